@@ -1,0 +1,101 @@
+package journal
+
+// OpKind says what an Op does. The methods of Txn describe each kind.
+type OpKind uint8
+
+// The values are stored on disk.
+const (
+	OpSetInfo     OpKind = 1  // Object, Data
+	OpWrite       OpKind = 2  // Object, Offset, Data; Length is len(Data)
+	OpZero        OpKind = 3  // Object, Offset, Length
+	OpTruncate    OpKind = 4  // Object; Offset is the new size
+	OpRemove      OpKind = 5  // Object
+	OpSetKey      OpKind = 6  // Object, Space, Key, Data
+	OpDeleteKey   OpKind = 7  // Object, Space, Key
+	OpClearKeys   OpKind = 8  // Object, Space
+	OpPromote     OpKind = 9  // Object, whose Generation is not 0
+	OpPut         OpKind = 10 // Key, Data
+	OpDelete      OpKind = 11 // Key
+	OpDeleteRange OpKind = 12 // Key, End
+)
+
+// Op is one step of a transaction. Fields that its kind does not use are ignored.
+type Op struct {
+	Kind           OpKind
+	Object         Object
+	Offset, Length int64
+	Data           []byte
+	Space          Space
+	Key, End       []byte
+	// Generation is for steps that name a second generation of Object. No kind uses it.
+	Generation uint64
+}
+
+// Txn is a list of steps that take effect in order and atomically, each seeing
+// the ones before. Every step on an object, except Remove, creates the object
+// if it is absent. The builder methods keep their arguments without copying.
+type Txn struct{ Ops []Op }
+
+// SetInfo replaces the small opaque blob that Stat returns.
+func (t *Txn) SetInfo(o Object, info []byte) {
+	t.Ops = append(t.Ops, Op{Kind: OpSetInfo, Object: o, Data: info})
+}
+
+// Write stores data at offset and grows the object to cover it. Empty data
+// leaves the size as it is.
+func (t *Txn) Write(o Object, offset int64, data []byte) {
+	t.Ops = append(t.Ops, Op{Kind: OpWrite, Object: o, Offset: offset, Length: int64(len(data)), Data: data})
+}
+
+// Zero punches a hole. It never changes the size.
+func (t *Txn) Zero(o Object, offset, length int64) {
+	t.Ops = append(t.Ops, Op{Kind: OpZero, Object: o, Offset: offset, Length: length})
+}
+
+// Truncate shrinks the object, or grows it with a hole.
+func (t *Txn) Truncate(o Object, size int64) {
+	t.Ops = append(t.Ops, Op{Kind: OpTruncate, Object: o, Offset: size})
+}
+
+// Remove deletes the object with its data and keys, if it exists.
+func (t *Txn) Remove(o Object) {
+	t.Ops = append(t.Ops, Op{Kind: OpRemove, Object: o})
+}
+
+// SetKey stores a value in one of the object's key spaces.
+func (t *Txn) SetKey(o Object, space Space, key, value []byte) {
+	t.Ops = append(t.Ops, Op{Kind: OpSetKey, Object: o, Space: space, Key: key, Data: value})
+}
+
+// DeleteKey deletes one of the object's keys, if it exists.
+func (t *Txn) DeleteKey(o Object, space Space, key []byte) {
+	t.Ops = append(t.Ops, Op{Kind: OpDeleteKey, Object: o, Space: space, Key: key})
+}
+
+// ClearKeys empties one of the object's key spaces.
+func (t *Txn) ClearKeys(o Object, space Space) {
+	t.Ops = append(t.Ops, Op{Kind: OpClearKeys, Object: o, Space: space})
+}
+
+// Promote makes o, whose Generation must not be 0, generation 0 of the same
+// object, and drops what was there. An absent o is promoted as an empty object.
+// The cost does not depend on how many keys either has.
+func (t *Txn) Promote(o Object) {
+	t.Ops = append(t.Ops, Op{Kind: OpPromote, Object: o})
+}
+
+// Put stores a metadata key. These keys are apart from all objects.
+func (t *Txn) Put(key, value []byte) {
+	t.Ops = append(t.Ops, Op{Kind: OpPut, Key: key, Data: value})
+}
+
+// Delete deletes a metadata key, if it exists.
+func (t *Txn) Delete(key []byte) {
+	t.Ops = append(t.Ops, Op{Kind: OpDelete, Key: key})
+}
+
+// DeleteRange deletes the metadata keys from start up to but not including end.
+// It does nothing unless start sorts before end.
+func (t *Txn) DeleteRange(start, end []byte) {
+	t.Ops = append(t.Ops, Op{Kind: OpDeleteRange, Key: start, End: end})
+}
