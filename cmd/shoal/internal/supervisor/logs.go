@@ -1,0 +1,35 @@
+package supervisor
+
+import (
+	"errors"
+	"io"
+	"os"
+)
+
+// maxLogSize is the size at which a log is moved to NAME.1, replacing the one before.
+const maxLogSize = 16 << 20
+
+// OpenLog opens a log file for appending.
+func OpenLog(path string) (*os.File, error) {
+	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+}
+
+// TrimLog rotates a log that has reached its limit. It copies and truncates, because daemons write straight
+// to their files: through a pipe, a frozen supervisor would freeze them too.
+func TrimLog(path string) error {
+	if info, err := os.Stat(path); err != nil || info.Size() < maxLogSize {
+		return err
+	}
+	log, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	older, err := os.OpenFile(path+".1", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err == nil {
+		_, err = io.Copy(older, log)
+		err = errors.Join(err, older.Close())
+	}
+	// The copy fails on a full disk, which is when truncating matters most.
+	return errors.Join(err, os.Truncate(path, 0))
+}
