@@ -1,0 +1,113 @@
+package monclient
+
+import (
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+	"shoal/crush"
+)
+
+// The frames between this package and the monitors. Programs that only use a Client need nothing in this
+// file. A monitor refuses a Verb that it does not know, which is how the protocol grows.
+const (
+	// KindHello, with no header, asks a monitor for KindBeacon: now, at each change, and every BeaconSeconds.
+	KindHello = wire.FirstMonitorKind + iota
+	KindBeacon
+	// KindCall carries a Call to the leader, and KindAnswer brings its Answer.
+	KindCall
+	KindAnswer
+	// KindMapsTaken, with no header, lets the leader send a subscriber the next batch of maps.
+	KindMapsTaken
+)
+
+// BeaconSeconds is the longest time between two beacons.
+const BeaconSeconds = 1
+
+// Limits of the protocol.
+const (
+	// MaxCalls is how many calls may be unanswered on one connection.
+	MaxCalls = 64
+	// PGStatsPerAnswer is the size of a page of PG statistics.
+	PGStatsPerAnswer = 2048
+)
+
+// Beacon is a monitor's account of itself.
+type Beacon struct {
+	Name string `msgpack:"name"`
+	// Leads is the Raft term in which this monitor leads, or zero.
+	Leads    uint64           `msgpack:"leads"`
+	Monitors []osdmap.Monitor `msgpack:"monitors"`
+}
+
+// Verb says what a Call asks for.
+type Verb string
+
+// Verbs that read. The payload of the answer is an encoded map for VerbMap, and JSON for the others.
+const (
+	VerbMap       Verb = "map"
+	VerbStatus    Verb = "status"
+	VerbPGStats   Verb = "pg dump"
+	VerbOSDUsage  Verb = "osd df"
+	VerbPoolUsage Verb = "pool df"
+)
+
+// Verbs that change the map.
+const (
+	VerbAddOSD          Verb = "osd add"
+	VerbReplaceDisk     Verb = "osd replace"
+	VerbRemoveOSD       Verb = "osd rm"
+	VerbReportExit      Verb = "osd exited"
+	VerbReweight        Verb = "osd reweight"
+	VerbMarkIn          Verb = "osd in"
+	VerbMarkDown        Verb = "osd down"
+	VerbMarkLost        Verb = "osd lost"
+	VerbPrimaryAffinity Verb = "osd primary-affinity"
+	VerbSetFlag         Verb = "osd set"
+	VerbUnsetFlag       Verb = "osd unset"
+	VerbSetCrush        Verb = "osd setcrushmap"
+	VerbCreatePool      Verb = "osd pool create"
+	VerbSetPool         Verb = "osd pool set"
+	VerbRemovePool      Verb = "osd pool rm"
+	VerbSetConfig       Verb = "config set"
+)
+
+// Call is a request to the leader. Each verb uses the fields that it needs. The text of a CRUSH map is the
+// frame's payload.
+type Call struct {
+	// ID is random, and the same in every retry.
+	ID   string `msgpack:"id"`
+	Verb Verb   `msgpack:"verb"`
+
+	Epoch    osdmap.Epoch `msgpack:"epoch"`
+	OSD      osdmap.OSDID `msgpack:"osd"`
+	Instance uint64       `msgpack:"instance"`
+	Weight   crush.Weight `msgpack:"weight"`
+	Flags    osdmap.Flags `msgpack:"flags"`
+	Disk     osdmap.Disk  `msgpack:"disk"`
+	Pool     osdmap.Pool  `msgpack:"pool"`
+	From     osdmap.PGID  `msgpack:"from"`
+	Key      string       `msgpack:"key"`
+	Value    string       `msgpack:"value"`
+}
+
+// Refusal says why a call was not carried out.
+type Refusal string
+
+// The refusals. After RefusalRetry the client sends the same call again, to whoever leads by then.
+const (
+	RefusalRetry      Refusal = "retry"
+	RefusalInvalid    Refusal = "invalid"
+	RefusalDenied     Refusal = "denied"
+	RefusalNotFound   Refusal = "not found"
+	RefusalPoolExists Refusal = "pool exists"
+)
+
+// Answer is the outcome of a Call.
+type Answer struct {
+	ID      string  `msgpack:"id"`
+	Refusal Refusal `msgpack:"refusal"`
+	Reason  string  `msgpack:"reason"`
+	// Epoch is one in which the change holds.
+	Epoch osdmap.Epoch  `msgpack:"epoch"`
+	OSD   osdmap.OSDID  `msgpack:"osd"`
+	Pool  osdmap.PoolID `msgpack:"pool"`
+}

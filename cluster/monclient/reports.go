@@ -1,0 +1,171 @@
+package monclient
+
+import (
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+)
+
+// Status is the leader's summary of the cluster.
+type Status struct {
+	Cluster string `json:"fsid"`
+	Health  Health `json:"health"`
+	// Leader and QuorumNames hold bare names, such as "a".
+	Leader      string          `json:"quorum_leader_name"`
+	QuorumNames []string        `json:"quorum_names"`
+	Monitors    []MonitorStatus `json:"mons"`
+	OSDMap      OSDMapStatus    `json:"osdmap"`
+	PGMap       PGMapStatus     `json:"pgmap"`
+}
+
+// Active reports whether every PG is active, by reports from the newest epoch.
+func (s *Status) Active() bool { return s.PGMap.NumActive == s.PGMap.NumPGs }
+
+// Clean reports whether every PG is active and clean, by reports from the newest epoch.
+func (s *Status) Clean() bool { return s.PGMap.NumClean == s.PGMap.NumPGs }
+
+// The values of Health.Status and Check.Severity.
+const (
+	HealthOK   = "HEALTH_OK"
+	HealthWarn = "HEALTH_WARN"
+	HealthErr  = "HEALTH_ERR"
+)
+
+// Health holds the checks that fail, by code, and the worst of their severities.
+type Health struct {
+	Status string           `json:"status"`
+	Checks map[string]Check `json:"checks"`
+}
+
+// Check is one thing that is wrong.
+type Check struct {
+	Severity string    `json:"severity"`
+	Summary  Summary   `json:"summary"`
+	Detail   []Message `json:"detail"`
+	// Advice says what to do next, with the command.
+	Advice string `json:"advice"`
+}
+
+// Summary is a check in one line, with the number of things that it is about.
+type Summary struct {
+	Message string `json:"message"`
+	Count   int64  `json:"count"`
+}
+
+// Message is one line of a check's detail.
+type Message struct {
+	Message string `json:"message"`
+}
+
+// MonitorStatus describes one monitor.
+type MonitorStatus struct {
+	Name     string `json:"name"`
+	Addr     string `json:"addr"`
+	InQuorum bool   `json:"in_quorum"`
+}
+
+// OSDMapStatus summarises the newest map.
+type OSDMapStatus struct {
+	Epoch osdmap.Epoch `json:"epoch"`
+	// Oldest is the first epoch that MapAt can still return.
+	Oldest         osdmap.Epoch `json:"oldest_epoch"`
+	NumOSDs        int          `json:"num_osds"`
+	NumUpOSDs      int          `json:"num_up_osds"`
+	NumInOSDs      int          `json:"num_in_osds"`
+	NumRemappedPGs int          `json:"num_remapped_pgs"`
+	Flags          string       `json:"flags"`
+}
+
+// PGMapStatus sums the OSDs' reports.
+type PGMapStatus struct {
+	NumPGs int `json:"num_pgs"`
+	// PGsByState has the largest count first.
+	PGsByState []StateCount `json:"pgs_by_state"`
+	// Current says that every PG's report is recent and from the newest epoch. NumActive and NumClean
+	// count only such reports.
+	Current   bool `json:"current"`
+	NumActive int  `json:"num_active_pgs"`
+	NumClean  int  `json:"num_clean_pgs"`
+
+	NumPools   int   `json:"num_pools"`
+	NumObjects int64 `json:"num_objects"`
+	// DataBytes is the sum of the objects' sizes. The other three count disk space, every copy included.
+	DataBytes  uint64 `json:"data_bytes"`
+	BytesUsed  uint64 `json:"bytes_used"`
+	BytesAvail uint64 `json:"bytes_avail"`
+	BytesTotal uint64 `json:"bytes_total"`
+
+	DegradedObjects  int64 `json:"degraded_objects"`
+	MisplacedObjects int64 `json:"misplaced_objects"`
+	UnfoundObjects   int64 `json:"unfound_objects"`
+
+	Rates
+}
+
+// Rates are averages over the last few seconds.
+type Rates struct {
+	ReadBytes         uint64 `json:"read_bytes_sec"`
+	WriteBytes        uint64 `json:"write_bytes_sec"`
+	ReadOps           uint64 `json:"read_op_per_sec"`
+	WriteOps          uint64 `json:"write_op_per_sec"`
+	RecoveringBytes   uint64 `json:"recovering_bytes_per_sec"`
+	RecoveringObjects uint64 `json:"recovering_objects_per_sec"`
+}
+
+// StateCount is the number of PGs in one state.
+type StateCount struct {
+	StateName string `json:"state_name"`
+	Count     int    `json:"count"`
+}
+
+// PGStat is one PG's placement in the newest map, with its last report.
+type PGStat struct {
+	PGID  string `json:"pgid"`
+	State string `json:"state"`
+	// Conditions is State as a set of bits.
+	Conditions wire.PGState   `json:"state_bits"`
+	Up         []osdmap.OSDID `json:"up"`
+	Acting     []osdmap.OSDID `json:"acting"`
+	// A primary is -1 when its set is empty.
+	UpPrimary     osdmap.OSDID `json:"up_primary"`
+	ActingPrimary osdmap.OSDID `json:"acting_primary"`
+
+	ReportedEpoch osdmap.Epoch `json:"reported_epoch"`
+	// Current says that the report is recent, and from the present primary in the newest epoch.
+	Current        bool         `json:"current"`
+	LastEpochClean osdmap.Epoch `json:"last_epoch_clean"`
+	// StateSeconds is how long the present leader has seen the PG reported in this state.
+	StateSeconds float64 `json:"state_seconds"`
+
+	Objects   int64          `json:"num_objects"`
+	Bytes     int64          `json:"num_bytes"`
+	Degraded  int64          `json:"num_objects_degraded"`
+	Misplaced int64          `json:"num_objects_misplaced"`
+	Unfound   int64          `json:"num_objects_unfound"`
+	BlockedBy []osdmap.OSDID `json:"blocked_by"`
+}
+
+// OSDUsage is the space on one OSD, as it last reported it.
+type OSDUsage struct {
+	ID   osdmap.OSDID `json:"id"`
+	Name string       `json:"name"`
+	Up   bool         `json:"up"`
+	In   bool         `json:"in"`
+	// Reported is false, and the sizes are zero, if the present leader has had no report.
+	Reported   bool   `json:"reported"`
+	UsedBytes  uint64 `json:"bytes_used"`
+	AvailBytes uint64 `json:"bytes_avail"`
+	TotalBytes uint64 `json:"bytes_total"`
+	// Utilization is in percent.
+	Utilization float64 `json:"utilization"`
+	PGs         int     `json:"pgs"`
+}
+
+// PoolUsage is the space of one pool in usable bytes, which count one copy.
+type PoolUsage struct {
+	ID      osdmap.PoolID `json:"id"`
+	Name    string        `json:"name"`
+	Objects int64         `json:"objects"`
+	// UsedBytes is what the pool holds, and AvailBytes what could be added before its first OSD is full.
+	UsedBytes  uint64 `json:"stored"`
+	AvailBytes uint64 `json:"max_avail"`
+}

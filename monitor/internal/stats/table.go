@@ -1,0 +1,168 @@
+// Package stats holds what the OSDs have reported to the present leader, and derives status, space and
+// health from it. None of it is stored: a new leader starts empty, and says so until reports arrive.
+//
+// Nothing here reads a clock or does I/O. A Table is for one goroutine at a time.
+package stats
+
+import (
+	"maps"
+	"time"
+
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+)
+
+// recentFor is how long a report counts as current: an OSD may be late, but not skip two reports.
+const recentFor = 3 * wire.ReportInterval * time.Second
+
+// Table is the newest report on every OSD and PG, set against the newest map.
+type Table struct {
+	current *osdmap.Map
+	// first is the epoch in which the Table began, or last skipped maps.
+	first osdmap.Epoch
+	osds  map[osdmap.OSDID]*osdRecord
+	pgs   map[osdmap.PGID]*pgRecord
+}
+
+type osdRecord struct {
+	instance   uint64
+	epoch      osdmap.Epoch
+	at         time.Time
+	used, free uint64
+	meter      meter
+}
+
+type pgRecord struct {
+	// intervalSince is where the PG's present interval began, or zero if that was before Table.first.
+	intervalSince osdmap.Epoch
+	cleanAt       osdmap.Epoch
+
+	stat wire.PGStat
+	// epoch is that of the report, or zero if there has been none.
+	epoch          osdmap.Epoch
+	at, stateSince time.Time
+}
+
+// New returns a Table with no reports.
+func New(current *osdmap.Map) *Table {
+	return &Table{current: current, first: current.Epoch, osds: map[osdmap.OSDID]*osdRecord{}, pgs: map[osdmap.PGID]*pgRecord{}}
+}
+
+// Advance moves to a newer map, which outdates the reports of the PGs that begin a new interval in it.
+func (t *Table) Advance(next *osdmap.Map) {
+	before := t.current
+	if next.Epoch <= before.Epoch {
+		return
+	}
+	t.current = next
+	maps.DeleteFunc(t.pgs, func(pg osdmap.PGID, _ *pgRecord) bool { return !next.HasPG(pg) })
+	maps.DeleteFunc(t.osds, func(id osdmap.OSDID, _ *osdRecord) bool { return next.OSD(id).Disk != before.OSD(id).Disk })
+	skipped := next.Epoch != before.Epoch+1
+	if skipped {
+		t.first = next.Epoch
+	}
+	for pg := range next.PGs() {
+		if skipped {
+			t.record(pg).intervalSince = 0
+		} else if !osdmap.SameInterval(before, next, pg) {
+			t.record(pg).intervalSince = next.Epoch
+		}
+	}
+}
+
+func (t *Table) record(pg osdmap.PGID) *pgRecord {
+	record := t.pgs[pg]
+	if record == nil {
+		record = &pgRecord{}
+		t.pgs[pg] = record
+	}
+	return record
+}
+
+// Add takes the report in a notice. It drops what does not come from a PG's present primary and interval.
+func (t *Table) Add(notice *wire.Notice, now time.Time) {
+	if notice.Report == nil || !notice.FromLiveOSD(t.current) || notice.Epoch > t.current.Epoch {
+		return
+	}
+	osd := t.osds[notice.OSD]
+	if osd == nil || osd.instance != notice.Instance {
+		osd = &osdRecord{instance: notice.Instance}
+		t.osds[notice.OSD] = osd
+	}
+	if notice.Epoch < osd.epoch {
+		return
+	}
+	osd.epoch, osd.at = notice.Epoch, now
+	osd.used, osd.free = notice.Report.UsedBytes, notice.Report.FreeBytes
+	osd.meter.add(notice.Report, now)
+
+	for _, stat := range notice.Report.PGs {
+		if !t.current.HasPG(stat.PG) {
+			continue
+		}
+		record := t.record(stat.PG)
+		record.cleanAt = max(record.cleanAt, min(stat.CleanAt, notice.Epoch))
+		if t.current.Place(stat.PG).Primary != notice.OSD || notice.Epoch < t.validFrom(record) || stat.Since < record.intervalSince {
+			continue
+		}
+		if record.epoch == 0 || record.stat.State != stat.State {
+			record.stateSince = now
+		}
+		record.stat, record.epoch, record.at = stat, notice.Epoch, now
+	}
+}
+
+// validFrom returns the oldest epoch that is known to lie in a PG's present interval.
+func (t *Table) validFrom(record *pgRecord) osdmap.Epoch { return max(record.intervalSince, t.first) }
+
+// CleanAt returns the newest epoch in which a PG is known to have been clean, or zero.
+func (t *Table) CleanAt(pg osdmap.PGID) osdmap.Epoch {
+	if record := t.pgs[pg]; record != nil {
+		return record.cleanAt
+	}
+	return 0
+}
+
+// Seen returns the newest map that an OSD is known to have, or zero.
+func (t *Table) Seen(id osdmap.OSDID) osdmap.Epoch {
+	if record := t.osds[id]; record != nil {
+		return record.epoch
+	}
+	return 0
+}
+
+// Complete reports whether every OSD that is up has reported.
+func (t *Table) Complete() bool {
+	for _, osd := range t.current.OSDs {
+		if osd.Up && t.osds[osd.ID] == nil {
+			return false
+		}
+	}
+	return true
+}
+
+// judged is a PG's last report, with the state that the monitor shows for it.
+type judged struct {
+	pgRecord
+	state   wire.PGState
+	current bool
+}
+
+func (t *Table) judge(pg osdmap.PGID, now time.Time) judged {
+	var result judged
+	if record := t.pgs[pg]; record != nil {
+		result.pgRecord = *record
+	}
+	age := now.Sub(result.at)
+	switch {
+	case result.epoch == 0 && t.current.Pool(pg.Pool).Created > t.first:
+		result.state = wire.Creating
+	case result.epoch == 0:
+	case result.epoch < t.validFrom(&result.pgRecord) || age > t.current.Duration(osdmap.ReportTimeout):
+		result.state = result.stat.State | wire.Stale
+	default:
+		result.state = result.stat.State
+		result.current = result.epoch == t.current.Epoch && age <= recentFor
+	}
+	return result
+}
