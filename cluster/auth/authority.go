@@ -75,7 +75,7 @@ func certify(template *x509.Certificate, signer *keySet) (*keySet, error) {
 		return nil, fmt.Errorf("make a key: %w", err)
 	}
 	template.NotBefore, template.NotAfter, template.BasicConstraintsValid = validFrom, validUntil, true
-	keys := &keySet{certificate: template, private: private}
+	keys := &keySet{certificate: template, secrets: &secrets{private: private}}
 	if signer == nil {
 		signer = keys
 	}

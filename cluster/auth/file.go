@@ -34,11 +34,16 @@ type storedKeys struct {
 	Gossip      []byte `msgpack:"gossip"`
 }
 
-// keySet is always held by pointer, so that formatting its holder prints an address and no key.
 type keySet struct {
 	authority, certificate *x509.Certificate
-	private                ed25519.PrivateKey
-	gossip                 []byte
+	*secrets
+}
+
+// secrets lie two pointers away from a Credential or an Authority. Package fmt follows one at most, so no
+// verb can print them.
+type secrets struct {
+	private ed25519.PrivateKey
+	gossip  []byte
 }
 
 func checksum(body []byte) string { return fmt.Sprintf("%08x", crc32.ChecksumIEEE(body)) }
@@ -79,7 +84,7 @@ func parseKeySet(data []byte, label string) (*keySet, error) {
 	if len(stored.Seed) != ed25519.SeedSize || stored.Gossip != nil && len(stored.Gossip) != gossipKeyBytes {
 		return nil, errors.New("a key has the wrong length")
 	}
-	keys := &keySet{private: ed25519.NewKeyFromSeed(stored.Seed), gossip: stored.Gossip}
+	keys := &keySet{secrets: &secrets{private: ed25519.NewKeyFromSeed(stored.Seed), gossip: stored.Gossip}}
 	if keys.authority, err = x509.ParseCertificate(stored.Authority); err != nil {
 		return nil, fmt.Errorf("the cluster's certificate: %w", err)
 	}

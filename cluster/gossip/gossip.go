@@ -30,6 +30,8 @@ const (
 	// fanout is enough to tell all of a small cluster in one step.
 	fanout        = 6
 	streamTimeout = 2 * time.Second
+	// gossipToDead is how long memberlist keeps a dead member. Joining brings it back after that.
+	gossipToDead = 5 * time.Second
 
 	formatVersion = 1
 	maxNameBytes  = 128
@@ -139,7 +141,7 @@ func (n *Node) listConfig(transport memberlist.Transport) *memberlist.Config {
 	c.GossipInterval, c.GossipNodes, c.RetransmitMult = probeInterval, fanout, fanout
 	// Suspicion lasts a fixed time, since the direct pings that follow it do the work of confirmations.
 	c.SuspicionMult, c.SuspicionMaxTimeoutMult = suspicionIntervals, 1
-	c.AwarenessMaxMultiplier = 4
+	c.AwarenessMaxMultiplier, c.GossipToTheDeadTime = 4, gossipToDead
 	// Compression allocates tens of kilobytes for each packet, and these are too small to gain from it.
 	c.EnableCompression = false
 	return c
