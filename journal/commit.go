@@ -1,0 +1,174 @@
+package journal
+
+import (
+	"context"
+	"fmt"
+	"time"
+)
+
+// QueueBytes is how much may be submitted and unfinished before WaitRoom blocks.
+const QueueBytes = 32 << 20
+
+// Submit queues a transaction and never blocks. done, which may be nil, is
+// called once the transaction is synced and visible to reads, or has failed.
+// The calls come one at a time and in the order of submission, never from inside
+// Submit. They may submit and read, but not call WaitRoom or Close.
+//
+// The caller must leave txn and its slices alone until done. A transaction that
+// fails may or may not be there after the next Open, but never in part. After a
+// failure, ErrInvalid included, every later transaction fails.
+func (s *Store) Submit(txn *Txn, done func(error)) {
+	sub := submission{txn: txn, done: done, at: time.Now()}
+	sub.size, sub.invalid = txn.measure()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closing {
+		sub.invalid = ErrClosed
+	}
+	s.queue = append(s.queue, sub)
+	s.queuedBytes += sub.size.total()
+	if s.closing && s.committers == 0 {
+		// Nobody is left to refuse it. This goroutine ends when the queue is empty.
+		s.committers++
+		go s.commitLoop()
+	}
+	s.queueChanged.Signal()
+}
+
+// WaitRoom blocks while more than QueueBytes are submitted and unfinished. It
+// returns an error if ctx ends first or if the store has stopped.
+func (s *Store) WaitRoom(ctx context.Context) error {
+	for {
+		s.mu.Lock()
+		if err := s.stoppedLocked(); err != nil || s.queuedBytes <= QueueBytes {
+			s.mu.Unlock()
+			return err
+		}
+		if s.room == nil {
+			s.room = make(chan struct{})
+		}
+		room := s.room
+		s.mu.Unlock()
+		select {
+		case <-room:
+		case <-s.failed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// Stalled is the age of the oldest transaction that has not finished, or 0.
+func (s *Store) Stalled() time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.inFlight) > 0 {
+		return time.Since(s.inFlight[0])
+	} else if len(s.queue) > 0 {
+		return time.Since(s.queue[0].at)
+	}
+	return 0
+}
+
+// commitLoop carries one group at a time from the queue to its callbacks. Two of
+// these take turns, so one group is written while the one before is applied, and
+// no group changes goroutine on its way. Taking the second turn before giving up
+// the first keeps them in order.
+func (s *Store) commitLoop() {
+	var g group
+	for {
+		s.writeTurn.Lock()
+		if !s.nextGroup(&g) {
+			s.writeTurn.Unlock()
+			return
+		}
+		err := s.writeGroup(&g)
+		s.applyTurn.Lock()
+		s.writeTurn.Unlock()
+		if err == nil {
+			err = s.applyGroup(&g)
+		}
+		s.finishGroup(&g, err)
+		s.applyTurn.Unlock()
+	}
+}
+
+// nextGroup waits for work. It returns false when this committer is to end.
+func (s *Store) nextGroup(g *group) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for len(s.queue) == 0 {
+		if s.closing {
+			s.committers--
+			s.drained.Broadcast()
+			return false
+		}
+		s.queueChanged.Wait()
+	}
+	// An invalid transaction starts a group, so that those before it succeed.
+	count, size := 1, s.queue[0].size.total()
+	for ; count < min(len(s.queue), groupTxns) && s.queue[count].invalid == nil; count++ {
+		if size += s.queue[count].size.total(); size > groupBytes {
+			break
+		}
+	}
+	g.submissions = append(g.submissions, s.queue[:count]...)
+	s.inFlight = append(s.inFlight, s.queue[0].at)
+	clear(s.queue[:count])
+	if count == len(s.queue) {
+		s.queue = s.queue[:0]
+	} else {
+		s.queue = s.queue[count:]
+	}
+	return true
+}
+
+func (s *Store) writeGroup(g *group) error {
+	if s.writeErr == nil {
+		s.writeErr = s.Err()
+	}
+	if s.writeErr == nil {
+		s.writeErr = g.submissions[0].invalid
+	}
+	if s.writeErr == nil {
+		g.encode()
+		// A failed sync is never retried: the kernel may have dropped the pages,
+		// and a second sync would then succeed.
+		s.writeErr = s.writer.append(g)
+	}
+	return s.writeErr
+}
+
+func (s *Store) applyGroup(g *group) error {
+	if err := s.waitForFlush(); err != nil {
+		return err
+	}
+	rolled := g.header.segment != s.applier.state.segment
+	if err := s.applier.apply(g.header, g.records()); err != nil {
+		return fmt.Errorf("apply group %d: %w", g.header.sequence, err)
+	}
+	s.noteUnflushed(g.header.next().offset-g.header.offset, s.applier.tombstones, rolled)
+	return nil
+}
+
+func (s *Store) finishGroup(g *group, err error) {
+	if err != nil && g.submissions[0].invalid != ErrClosed { //nolint:errorlint // Submit sets exactly this value.
+		s.fail(err)
+	}
+	s.mu.Lock()
+	s.inFlight = append(s.inFlight[:0], s.inFlight[1:]...)
+	for _, sub := range g.submissions {
+		s.queuedBytes -= sub.size.total()
+	}
+	if s.room != nil && s.queuedBytes <= QueueBytes {
+		close(s.room)
+		s.room = nil
+	}
+	s.mu.Unlock()
+	for _, sub := range g.submissions {
+		if sub.done != nil {
+			sub.done(err)
+		}
+	}
+	g.reset()
+}

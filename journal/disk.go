@@ -1,0 +1,149 @@
+package journal
+
+import (
+	"errors"
+	"io"
+	"os"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sys/unix"
+)
+
+// directFS is a file system that can bypass the page cache.
+type directFS interface {
+	// direct takes over a file. All I/O on the result must be block-aligned.
+	direct(vfs.File) vfs.File
+}
+
+type vectorWriter interface {
+	writeVectorAt(vector [][]byte, offset int64) error
+}
+
+func openSegmentFile(fs vfs.FS, path string, write bool) (file vfs.File, err error) {
+	if write {
+		file, err = fs.OpenReadWrite(path, vfs.WriteCategoryUnspecified)
+	} else {
+		file, err = fs.Open(path)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if fs, ok := fs.(directFS); ok {
+		file = fs.direct(file)
+	}
+	return file, nil
+}
+
+// writeSynced may alter the vector, though not the bytes that it points at.
+func writeSynced(file vfs.File, offset int64, vector ...[]byte) error {
+	if writer, ok := file.(vectorWriter); ok {
+		if err := writer.writeVectorAt(vector, offset); err != nil {
+			return err
+		}
+		return file.SyncData()
+	}
+	for _, buffer := range vector {
+		if _, err := file.WriteAt(buffer, offset); err != nil {
+			return err
+		}
+		offset += int64(len(buffer))
+	}
+	return file.SyncData()
+}
+
+func syncDir(fs vfs.FS, path string) error {
+	dir, err := fs.OpenDir(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}
+
+func exists(fs vfs.FS, path string) (bool, error) {
+	_, err := fs.Stat(path)
+	if errors.Is(err, os.ErrNotExist) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// realFS is the operating system's file system.
+type realFS struct{ vfs.FS }
+
+// Lock uses flock, because the fcntl lock of vfs.Default does not keep out the
+// same process under another spelling of the path.
+func (realFS) Lock(path string) (io.Closer, error) {
+	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	if err := unix.Flock(int(file.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return fileLock{file}, nil
+}
+
+type fileLock struct{ file *os.File }
+
+// Close unlocks first, since a child between fork and exec shares the descriptor.
+func (l fileLock) Close() error {
+	return errors.Join(unix.Flock(int(l.file.Fd()), unix.LOCK_UN), l.file.Close())
+}
+
+func (realFS) direct(file vfs.File) vfs.File {
+	f := directFile{file}
+	f.setDirect(true) // A file system that refuses is used through the page cache.
+	return f
+}
+
+type directFile struct{ vfs.File }
+
+func (f directFile) setDirect(on bool) bool {
+	flags, err := unix.FcntlInt(f.Fd(), unix.F_GETFL, 0)
+	if err != nil {
+		return false
+	}
+	if flags &^= unix.O_DIRECT; on {
+		flags |= unix.O_DIRECT
+	}
+	_, err = unix.FcntlInt(f.Fd(), unix.F_SETFL, flags)
+	return err == nil
+}
+
+// withFallback serves file systems that accept O_DIRECT and then refuse the I/O.
+func (f directFile) withFallback(transfer func() (int, error)) (int, error) {
+	n, err := transfer()
+	if errors.Is(err, unix.EINVAL) && f.setDirect(false) {
+		return transfer()
+	}
+	return n, err
+}
+
+func (f directFile) ReadAt(buffer []byte, offset int64) (int, error) {
+	return f.withFallback(func() (int, error) { return f.File.ReadAt(buffer, offset) })
+}
+
+func (f directFile) writeVectorAt(vector [][]byte, offset int64) error {
+	const maxVector = 1024 // IOV_MAX
+	for len(vector) > 0 {
+		n, err := f.withFallback(func() (int, error) {
+			return unix.Pwritev(int(f.Fd()), vector[:min(len(vector), maxVector)], offset)
+		})
+		switch {
+		case errors.Is(err, unix.EINTR):
+			continue
+		case err != nil:
+			return os.NewSyscallError("pwritev", err)
+		case n == 0:
+			return io.ErrShortWrite
+		}
+		offset += int64(n)
+		for len(vector) > 0 && n >= len(vector[0]) {
+			n, vector = n-len(vector[0]), vector[1:]
+		}
+		if n > 0 {
+			vector[0] = vector[0][n:]
+		}
+	}
+	return nil
+}

@@ -1,0 +1,145 @@
+package journal
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/bloom"
+)
+
+const (
+	indexCacheBytes    = 40 << 20 // Pebble charges its memtables to this too.
+	indexMemtableBytes = 8 << 20
+)
+
+func (s *Store) openIndex(create bool) error {
+	options := &pebble.Options{
+		FS:                    s.fs,
+		Logger:                indexLogger{s.logger},
+		FormatMajorVersion:    pebble.FormatValueSeparation,
+		DisableWAL:            true,
+		ErrorIfNotExists:      !create,
+		CacheSize:             indexCacheBytes,
+		MemTableSize:          indexMemtableBytes,
+		MaxOpenFiles:          512,
+		L0CompactionThreshold: 8,
+		L0StopWritesThreshold: 24,
+		// Forced flushes are small and span all keys, so each compaction out of
+		// level 0 rewrites the whole base level.
+		LBaseMaxBytes: 16 << 20,
+		EventListener: &pebble.EventListener{
+			BackgroundError: s.indexFailed,
+			DataCorruption: func(info pebble.DataCorruptionInfo) {
+				s.fail(corrupt("index file %s: %v", info.Path, info.Details))
+			},
+		},
+	}
+	for i := range options.Levels {
+		options.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
+	}
+	db, err := pebble.Open(s.fs.PathJoin(s.dir, indexDir), options)
+	if errors.Is(err, pebble.ErrDBDoesNotExist) || errors.Is(err, os.ErrNotExist) {
+		return corrupt("index: %v", err)
+	}
+	s.db = db
+	return indexError(err)
+}
+
+func (s *Store) indexFailed(err error) {
+	if errors.Is(err, pebble.ErrCancelledCompaction) {
+		return
+	}
+	s.fail(indexError(err))
+	// Pebble retries at once and until it is closed; keep that from taking a core.
+	time.Sleep(10 * time.Millisecond)
+}
+
+// flushIndex makes durable all that was applied before the call.
+func (s *Store) flushIndex() error {
+	flushed, err := s.db.AsyncFlush()
+	if err != nil {
+		return indexError(err)
+	}
+	select {
+	case <-flushed:
+		return nil
+	case <-s.failed:
+		return s.Err()
+	}
+}
+
+func indexError(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case pebble.IsCorruptionError(err):
+		return corrupt("index: %v", err)
+	}
+	return fmt.Errorf("index: %w", err)
+}
+
+// lookUp returns a copy of a key's value.
+func lookUp(reader pebble.Reader, key []byte) ([]byte, bool, error) {
+	value, closer, err := reader.Get(key)
+	if errors.Is(err, pebble.ErrNotFound) {
+		return nil, false, nil
+	} else if err != nil {
+		return nil, false, indexError(err)
+	}
+	defer closer.Close()
+	return bytes.Clone(value), true, nil
+}
+
+// lookUpRow returns a row with id 0 if the object is absent.
+func lookUpRow(reader pebble.Reader, key []byte) (row, error) {
+	value, found, err := lookUp(reader, key)
+	if !found {
+		return row{}, err
+	}
+	return decodeRow(value)
+}
+
+func visitRange(iter *pebble.Iterator, start, end []byte, visit func(key, value []byte) bool) error {
+	iter.SetBounds(start, end)
+	for iter.First(); iter.Valid(); iter.Next() {
+		value, err := iter.ValueAndErr()
+		if err != nil {
+			return indexError(err)
+		}
+		if !visit(iter.Key(), value) {
+			break
+		}
+	}
+	return indexError(iter.Error())
+}
+
+// withIterator gives use one unchanging view of the index, however often it seeks.
+func withIterator(reader pebble.Reader, use func(*pebble.Iterator) error) error {
+	iter, err := reader.NewIter(nil)
+	if err != nil {
+		return indexError(err)
+	}
+	defer iter.Close()
+	return use(iter)
+}
+
+type indexLogger struct{ logger *slog.Logger }
+
+func (l indexLogger) Infof(format string, args ...any) {
+	l.logger.Debug("index", "message", fmt.Sprintf(format, args...))
+}
+
+func (l indexLogger) Errorf(format string, args ...any) {
+	l.logger.Error("index", "message", fmt.Sprintf(format, args...))
+}
+
+// Fatalf must not return: Pebble would report the failed change as a success.
+func (l indexLogger) Fatalf(format string, args ...any) {
+	l.Errorf(format, args...)
+	panic("journal: the index cannot go on: " + fmt.Sprintf(format, args...))
+}

@@ -1,0 +1,159 @@
+package journal
+
+import (
+	"fmt"
+	"time"
+)
+
+const (
+	// maxTombstones forces a flush, because Pebble sorts a memtable's range
+	// tombstones afresh after each new one.
+	maxTombstones = 256
+
+	reclaimInterval = time.Second
+	// idleIntervals without a write give the spares back to the file system.
+	idleIntervals = 3
+)
+
+// unflushed counts what has been applied since the last forced flush began.
+type unflushed struct {
+	bytes      int64
+	tombstones int
+}
+
+func (s *Store) noteUnflushed(bytes int64, tombstones int, rolled bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unflushed.bytes += bytes
+	s.unflushed.tombstones += tombstones
+	s.idle = 0
+	if rolled || s.flushDueLocked() {
+		select {
+		case s.wake <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (s *Store) flushDueLocked() bool {
+	return s.unflushed.bytes >= s.options.FlushBytes || s.unflushed.tombstones >= maxTombstones
+}
+
+// waitForFlush holds back the applier while flushes lag, which is what makes the
+// bound on replay a firm one.
+func (s *Store) waitForFlush() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for s.failure == nil && s.unflushed.bytes >= 2*s.options.FlushBytes {
+		s.flushed.Wait()
+	}
+	return s.failure
+}
+
+// reclaimLoop forces flushes, reuses dead segments and measures the disk.
+func (s *Store) reclaimLoop() {
+	defer close(s.reclaimEnded)
+	ticker := time.NewTicker(reclaimInterval)
+	defer ticker.Stop()
+	for {
+		tick := false
+		select {
+		case <-s.stopReclaim:
+			return
+		case <-s.failed:
+			return
+		case <-s.wake:
+		case <-ticker.C:
+			tick = true
+		}
+		if err := s.reclaim(tick); err != nil {
+			s.fail(err)
+		}
+		s.measureDisk()
+	}
+}
+
+func (s *Store) reclaim(tick bool) error {
+	s.mu.Lock()
+	if tick {
+		s.idle++
+	}
+	due, busy := s.flushDueLocked(), s.idle < idleIntervals
+	s.mu.Unlock()
+
+	// Dead segments alone force a flush only on a tick, to keep flushes few.
+	s.dead = append(s.dead, s.segments.takeDead()...)
+	if due || tick && len(s.dead) > 0 {
+		if err := s.flush(); err != nil {
+			return err
+		}
+	}
+	if err := s.retireUnpinned(busy); err != nil || busy {
+		return err
+	}
+	return s.segments.deleteSpares()
+}
+
+// flush makes the index durable, and with it the death of the segments in s.dead.
+func (s *Store) flush() error {
+	s.mu.Lock()
+	covered := s.unflushed
+	s.mu.Unlock()
+	if err := s.flushIndex(); err != nil {
+		return err
+	}
+	s.reusable, s.dead = append(s.reusable, s.dead...), nil
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unflushed.bytes -= covered.bytes
+	s.unflushed.tombstones -= covered.tombstones
+	s.flushed.Broadcast()
+	return nil
+}
+
+func (s *Store) retireUnpinned(recycle bool) error {
+	var pinned []*segment
+	for _, seg := range s.reusable {
+		// This waits out any Pin that saw the index before the segment died.
+		s.pinning.Lock()
+		forgotten := s.segments.forget(seg)
+		s.pinning.Unlock()
+		if !forgotten {
+			pinned = append(pinned, seg)
+		} else if err := s.segments.retire(seg, recycle && seg.size <= 2*s.options.SegmentBytes); err != nil {
+			return fmt.Errorf("release segment %d: %w", seg.number, err)
+		}
+	}
+	s.reusable = pinned
+	return nil
+}
+
+// Usage is a store's use of space, in bytes.
+type Usage struct {
+	Used  int64 // By segments, spare segments and the index.
+	Live  int64 // Object data that can still be read.
+	Total int64 // Of the file system, or 0 if it cannot tell.
+	Free  int64 // On the file system.
+}
+
+// Usage does no I/O. The figures for the index and the file system are taken
+// every second and at every new segment.
+func (s *Store) Usage() Usage {
+	s.mu.Lock()
+	usage := s.measured
+	s.mu.Unlock()
+	used, live := s.segments.bytes()
+	usage.Used, usage.Live = usage.Used+used, live
+	return usage
+}
+
+func (s *Store) measureDisk() {
+	indexBytes := int64(s.db.Metrics().DiskSpaceUsage())
+	disk, err := s.fs.GetDiskUsage(s.dir)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.measured.Used = indexBytes
+	if err == nil {
+		s.measured.Total, s.measured.Free = int64(disk.TotalBytes), int64(disk.AvailBytes)
+	}
+}
