@@ -6,10 +6,12 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
+	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
 const (
@@ -19,7 +21,7 @@ const (
 
 func (s *Store) openIndex(create bool) error {
 	options := &pebble.Options{
-		FS:                    s.fs,
+		FS:                    orderedMarkers{s.fs},
 		Logger:                indexLogger{s.logger},
 		FormatMajorVersion:    pebble.FormatValueSeparation,
 		DisableWAL:            true,
@@ -127,6 +129,35 @@ func withIterator(reader pebble.Reader, use func(*pebble.Iterator) error) error 
 	defer iter.Close()
 	return use(iter)
 }
+
+// orderedMarkers syncs the directory before Pebble creates or removes a marker.
+// Pebble creates a manifest, creates the marker that names it and removes the old
+// marker with one directory sync at the end. Where a power cut can reorder those,
+// it would be left with a marker but no manifest, or with no marker.
+type orderedMarkers struct{ vfs.FS }
+
+func (fs orderedMarkers) barrier(path string) error {
+	if !strings.HasPrefix(fs.PathBase(path), "marker.") {
+		return nil
+	}
+	return syncDir(fs.FS, fs.PathDir(path))
+}
+
+func (fs orderedMarkers) Create(path string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	if err := fs.barrier(path); err != nil {
+		return nil, err
+	}
+	return fs.FS.Create(path, category)
+}
+
+func (fs orderedMarkers) Remove(path string) error {
+	if err := fs.barrier(path); err != nil {
+		return err
+	}
+	return fs.FS.Remove(path)
+}
+
+func (fs orderedMarkers) Unwrap() vfs.FS { return fs.FS }
 
 type indexLogger struct{ logger *slog.Logger }
 

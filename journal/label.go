@@ -93,6 +93,10 @@ func (s *Store) format(identity []byte) error {
 	if err := makeDir(s.fs, s.dir); err != nil {
 		return err
 	}
+	// Whoever made the directory may not have synced its name.
+	if err := syncDir(s.fs, s.fs.PathDir(s.fs.PathJoin(s.dir))); err != nil && !errors.Is(err, os.ErrPermission) {
+		return err
+	}
 	if err := s.lockDir(); err != nil {
 		return err
 	}
