@@ -1,0 +1,139 @@
+package monitor
+
+import (
+	"errors"
+	"fmt"
+	"math/bits"
+	"strings"
+	"unicode"
+
+	"shoal/cluster/monclient"
+	"shoal/cluster/osdmap"
+	"shoal/crush"
+)
+
+const (
+	maxCallID = 64
+	// maxText bounds the ids, names and causes that a call puts into the map.
+	maxText = 255
+	// maxCopiesPerOSD bounds the PG copies of all pools together, since each costs its OSD memory.
+	maxCopiesPerOSD = 4096
+)
+
+// change makes one call's edit to a draft of base, and fills in the ids that the caller gets back.
+type change func(base *osdmap.Map, draft *osdmap.Draft, answer *monclient.Answer) error
+
+// changeFor does the work that needs no map, such as parsing, before the call holds up an epoch.
+func changeFor(call monclient.Call, payload string) (change, error) {
+	if call.Verb == monclient.VerbSetCrush {
+		replacement, err := crush.Parse([]byte(payload))
+		return func(_ *osdmap.Map, draft *osdmap.Draft, _ *monclient.Answer) error {
+			if string(draft.Crush().Text()) == string(replacement.Text()) {
+				return nil
+			}
+			return draft.SetCrush(replacement)
+		}, err
+	}
+	if max(len(call.Disk.ID), len(call.Disk.Host), len(call.Disk.Class)) > maxText {
+		return nil, fmt.Errorf("a disk's id, host and class have at most %d bytes each", maxText)
+	}
+	return func(base *osdmap.Map, draft *osdmap.Draft, answer *monclient.Answer) error {
+		return edit(call, base, draft, answer)
+	}, nil
+}
+
+func edit(call monclient.Call, base *osdmap.Map, draft *osdmap.Draft, answer *monclient.Answer) (err error) {
+	switch call.Verb {
+	case monclient.VerbAddOSD:
+		answer.OSD, err = draft.AddOSD(call.Disk)
+	case monclient.VerbCreatePool:
+		if err = checkRoomForPGs(base, call.Pool); err == nil {
+			answer.Pool, err = draft.CreatePool(call.Pool)
+		}
+	case monclient.VerbSetPool:
+		err = draft.SetPool(call.Pool.Name, call.Key, call.Value)
+	case monclient.VerbRemovePool:
+		err = draft.RemovePool(call.Pool.Name)
+	case monclient.VerbSetConfig:
+		err = draft.Set(call.Key, call.Value)
+	case monclient.VerbSetFlag, monclient.VerbUnsetFlag:
+		if bits.OnesCount32(uint32(call.Flags)) != 1 || call.Flags.String() == "" {
+			return fmt.Errorf("%#x is not one of the flags that this monitor knows", uint32(call.Flags))
+		}
+		draft.SetFlag(call.Flags, call.Verb == monclient.VerbSetFlag)
+	default:
+		err = editOSD(call, base.OSD(call.OSD), draft)
+	}
+	return err
+}
+
+func editOSD(call monclient.Call, osd osdmap.OSD, draft *osdmap.Draft) error {
+	var missing error
+	if !osd.Exists() {
+		missing = fmt.Errorf("%s does not exist", osd.ID)
+	}
+	switch call.Verb {
+	case monclient.VerbReplaceDisk:
+		return draft.ReplaceDisk(osd.ID, call.Disk.ID)
+	case monclient.VerbRemoveOSD:
+		return draft.RemoveOSD(osd.ID)
+	case monclient.VerbReweight:
+		return draft.Reweight(osd.ID, call.Weight)
+	case monclient.VerbMarkIn:
+		if osd.In() {
+			return draft.Reweight(osd.ID, osd.Weight)
+		}
+		return draft.Reweight(osd.ID, crush.One)
+	case monclient.VerbMarkLost:
+		return draft.MarkLost(osd.ID)
+	case monclient.VerbPrimaryAffinity:
+		return draft.SetPrimaryAffinity(osd.ID, call.Weight)
+	case monclient.VerbMarkDown:
+		draft.MarkDown(osd.ID, osd.UpFrom, "the operator said so")
+		return missing
+	case monclient.VerbReportExit:
+		draft.MarkEnded(osd.ID, call.Instance, plainCause(call.Value))
+		return missing
+	}
+	return fmt.Errorf("this monitor does not know the call %.64q: it may run an older Shoal", call.Verb)
+}
+
+func checkRoomForPGs(base *osdmap.Map, added osdmap.Pool) error {
+	if added.PGNum > osdmap.MaxPGsPerPool || added.Size > osdmap.MaxPoolSize || base.PoolNamed(added.Name) != nil {
+		return nil // The draft has a better reason to refuse it.
+	}
+	if added.Size == 0 {
+		added.Size = osdmap.DefaultPoolSize
+	}
+	copies, osds := int(added.PGNum)*added.Size, 0
+	for _, pool := range base.Pools {
+		copies += int(pool.PGNum) * pool.Size
+	}
+	for _, osd := range base.OSDs {
+		if osd.Exists() {
+			osds++
+		}
+	}
+	if limit := maxCopiesPerOSD * max(osds, osdmap.DefaultPoolSize); copies > limit {
+		return fmt.Errorf("the pools would have %d PG copies, and %d OSDs take at most %d: choose fewer PGs", copies, osds, limit)
+	}
+	return nil
+}
+
+// plainCause makes another program's words fit to be kept in the map and shown on a terminal.
+func plainCause(cause string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsControl(r) {
+			return ' '
+		}
+		return r
+	}, cause[:min(len(cause), maxText)])
+}
+
+func refusal(err error) monclient.Answer {
+	answer := monclient.Answer{Refusal: monclient.RefusalInvalid, Reason: err.Error()}
+	if errors.Is(err, osdmap.ErrPoolExists) {
+		answer.Refusal = monclient.RefusalPoolExists
+	}
+	return answer
+}

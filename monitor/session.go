@@ -1,0 +1,207 @@
+package monitor
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"shoal/cluster/auth"
+	"shoal/cluster/buffer"
+	"shoal/cluster/codec"
+	"shoal/cluster/monclient"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/transport"
+	"shoal/cluster/wire"
+)
+
+// session is one client's connection. Errors of Send are dropped throughout: they mean that the connection
+// has closed, and the client then starts again.
+type session struct {
+	calls atomic.Int32
+	// The subscription belongs to the connection's reader.
+	taken       chan struct{}
+	unsubscribe func()
+}
+
+// Frame handles a client's frame, and cuts off a client that breaks the protocol.
+func (d *daemon) Frame(conn *transport.Conn, frame transport.Frame) {
+	client, greeted := conn.Value().(*session)
+	if !greeted {
+		client = &session{unsubscribe: func() {}}
+		conn.SetValue(client)
+	}
+	var payload string
+	if frame.Payload != nil {
+		payload = string(frame.Payload.Bytes())
+		frame.Payload.Release()
+	}
+	var err error
+	switch frame.Kind {
+	case monclient.KindHello:
+		d.mu.Lock()
+		d.sessions[conn] = client
+		_ = conn.Send(monclient.KindBeacon, d.beacon())
+		d.mu.Unlock()
+	case monclient.KindCall:
+		err = d.takeCall(conn, client, frame.Header, payload)
+	case wire.KindGetMaps:
+		err = d.subscribe(conn, client, frame.Header)
+	case monclient.KindMapsTaken:
+		signal(client.taken)
+	case wire.KindNotice:
+		err = d.takeNotice(conn.Peer(), frame.Header)
+	}
+	if err != nil {
+		d.logger.Warn("dropping a connection", "peer", conn.Peer().String(), "error", err)
+		conn.Close()
+	}
+}
+
+// Closed forgets a client. If it was an OSD, this is the first sign that its process may have died.
+func (d *daemon) Closed(conn *transport.Conn, _ error) {
+	if client, ok := conn.Value().(*session); ok {
+		client.unsubscribe()
+	}
+	d.mu.Lock()
+	delete(d.sessions, conn)
+	d.mu.Unlock()
+	if id, err := osdmap.ParseOSDID(conn.Peer().Name); err == nil && conn.Peer().Role == auth.OSD {
+		d.witness.doubt(id)
+	}
+}
+
+func signal(wake chan struct{}) {
+	select {
+	case wake <- struct{}{}:
+	default:
+	}
+}
+
+func (d *daemon) beacon() monclient.Beacon {
+	beacon := monclient.Beacon{Name: d.initial.Name, Monitors: d.monitors()}
+	if held := d.office.Load(); held != nil {
+		beacon.Leads = held.term
+	}
+	return beacon
+}
+
+// announce makes the beacon under the lock, so that no client gets an older one after a newer.
+func (d *daemon) announce() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	beacon := d.beacon()
+	for conn := range d.sessions {
+		_ = conn.Send(monclient.KindBeacon, beacon)
+	}
+}
+
+func (d *daemon) sendBeacons() {
+	ticks := time.Tick(monclient.BeaconSeconds * time.Second)
+	for {
+		select {
+		case <-ticks:
+			d.announce()
+		case <-d.life.Done():
+			return
+		}
+	}
+}
+
+// subscribe replaces a client's subscription. A follower ignores it, as its beacon tells the client to move on.
+func (d *daemon) subscribe(conn *transport.Conn, client *session, header []byte) error {
+	var want wire.GetMaps
+	if err := codec.Unmarshal(header, &want); err != nil {
+		return err
+	}
+	client.unsubscribe()
+	held := d.office.Load()
+	if held == nil {
+		return nil
+	}
+	ctx, cancel := context.WithCancel(held.life)
+	taken, ended := make(chan struct{}, 1), make(chan struct{})
+	client.taken, client.unsubscribe = taken, func() { cancel(); <-ended }
+	d.workers.Go(func() {
+		defer close(ended)
+		d.pushMaps(ctx, conn, want, taken)
+	})
+	return nil
+}
+
+// pushMaps has one batch under way at a time, so a slow subscriber costs the monitor no memory.
+func (d *daemon) pushMaps(ctx context.Context, conn *transport.Conn, want wire.GetMaps, taken <-chan struct{}) {
+	for first := true; ; first = false {
+		history := d.machine.History()
+		if !first && want.Have >= history.Map.Epoch {
+			select {
+			case <-history.Superseded:
+				continue
+			case <-ctx.Done():
+				return
+			}
+		}
+		var batch *wire.Maps
+		batch, want.Have = history.Batch(want)
+		if err := conn.Send(wire.KindMaps, batch); err != nil {
+			d.logger.Debug("maps were not sent", "peer", conn.Peer().String(), "error", err)
+			conn.Close()
+		}
+		select {
+		case <-taken:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func isOSD(peer auth.Identity, id osdmap.OSDID) bool {
+	return peer.Role == auth.OSD && peer.Name == id.String()
+}
+
+func (d *daemon) takeNotice(peer auth.Identity, header []byte) error {
+	notice := new(wire.Notice)
+	if err := codec.Unmarshal(header, notice); err != nil {
+		return err
+	}
+	if !isOSD(peer, notice.OSD) {
+		return fmt.Errorf("it may not speak for %s", notice.OSD)
+	}
+	if held := d.office.Load(); held != nil {
+		held.takeNotice(notice)
+	}
+	return nil
+}
+
+func (d *daemon) takeCall(conn *transport.Conn, client *session, header []byte, payload string) error {
+	var call monclient.Call
+	if err := codec.Unmarshal(header, &call); err != nil {
+		return err
+	}
+	if call.ID == "" || len(call.ID) > maxCallID {
+		return fmt.Errorf("a call's id has 1 to %d bytes, not %d", maxCallID, len(call.ID))
+	}
+	reply := func(answer monclient.Answer, body ...*buffer.Buffer) {
+		answer.ID = call.ID
+		if err := conn.Send(monclient.KindAnswer, answer, body...); err != nil {
+			_ = conn.Send(monclient.KindAnswer, monclient.Answer{ID: call.ID, Refusal: monclient.RefusalInvalid, Reason: err.Error()})
+		}
+	}
+	held := d.office.Load()
+	if held == nil || client.calls.Load() >= monclient.MaxCalls {
+		reply(retryAnswer)
+		return nil
+	}
+	client.calls.Add(1)
+	d.workers.Go(func() {
+		defer client.calls.Add(-1)
+		if answer, body := held.answer(conn.Peer(), call, payload); len(body) > 0 {
+			wrapped := buffer.Wrap(body)
+			defer wrapped.Release()
+			reply(answer, wrapped)
+		} else {
+			reply(answer)
+		}
+	})
+	return nil
+}
