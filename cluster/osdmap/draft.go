@@ -1,0 +1,136 @@
+package osdmap
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"shoal/crush"
+)
+
+// maxCauses bounds the explanations kept with one epoch.
+const maxCauses = 64
+
+// Draft gathers the changes that will share the next epoch. A method that returns an error has changed
+// nothing, and a change that is already in force is accepted and ignored. A Draft is for one goroutine.
+type Draft struct {
+	base   *Map
+	next   *Map
+	causes []string
+}
+
+// Draft starts the next epoch.
+func (m *Map) Draft() *Draft {
+	next := &Map{Header: m.Header, OSDs: slices.Clone(m.OSDs), Pools: slices.Clone(m.Pools), Crush: m.Crush}
+	next.Epoch++
+	next.temps = make(map[PGID][]OSDID, len(m.temps))
+	maps.Copy(next.temps, m.temps)
+	return &Draft{base: m, next: next}
+}
+
+// Changed reports whether the draft differs from the map that it started from.
+func (d *Draft) Changed() bool { return len(d.causes) > 0 }
+
+// Crush returns the CRUSH map with the draft's changes so far.
+func (d *Draft) Crush() *crush.Map { return d.next.Crush }
+
+func (d *Draft) note(format string, args ...any) {
+	if len(d.causes) < maxCauses {
+		d.causes = append(d.causes, fmt.Sprintf(format, args...))
+	} else {
+		d.causes[maxCauses-1] = "and more"
+	}
+}
+
+// SetFlag sets or clears a cluster flag.
+func (d *Draft) SetFlag(flag Flags, on bool) {
+	switch was := d.next.Flags.Has(flag); {
+	case on && !was:
+		d.next.Flags |= flag
+		d.note("%s set", flag)
+	case !on && was:
+		d.next.Flags &^= flag
+		d.note("%s unset", flag)
+	}
+}
+
+// SetMonitors records where the monitors listen.
+func (d *Draft) SetMonitors(monitors []Monitor) {
+	if !slices.Equal(monitors, d.next.Monitors) {
+		d.next.Monitors = slices.Clone(monitors)
+		d.note("the monitors changed")
+	}
+}
+
+// SetCrush replaces the CRUSH map, which must keep the rule of every pool.
+func (d *Draft) SetCrush(replacement *crush.Map) error {
+	for _, pool := range d.next.Pools {
+		if _, ok := replacement.Rule(pool.Rule); !ok {
+			return fmt.Errorf("the CRUSH map has no rule %d, which pool %q uses", pool.Rule, pool.Name)
+		}
+	}
+	d.next.Crush = replacement
+	d.note("the CRUSH map was replaced")
+	return nil
+}
+
+// RaiseFloor moves Floor up as far as the reports allow. It does not by itself call for an epoch.
+//
+// cleanAt is the newest epoch in which a PG is known to have been clean, and seen is the newest map that
+// an OSD is known to have; both are zero when unknown. An up OSD holds the floor so that it never finds a
+// gap in the maps.
+func (d *Draft) RaiseFloor(cleanAt func(PGID) Epoch, seen func(OSDID) Epoch) {
+	floor := d.base.Epoch
+	for _, osd := range d.base.OSDs {
+		if osd.Up {
+			floor = min(floor, seen(osd.ID))
+		}
+	}
+	for pg := range d.base.PGs() {
+		if floor <= d.next.Floor {
+			return
+		}
+		floor = min(floor, max(cleanAt(pg), d.base.Pool(pg.Pool).Created))
+	}
+	d.next.Floor = max(d.next.Floor, floor)
+}
+
+// OldestNeeded returns the first epoch whose map must still be kept.
+func (m *Map) OldestNeeded() Epoch {
+	keep := Epoch(m.Count(MinMapEpochs))
+	if m.Epoch <= keep {
+		return 1
+	}
+	return max(1, min(m.Floor, m.Epoch-keep))
+}
+
+// Encode finishes the draft and returns the incremental that Apply takes.
+func (d *Draft) Encode(now time.Time) []byte {
+	d.next.Modified = now.UnixNano()
+	d.next.index(d.base)
+	d.primeTemps()
+	d.dropUselessTemps()
+
+	change := Incremental{Header: d.next.Header, Parent: d.base.Hash[:], Causes: d.causes, Temps: d.changedTemps()}
+	for _, osd := range d.next.OSDs {
+		if osd != d.base.OSD(osd.ID) {
+			change.OSDs = append(change.OSDs, osd)
+		}
+	}
+	for _, pool := range d.next.Pools {
+		if was := d.base.Pool(pool.ID); was == nil || *was != pool {
+			change.Pools = append(change.Pools, pool)
+		}
+	}
+	for _, pool := range d.base.Pools {
+		if d.next.Pool(pool.ID) == nil {
+			change.RemovedPools = append(change.RemovedPools, pool.ID)
+		}
+	}
+	// The first epoch spells its CRUSH map out, so that it does not depend on any program's default.
+	if d.next.Crush != d.base.Crush || d.base.Epoch == 0 {
+		change.Crush = d.next.Crush.Text()
+	}
+	return change.encode()
+}

@@ -1,0 +1,165 @@
+package osdmap
+
+import (
+	"iter"
+	"math/bits"
+	"slices"
+	"sync/atomic"
+
+	"shoal/crush"
+)
+
+// Placement says which OSDs hold a PG in one epoch. The primaries are NoOSD when the sets are empty.
+type Placement struct {
+	// Up is where the PG belongs, and Acting is who serves it meanwhile.
+	Up, Acting         []OSDID
+	UpPrimary, Primary OSDID
+}
+
+// Has reports whether an OSD is in the up or the acting set.
+func (p Placement) Has(id OSDID) bool {
+	return slices.Contains(p.Acting, id) || slices.Contains(p.Up, id)
+}
+
+// HashObject returns the hash that places an object.
+func HashObject(namespace, name string) uint32 {
+	if namespace == "" {
+		return crush.HashName(name)
+	}
+	return crush.HashName(namespace + "\x1f" + name)
+}
+
+// stableMod reduces a hash to below n in such a way that raising n splits one PG at a time.
+func stableMod(hash, n uint32) uint32 {
+	mask := uint32(1)<<bits.Len32(n-1) - 1
+	if hash&mask < n {
+		return hash & mask
+	}
+	return hash & (mask >> 1)
+}
+
+// PGOf returns the PG that holds the objects with a hash.
+func (p *Pool) PGOf(hash uint32) PGID { return PGID{p.ID, stableMod(hash, p.PGNum)} }
+
+func (p *Pool) crushInput(seed uint32) uint32 {
+	return crush.Hash2(stableMod(seed, p.PGPNum), uint32(p.ID))
+}
+
+// PGs yields every PG in order.
+func (m *Map) PGs() iter.Seq[PGID] {
+	return func(yield func(PGID) bool) {
+		for _, pool := range m.Pools {
+			for seed := range pool.PGNum {
+				if !yield(PGID{pool.ID, seed}) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// HasPG reports whether a PG exists in this map.
+func (m *Map) HasPG(pg PGID) bool {
+	pool := m.Pool(pg.Pool)
+	return pool != nil && pg.Seed < pool.PGNum
+}
+
+// rawSets remembers CRUSH's answers for one pool. Most epochs change none of CRUSH's inputs, and share
+// the table of the epoch before.
+type rawSets []atomic.Pointer[[]OSDID]
+
+// index prepares the placement tables, keeping those of an earlier map that still hold.
+func (m *Map) index(earlier *Map) {
+	m.reweights = make([]crush.Weight, len(m.OSDs))
+	for id := range m.OSDs {
+		m.reweights[id] = m.OSDs[id].Weight
+	}
+	m.placements = make(map[PoolID]rawSets, len(m.Pools))
+	for _, pool := range m.Pools {
+		if earlier != nil && sameRawSets(earlier, m, pool.ID) {
+			m.placements[pool.ID] = earlier.placements[pool.ID]
+		} else {
+			m.placements[pool.ID] = make(rawSets, pool.PGNum)
+		}
+	}
+}
+
+func sameRawSets(a, b *Map, id PoolID) bool {
+	one, other := a.Pool(id), b.Pool(id)
+	return one != nil && other != nil && a.Crush == b.Crush && slices.Equal(a.reweights, b.reweights) &&
+		one.Size == other.Size && one.Rule == other.Rule && one.PGNum == other.PGNum && one.PGPNum == other.PGPNum
+}
+
+// Raw returns CRUSH's choice for a PG, which skips OSDs that are out but not those that are down.
+func (m *Map) Raw(pg PGID) []OSDID {
+	table := m.placements[pg.Pool]
+	if int64(pg.Seed) >= int64(len(table)) {
+		return nil
+	}
+	if known := table[pg.Seed].Load(); known != nil {
+		return *known
+	}
+	pool := m.Pool(pg.Pool)
+	raw := make([]OSDID, 0, pool.Size)
+	for _, device := range m.Crush.Place(pool.Rule, pool.crushInput(pg.Seed), pool.Size, m.reweights) {
+		// A rule with several emit steps can name one device twice, or a bucket; neither is another copy.
+		if id := OSDID(device); id >= 0 && id != NoOSD && !slices.Contains(raw, id) {
+			raw = append(raw, id)
+		}
+	}
+	raw = slices.Clip(raw)
+	table[pg.Seed].Store(&raw)
+	return raw
+}
+
+// Place returns the up and acting sets of a PG. They are empty if the PG does not exist.
+func (m *Map) Place(pg PGID) Placement {
+	up := m.upSet(pg)
+	acting := m.onlyUp(m.temps[pg])
+	if len(acting) == 0 {
+		acting = up
+	}
+	return Placement{Up: up, Acting: acting, UpPrimary: first(up), Primary: first(acting)}
+}
+
+func first(set []OSDID) OSDID {
+	if len(set) == 0 {
+		return NoOSD
+	}
+	return set[0]
+}
+
+func (m *Map) onlyUp(set []OSDID) []OSDID {
+	down := func(id OSDID) bool { return !m.IsUp(id) }
+	if !slices.ContainsFunc(set, down) {
+		return set
+	}
+	return slices.Clip(slices.DeleteFunc(slices.Clone(set), down))
+}
+
+// upSet drops the down OSDs and brings to the front the first OSD that is willing to be primary. An OSD
+// with affinity a is willing for that share of its PGs.
+func (m *Map) upSet(pg PGID) []OSDID {
+	up := m.onlyUp(m.Raw(pg))
+	willing := slices.IndexFunc(up, func(id OSDID) bool {
+		affinity := m.OSDs[id].PrimaryAffinity
+		return affinity >= crush.One || crush.Weight(crush.Hash2(m.Pool(pg.Pool).crushInput(pg.Seed), uint32(id))>>16) < affinity
+	})
+	if willing <= 0 {
+		return up
+	}
+	return slices.Concat(up[willing:willing+1], up[:willing], up[willing+1:])
+}
+
+// SameInterval reports whether a PG is in one interval in two consecutive maps: it has the same sets and
+// sizes, none of its members has restarted, and it has not been split or merged.
+func SameInterval(before, after *Map, pg PGID) bool {
+	one, other := before.Pool(pg.Pool), after.Pool(pg.Pool)
+	if one == nil || other == nil || one.Size != other.Size || one.MinSize != other.MinSize || one.PGNum != other.PGNum {
+		return false
+	}
+	was, is := before.Place(pg), after.Place(pg)
+	restarted := func(id OSDID) bool { return before.OSDs[id].UpFrom != after.OSDs[id].UpFrom }
+	return slices.Equal(was.Up, is.Up) && slices.Equal(was.Acting, is.Acting) &&
+		!slices.ContainsFunc(is.Up, restarted) && !slices.ContainsFunc(is.Acting, restarted)
+}

@@ -1,0 +1,89 @@
+package wire
+
+import (
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+)
+
+// ClientID is the random number by which one client is known for as long as it runs.
+type ClientID uint64
+
+// MaxHeld bounds Request.Held.
+const MaxHeld = 64
+
+// Request asks the primary of a PG for an operation on an object, or for a Command. The frame's payload
+// is the data of its writes.
+type Request struct {
+	Epoch osdmap.Epoch `msgpack:"e"`
+	PG    osdmap.PGID  `msgpack:"g"`
+	// ID rises with each request of a client, and stays the same when one is resent.
+	ID uint64 `msgpack:"i"`
+	// The client awaits from this PG no ID below Oldest, except those in Held, so other results before it
+	// may be forgotten. Held lets Oldest pass requests that are stuck on an unfound object.
+	Oldest uint64   `msgpack:"l"`
+	Held   []uint64 `msgpack:"h"`
+	// Round rises each time that the client resends its requests for this object. The reply repeats it.
+	Round uint64 `msgpack:"r"`
+	// FirstSent is zero the first time, and then the epoch of that first time.
+	FirstSent osdmap.Epoch `msgpack:"f"`
+
+	Object object.Name   `msgpack:"o"`
+	Steps  []object.Step `msgpack:"s"`
+	// Time is the client's clock in Unix nanoseconds, kept as the object's modification time.
+	Time int64 `msgpack:"t"`
+
+	Command *Command `msgpack:"c"`
+}
+
+// Reply answers a Request. The frame's payload is the data of its reads.
+type Reply struct {
+	Epoch osdmap.Epoch `msgpack:"e"`
+	ID    uint64       `msgpack:"i"`
+	Round uint64       `msgpack:"r"`
+	// Backoff says that the OSD has let go of the request without an answer, and will do the same with the
+	// rest of the round. The client resends after a Resume, a new interval or a pause.
+	Backoff bool          `msgpack:"b"`
+	Result  object.Result `msgpack:"x"`
+
+	Listing *Listing `msgpack:"l"`
+	// Report is the JSON answer to any other Command.
+	Report []byte `msgpack:"j"`
+}
+
+// Resume tells a client that was asked to back off that a PG is worth trying again.
+type Resume struct {
+	PG osdmap.PGID `msgpack:"g"`
+}
+
+// CommandKind says what a Command asks of a PG.
+type CommandKind uint8
+
+// The numbers are part of the wire format.
+const (
+	// ListObjects returns a Listing of the objects of one namespace.
+	ListObjects CommandKind = iota + 1
+	// Query reports the PG's state, info, peers, past intervals and unfound objects.
+	Query
+	// RevertUnfound and DeleteUnfound give up on unfound objects, and report {"objects": N}.
+	RevertUnfound
+	DeleteUnfound
+	ForceRecovery
+	CancelForceRecovery
+	ForceBackfill
+	CancelForceBackfill
+)
+
+// Command is a request about a PG as a whole.
+type Command struct {
+	Kind CommandKind `msgpack:"t"`
+	// Namespace and After are for ListObjects. After is the Next of the page before.
+	Namespace string       `msgpack:"s"`
+	After     *object.Name `msgpack:"a"`
+}
+
+// Listing is one page of a PG's objects, in the order of their hashes.
+type Listing struct {
+	Names []string `msgpack:"n"`
+	// Next is nil on the last page.
+	Next *object.Name `msgpack:"x"`
+}

@@ -1,0 +1,20 @@
+// Package wire holds the messages that clients, OSDs and monitors exchange. Each is the header of a
+// transport frame. A message is not changed once it has been sent.
+package wire
+
+// Frame kinds. Kinds from FirstMonitorKind up belong to package monclient.
+const (
+	// KindRequest, KindReply and KindResume pass between a client and an OSD.
+	KindRequest uint16 = iota + 1
+	KindReply
+	KindResume
+	// KindGetMaps asks for KindMaps: an OSD answers once, and a monitor goes on with each new epoch.
+	KindGetMaps
+	KindMaps
+	// KindNotice goes from an OSD to the lead monitor.
+	KindNotice
+	// KindPeer passes between OSDs; package pg defines its header.
+	KindPeer
+
+	FirstMonitorKind uint16 = 64
+)
