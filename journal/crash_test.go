@@ -2,6 +2,7 @@ package journal
 
 import (
 	"errors"
+	"hash/maphash"
 	"math/rand/v2"
 	"strings"
 	"sync"
@@ -16,6 +17,27 @@ import (
 type image struct {
 	fs           *vfs.MemFS
 	acknowledged int64
+}
+
+// seenImages spares the test from opening the same bytes twice: many writes change nothing durable.
+type seenImages map[uint64]bool
+
+var imageSeed = maphash.MakeSeed()
+
+func (seen seenImages) isNew(t *testing.T, i image) bool {
+	sum := maphash.Comparable(imageSeed, i.acknowledged)
+	for _, dir := range []string{"disk", "disk/" + indexDir, "disk/" + segmentDir} {
+		names, err := i.fs.List(dir)
+		must(t, err)
+		for _, name := range names {
+			content, err := i.fs.UnsafeGetFileDataBuffer(dir + "/" + name)
+			must(t, err)
+			sum += maphash.Comparable(imageSeed, [2]uint64{maphash.String(imageSeed, dir+"/"+name), maphash.Bytes(imageSeed, content)})
+		}
+	}
+	isNew := !seen[sum]
+	seen[sum] = true
+	return isNew
 }
 
 // cutter takes images ahead of every operation that changes a disk.
@@ -114,8 +136,11 @@ func TestPowerCutAtEveryWriteAndAgainInReplay(t *testing.T) {
 	}
 	must(t, s.Close())
 
-	cuts, again := 0, 0
+	cuts, again, seenOuter, seenInner := 0, 0, seenImages{}, seenImages{}
 	for _, outer := range first.images {
+		if !seenOuter.isNew(t, outer) {
+			continue
+		}
 		second := &cutter{disk: outer.fs, random: g.Rand, percents: func() []int { return percents[g.IntN(3):][:1] }}
 		second.acknowledged.Store(outer.acknowledged)
 		// What Open has shown is as good as acknowledged.
@@ -123,11 +148,14 @@ func TestPowerCutAtEveryWriteAndAgainInReplay(t *testing.T) {
 			cuts++
 		}
 		for _, inner := range second.images {
-			verify(t, inner.fs, inner.acknowledged, models, func(int64) {})
+			if seenInner.isNew(t, inner) {
+				verify(t, inner.fs, inner.acknowledged, models, func(int64) {})
+			}
 		}
 		again += len(second.images)
 	}
-	t.Logf("%d images, %d torn, %d more from replay; %d segments recycled", len(first.images), cuts, again, first.recycled)
+	t.Logf("%d images (%d distinct, %d torn), %d more from replay (%d distinct); %d segments recycled",
+		len(first.images), len(seenOuter), cuts, again, len(seenInner), first.recycled)
 	if cuts == 0 || first.recycled == 0 {
 		t.Fatal("the workload missed torn tails or recycling")
 	}
