@@ -68,21 +68,26 @@ func findFusermount() (string, error) {
 }
 
 // IsMounted reports whether a Shoal mount, live or dead, is at path. It never waits for that mount.
-func IsMounted(path string) bool {
-	table, err := os.ReadFile("/proc/self/mounts")
-	return err == nil && typeAt(string(table), resolve(path)) == fsType
-}
+func IsMounted(path string) bool { return deviceAt(resolve(path)) != "" }
 
-// typeAt returns the type of the topmost mount at path in a mount table.
-func typeAt(table, path string) string {
+// deviceAt returns the device number of the Shoal mount at a resolved path, or "" if there is none.
+func deviceAt(path string) string {
+	table, _ := os.ReadFile("/proc/self/mountinfo")
 	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
-	found := ""
-	for line := range strings.Lines(table) {
-		if fields := strings.Split(line, " "); len(fields) > 2 && unescape.Replace(fields[1]) == path {
-			found = fields[2]
+	device := ""
+	for line := range strings.Lines(string(table)) {
+		const deviceField, pathField = 2, 4
+		place, kind, _ := strings.Cut(line, " - ")
+		fields := strings.Split(place, " ")
+		if len(fields) <= pathField || unescape.Replace(fields[pathField]) != path {
+			continue
+		}
+		// A later mount at the same path hides an earlier one.
+		if device = ""; strings.HasPrefix(kind, fsType+" ") {
+			device = fields[deviceField]
 		}
 	}
-	return found
+	return device
 }
 
 // resolve spells path as the mount table does. It does not stat the last element, which may be a dead mount.

@@ -1,12 +1,33 @@
-// Package mount shows a cluster's pools as a FUSE file system.
+// Package mount shows a cluster's pools as a FUSE file system. It is a thin adapter from the kernel's
+// requests to package fs.
+//
+// A node id is the fs.ID of its inode, so there is no table of inodes to keep or forget. The kernel checks
+// permissions, and caches names and attributes for a second; file data bypasses its page cache unless it is
+// mapped. Requests are served concurrently, and run to their end even if their caller is interrupted.
 package mount
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
+	"os"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
 
 	"shoal/cluster/client"
+	"shoal/fs"
+)
+
+const (
+	maxRequest = 1 << 20
+	// maxBackground bounds the kernel's asynchronous requests: paging, and the release of closed files.
+	maxBackground = 64
+	// flushTimeout is how long an ending mount waits for a cluster that does not take its last writes.
+	flushTimeout = 30 * time.Second
 )
 
 // Options describes one mount.
@@ -20,7 +41,103 @@ type Options struct {
 	Ready func()
 }
 
-// Serve mounts the cluster at path and answers the kernel until ctx ends or path is unmounted.
+// Serve mounts the cluster at path and answers the kernel until ctx ends or path is unmounted. It makes the
+// directory if need be, and clears a dead mount there. It returns nil only if all written data is durable.
+// If the mount is busy when ctx ends, it is detached, and the files still open on it fail from then on.
 func Serve(ctx context.Context, c *client.Client, path string, options Options) error {
-	return errors.New("this build has no file layer")
+	return serve(ctx, fs.New(c, fs.Options{ReadOnly: options.ReadOnly, Logger: options.Logger}), path, options)
+}
+
+// serve is Serve for an FS, which it closes.
+func serve(ctx context.Context, files *fs.FS, path string, options Options) error {
+	// Requests outlive ctx, so that those under way when it ends are not cut off halfway.
+	requests, stopRequests := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopRequests()
+	path = resolve(path)
+	a := newAdapter(requests, files, cmp.Or(options.Logger, slog.Default()))
+	err := a.run(ctx, path, options)
+
+	defer time.AfterFunc(flushTimeout, stopRequests).Stop()
+	if flushErr := files.Close(requests); flushErr != nil {
+		err = errors.Join(err, fmt.Errorf("data in files still open on %q was not stored: %w", path, flushErr))
+	}
+	return err
+}
+
+// run mounts, and returns once the mount has left the tree.
+func (a *adapter) run(ctx context.Context, path string, options Options) error {
+	if err := Check(); err != nil {
+		return err
+	}
+	if options.Pool != "" {
+		attr, err := a.files.Lookup(ctx, fs.Root, options.Pool)
+		if errors.Is(err, fs.ErrNotFound) {
+			return fmt.Errorf("there is no pool %q", options.Pool)
+		}
+		if err != nil {
+			return fmt.Errorf("pool %q: %w", options.Pool, err)
+		}
+		a.root = attr.ID
+	}
+	if err := prepare(path); err != nil {
+		return err
+	}
+	server, err := fuse.NewServer(a, path, mountOptions(options, a.logger))
+	if err != nil {
+		return fmt.Errorf("mount %q: %w (%s)", path, err, mountAdvice())
+	}
+	keepDeviceFromChildren()
+	// The loop ends when the kernel lets go of the mount, which for a busy one is after this returns.
+	unmounted := make(chan struct{})
+	go func() {
+		defer close(unmounted)
+		server.Serve()
+	}()
+	if err := server.WaitMount(); err != nil {
+		return errors.Join(fmt.Errorf("mount %q: %w", path, err), Unmount(path))
+	}
+	device := deviceAt(path)
+	if options.Ready != nil {
+		options.Ready()
+	}
+	select {
+	case <-unmounted:
+		return nil
+	case <-ctx.Done():
+	}
+	// If this mount was detached from outside, whatever is at path now is another's.
+	if deviceAt(path) != device {
+		return nil
+	}
+	return Unmount(path)
+}
+
+func mountAdvice() string {
+	if mountsDirectly() {
+		return "the path must be a directory; a container may need --security-opt apparmor=unconfined"
+	}
+	return "the path must be a directory of your own, and fusermount3 must be set-user-ID root"
+}
+
+func mountOptions(options Options, logger *slog.Logger) *fuse.MountOptions {
+	direct := mountsDirectly()
+	settings := &fuse.MountOptions{
+		Name:              subtype,
+		FsName:            subtype,
+		Options:           []string{"default_permissions"},
+		AllowOther:        direct && os.Geteuid() == 0,
+		DirectMountStrict: direct,
+		DirectMountFlags:  unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME,
+		MaxWrite:          maxRequest,
+		MaxBackground:     maxBackground,
+		DisableXAttrs:     true,
+		DisableSplice:     true,
+		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		Logger:            slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
+	}
+	if options.ReadOnly {
+		settings.Options = append(settings.Options, "ro")
+		settings.DirectMountFlags |= unix.MS_RDONLY
+	}
+	return settings
 }

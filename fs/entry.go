@@ -1,0 +1,218 @@
+package fs
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"shoal/cluster/object"
+	"shoal/fs/internal/format"
+)
+
+// slot is a name in a directory, whether or not it is in use.
+type slot struct {
+	dir  ID
+	name string
+}
+
+// entry is what a slot held at one moment.
+type entry struct {
+	slot
+	format.Entry
+	// raw is the stored form, and nil for a free slot.
+	raw []byte
+}
+
+func (e *entry) exists() bool      { return e.Target.Inode != 0 }
+func (e *entry) id() ID            { return e.dir.sibling(e.Target.Inode) }
+func (e *entry) isDirectory() bool { return e.Target.Type == format.TypeDirectory }
+
+// guard makes an operation depend on the slot being as it was read.
+func (e *entry) guard(op *object.Op) *object.Op {
+	if e.raw == nil {
+		return op.IfKeyAbsent(object.Omap, e.name)
+	}
+	return op.IfKeyEquals(object.Omap, e.name, e.raw)
+}
+
+// changeOp starts an operation on the entry's directory that depends on the entry.
+func (e *entry) changeOp() *object.Op { return e.guard(object.NewOp().IfExists()) }
+
+// fillOp is changeOp for a change that may add a name, which a sealed directory refuses.
+func (e *entry) fillOp() *object.Op { return e.changeOp().IfKeyAbsent(object.Attrs, format.KeySeal) }
+
+func plainEntry(at slot, target format.Target) entry {
+	stored := format.Entry{Target: target, Stamp: rand.Uint64()}
+	return entry{at, stored, format.Encode(stored)}
+}
+
+func parseEntry(at slot, raw []byte) (entry, error) {
+	if raw == nil {
+		return entry{slot: at}, nil
+	}
+	stored, err := format.Decode[format.Entry](raw)
+	if err != nil {
+		err = fmt.Errorf("name %q in inode %x of pool %d: %w", at.name, at.dir.number(), at.dir.pool(), err)
+	}
+	return entry{at, stored, raw}, err
+}
+
+func (f *FS) readEntry(ctx context.Context, at slot) (entry, error) {
+	result, err := f.do(ctx, at.dir, object.NewOp().GetKey(object.Omap, at.name))
+	if errors.Is(err, ErrStale) && at.dir.number() == format.RootNumber {
+		_, err = f.load(ctx, at.dir)
+	}
+	if err != nil || !result.Output(0).Found {
+		return entry{slot: at}, err
+	}
+	return parseEntry(at, result.Output(0).Value)
+}
+
+// peekEntry is readEntry for a slot named by an intent, whose directory may be gone by now.
+func (f *FS) peekEntry(ctx context.Context, at slot) (entry, error) {
+	e, err := f.readEntry(ctx, at)
+	return e, unlessStale(err)
+}
+
+// changeNames runs an operation that changes what a directory lists, and so its times.
+func (f *FS) changeNames(ctx context.Context, dir ID, op *object.Op) error {
+	times := format.Touched(time.Now())
+	result, err := f.do(ctx, dir, op.SetKey(object.Attrs, format.KeyTimes, times.Encode()))
+	if err == nil {
+		f.directories.touch(dir, times, result.Version)
+	}
+	return err
+}
+
+// restamp rewrites an entry with the same meaning and no intent, which stops all changes prepared against it.
+func (f *FS) restamp(ctx context.Context, e entry) error {
+	op := e.changeOp()
+	if e.exists() {
+		op.SetKey(object.Omap, e.name, plainEntry(e.slot, e.Target).raw)
+	} else {
+		op.DeleteKey(object.Omap, e.name)
+	}
+	_, err := f.do(ctx, e.dir, op)
+	return err
+}
+
+// visibleEntry reads what a name means now. It finishes a move that has committed, and looks past one that has not.
+func (f *FS) visibleEntry(ctx context.Context, at slot) (entry, error) {
+	for {
+		e, err := f.readEntry(ctx, at)
+		if err != nil {
+			return e, err
+		}
+		committed := e.Left
+		if e.Arriving != nil {
+			source, err := f.peekEntry(ctx, sourceOf(at.dir, e.Arriving))
+			if err != nil {
+				return e, err
+			}
+			if sameMove(source.Left, e.Arriving) {
+				committed = e.Arriving
+			}
+		}
+		if committed == nil {
+			return e, nil
+		}
+		if f.readOnly {
+			if e.Arriving != nil {
+				e.Target = committed.Target
+			}
+			return e, nil
+		}
+		if err := f.finishMove(ctx, at.dir, committed); err != nil {
+			return e, err
+		}
+	}
+}
+
+// settledEntry reads a slot once no move involves it, calling off one that takes too long.
+func (f *FS) settledEntry(ctx context.Context, at slot) (entry, error) {
+	var w waiter
+	for {
+		e, err := f.visibleEntry(ctx, at)
+		if err != nil || e.Arriving == nil {
+			return e, err
+		}
+		if !w.wait(ctx, f.patience) {
+			if err := f.abortMove(ctx, at.dir, e.Arriving); err != nil {
+				return e, err
+			}
+			w = waiter{}
+		}
+	}
+}
+
+// liveEntry is settledEntry, and also settles a create that has stored the name but not the inode.
+func (f *FS) liveEntry(ctx context.Context, at slot) (entry, error) {
+	var w waiter
+	var waitingFor format.Target
+	for {
+		e, err := f.settledEntry(ctx, at)
+		if err != nil || !e.exists() {
+			return e, err
+		}
+		if _, err := f.load(ctx, e.id()); !errors.Is(err, ErrStale) {
+			return e, err
+		}
+		if e.Target != waitingFor {
+			w, waitingFor = waiter{}, e.Target
+		}
+		if !w.wait(ctx, f.patience) {
+			if err := f.abortCreate(ctx, e); err != nil {
+				return e, err
+			}
+		}
+	}
+}
+
+// fence makes sure that the change behind a hold on an inode has either happened or never will.
+func (f *FS) fence(ctx context.Context, id ID, hold *format.Hold) error {
+	for {
+		e, err := f.settledEntry(ctx, slot{id.sibling(hold.Dir), hold.Name})
+		if err == nil && e.id() == id {
+			err = f.restamp(ctx, e)
+		}
+		if !refused(err) {
+			return unlessStale(err)
+		}
+	}
+}
+
+func (f *FS) newHold(at slot) format.Hold {
+	return format.Hold{ID: rand.Uint64(), Owner: f.store.ID(), Dir: at.dir.number(), Name: at.name}
+}
+
+// Lookup describes what a name in a directory refers to.
+func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
+	if err := checkName(name); err != nil {
+		return Attr{}, err
+	}
+	if dir == Root {
+		return f.lookupPool(ctx, name)
+	}
+	var dangling []byte
+	for {
+		e, err := f.visibleEntry(ctx, slot{dir, name})
+		if err != nil {
+			return Attr{}, err
+		}
+		// A name that stays without an inode belongs to a create that has not returned.
+		if !e.exists() || bytes.Equal(e.raw, dangling) {
+			return Attr{}, ErrNotFound
+		}
+		attr, err := f.Stat(ctx, e.id())
+		if err == nil {
+			f.hints.put(e)
+		}
+		if !errors.Is(err, ErrStale) {
+			return attr, err
+		}
+		dangling = e.raw
+	}
+}

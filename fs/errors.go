@@ -1,0 +1,71 @@
+package fs
+
+import (
+	"errors"
+	"strings"
+
+	"shoal/cluster/object"
+	"shoal/fs/internal/format"
+)
+
+// The expected failures. Test for one with errors.Is. Any other error is a failure of storage.
+var (
+	ErrNotFound     = errors.New("no such file or directory")
+	ErrExists       = errors.New("the name is taken")
+	ErrNotDirectory = errors.New("not a directory")
+	ErrIsDirectory  = errors.New("is a directory")
+	ErrNotEmpty     = errors.New("the directory is not empty")
+	ErrNameTooLong  = errors.New("the name is too long")
+	ErrInvalid      = errors.New("invalid argument")
+	ErrTooLarge     = errors.New("the file would be too large")
+	ErrCrossPool    = errors.New("a file cannot be moved between pools")
+	ErrReadOnly     = errors.New("the file system is read-only")
+	ErrPoolList     = errors.New("the list of pools cannot be changed as a directory")
+	ErrNoNumbers    = errors.New("there are no inode numbers left")
+	ErrClosed       = errors.New("the file is closed")
+	// ErrStale means that an ID refers to an inode that has been deleted.
+	ErrStale = errors.New("the file no longer exists")
+	// ErrCorrupt means that stored metadata cannot be understood.
+	ErrCorrupt = format.ErrCorrupt
+	// ErrNewer means that stored metadata has a later format. It is left as it is.
+	ErrNewer = format.ErrNewer
+)
+
+func checkName(name string) error {
+	switch {
+	case len(name) > MaxNameLength:
+		return ErrNameTooLong
+	case name == "" || name == "." || name == ".." || strings.ContainsAny(name, "/\x00"):
+		return ErrInvalid
+	}
+	return nil
+}
+
+// checkChange reports whether a name in a directory may be made or removed.
+func (f *FS) checkChange(dir ID, name string) error {
+	switch {
+	case f.readOnly:
+		return ErrReadOnly
+	case dir == Root:
+		return ErrPoolList
+	}
+	return checkName(name)
+}
+
+// refused reports whether an operation changed nothing because the object was not as its guards expected.
+func refused(err error) bool { return errors.Is(err, object.ErrGuard) }
+
+// unlessOvertaken drops the errors that mean that someone else has already done a step.
+func unlessOvertaken(err error) error {
+	if refused(err) {
+		return nil
+	}
+	return unlessStale(err)
+}
+
+func unlessStale(err error) error {
+	if errors.Is(err, ErrStale) {
+		return nil
+	}
+	return err
+}

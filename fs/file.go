@@ -1,0 +1,173 @@
+package fs
+
+import (
+	"context"
+	"time"
+
+	"shoal/cluster/object"
+	"shoal/fs/internal/format"
+)
+
+// openFetch is how much of a file is read along with its inode, which makes a small file one round.
+const openFetch = 64 << 10
+
+// OpenOptions says how a File will be used.
+type OpenOptions struct {
+	Write bool
+	// Random turns reading ahead off.
+	Random bool
+}
+
+// File is an open regular file. It stays usable if this FS removes its name.
+type File struct {
+	node     *node
+	writable bool
+	ahead    readAhead
+}
+
+// Open opens a regular file. It sees everything written by Files closed before, on any FS.
+func (f *FS) Open(ctx context.Context, id ID, options OpenOptions) (*File, Attr, error) {
+	switch {
+	case id == Root:
+		return nil, Attr{}, ErrIsDirectory
+	case options.Write && f.readOnly:
+		return nil, Attr{}, ErrReadOnly
+	}
+	n, err := f.lock(id)
+	if err != nil {
+		return nil, Attr{}, err
+	}
+	defer f.unlock(n)
+	if err := n.flushLocked(ctx, true); err != nil && n.failure == nil {
+		return nil, Attr{}, err
+	}
+	op := loadOp()
+	if options.Write {
+		op.ListKeys(object.Omap, "", maxKnownClaims)
+	} else if !options.Random {
+		op.Read(0, openFetch)
+	}
+	began := time.Now()
+	result, err := f.do(ctx, id, op)
+	if err != nil {
+		return nil, Attr{}, err
+	}
+	defer result.Release()
+	if err := n.adoptOpenedLocked(ctx, result, began); err != nil {
+		return nil, Attr{}, err
+	}
+	file := n.openLocked(options)
+	file.ahead.seed(n.viewLocked(), result.Payload, result.Output(loadSteps).Data)
+	return file, n.attrLocked(), nil
+}
+
+func (n *node) adoptOpenedLocked(ctx context.Context, result *object.Result, began time.Time) error {
+	r, err := parseLiving(n.id, result, began)
+	switch {
+	case err != nil:
+		return err
+	case r.Type() == format.TypeDirectory:
+		return ErrIsDirectory
+	case r.Type() != format.TypeRegular:
+		return ErrInvalid
+	}
+	if err := n.learnClaimsLocked(result.Output(loadSteps).Pairs); err != nil {
+		return err
+	}
+	if err := n.adoptLocked(ctx, r); err != nil {
+		return err
+	}
+	if n.stored.extent != r.extent {
+		// Finishing a truncation showed a later state than the data that came with r.
+		result.Outputs = nil
+	}
+	return nil
+}
+
+func (n *node) openLocked(options OpenOptions) *File {
+	file := &File{node: n, writable: options.Write}
+	file.ahead.fs, file.ahead.id, file.ahead.off = n.fs, n.id, options.Random
+	if n.files == nil {
+		n.files = make(map[*File]struct{})
+	}
+	n.files[file] = struct{}{}
+	n.fs.pin(n.id, true)
+	return file
+}
+
+// lock locks the file's node, unless the file is closed.
+func (file *File) lock() (*node, error) {
+	n := file.node
+	n.mu.Lock()
+	if _, open := n.files[file]; !open {
+		n.mu.Unlock()
+		return nil, ErrClosed
+	}
+	return n, nil
+}
+
+// Sync makes everything written to the file through this FS durable, with its size and times.
+func (file *File) Sync(ctx context.Context) error { return file.sync(ctx, true) }
+
+// SyncData is Sync, but may leave the times for later. After an overwrite it costs one replicated write.
+func (file *File) SyncData(ctx context.Context) error { return file.sync(ctx, false) }
+
+func (file *File) sync(ctx context.Context, times bool) error {
+	n, err := file.lock()
+	if err != nil {
+		return err
+	}
+	defer n.mu.Unlock()
+	return n.flushLocked(ctx, times)
+}
+
+// Close syncs a file that was opened for writing, and frees it even if that fails.
+func (file *File) Close(ctx context.Context) error {
+	n, err := file.lock()
+	if err != nil {
+		return err
+	}
+	defer n.mu.Unlock()
+	if file.writable {
+		err = n.flushLocked(ctx, true)
+	}
+	n.releaseLocked(file)
+	return err
+}
+
+func (n *node) releaseLocked(file *File) {
+	f := n.fs
+	file.ahead.close()
+	delete(n.files, file)
+	if len(n.files) == 0 {
+		n.discardLocked()
+		n.failure = nil
+		if n.orphan {
+			n.orphan = false
+			f.deleteSoon(n.id)
+		}
+	}
+	f.unpin(n)
+}
+
+// DropPrivileges clears the set-user-ID and set-group-ID bits, as a write by an ordinary user must. It
+// reports whether there were any.
+func (file *File) DropPrivileges(ctx context.Context) (bool, error) {
+	n, err := file.lock()
+	if err != nil {
+		return false, err
+	}
+	defer n.mu.Unlock()
+	const groupExecute = 0o010
+	mode := n.stored.Mode &^ format.SetUID
+	if mode&groupExecute != 0 {
+		mode &^= format.SetGID
+	}
+	if mode == n.stored.Mode || !file.writable {
+		return false, nil
+	}
+	if err := n.flushLocked(ctx, true); err != nil {
+		return false, err
+	}
+	return true, n.changeLocked(ctx, Change{Mode: &mode})
+}

@@ -1,0 +1,249 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"math"
+	"slices"
+
+	"shoal/cluster/object"
+	"shoal/fs/internal/format"
+)
+
+// The most that one file has in flight.
+const (
+	maxFlyingBytes  = 8 * maxGather
+	maxFlyingWrites = 256
+)
+
+// flushLocked stores what was written, and then the size, so that the size never covers missing bytes.
+func (n *node) flushLocked(ctx context.Context, times bool) error {
+	if !n.dirtyLocked() {
+		return n.failure
+	}
+	needsCommit := func() bool { return times || n.unfenced || n.end > n.stored.extent.Size }
+	if w := n.gathering; w == nil || w.place.Index != 0 {
+		if err := n.drainLocked(ctx); err != nil || !needsCommit() {
+			return err
+		}
+		n.gathering = new(write)
+	} else if err := n.settleLocked(ctx); err != nil {
+		return err
+	}
+	// Bytes for the head travel with the commit, which makes a small file one operation.
+	n.gathering.commit = true
+	if err := n.drainLocked(ctx); err != nil {
+		// A commit that is abandoned in flight is as good as lost: later writes could not be ordered with it.
+		return n.failLocked(err)
+	}
+	n.stored.extent.Size, n.stored.times = n.sizeLocked(), format.Touched(n.last)
+	n.uncommitted = uncommitted{}
+	return nil
+}
+
+// drainLocked sends what is gathered and waits for all writes.
+func (n *node) drainLocked(ctx context.Context) error {
+	if err := n.submitLocked(ctx); err != nil {
+		return err
+	}
+	return n.settleLocked(ctx)
+}
+
+// submitLocked sends what is gathered, once the pipeline has room for it.
+func (n *node) submitLocked(ctx context.Context) error {
+	w := n.gathering
+	if w == nil {
+		return n.failure
+	}
+	if err := n.makeRoomLocked(ctx, w); err != nil {
+		return err
+	}
+	if err := n.claimLocked(ctx, w); err != nil {
+		return err
+	}
+	n.gathering = nil
+	n.sendLocked(w)
+	return nil
+}
+
+func (n *node) flyingOverLocked(offset, length int64) bool {
+	return slices.ContainsFunc(n.flying, func(w *write) bool { return w.overlaps(offset, length) })
+}
+
+func (n *node) makeRoomLocked(ctx context.Context, w *write) error {
+	// Writes in flight never overlap, so that one can be sent again without undoing another.
+	if n.flyingOverLocked(w.offset, w.length) {
+		return n.settleLocked(ctx)
+	}
+	bytes := w.length
+	for _, flying := range n.flying {
+		bytes += flying.length
+	}
+	for bytes > maxFlyingBytes || len(n.flying) >= maxFlyingWrites {
+		oldest := n.flying[0]
+		if err := await(ctx, oldest.done); err != nil {
+			return err
+		}
+		if oldest.err != nil {
+			return n.settleLocked(ctx)
+		}
+		n.landedLocked(oldest)
+		n.flying, bytes = n.flying[1:], bytes-oldest.length
+	}
+	return nil
+}
+
+func await(ctx context.Context, done <-chan struct{}) error {
+	select {
+	case <-done:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// claimLocked records in the head that a write's object may exist. A stream claims a group ahead.
+func (n *node) claimLocked(ctx context.Context, w *write) error {
+	if w.place.Index == 0 {
+		return nil
+	}
+	group := format.GroupOf(w.place.Index)
+	n.startClaimLocked(group)
+	call := n.claims[group]
+	if w.length == maxGather {
+		n.startClaimLocked(format.GroupOf(group.End))
+	}
+	if call == nil {
+		return nil
+	}
+	delete(n.claims, group)
+	if _, err := awaitHead(ctx, call); err != nil {
+		return n.failLocked(err)
+	}
+	n.claims[group] = nil
+	return nil
+}
+
+func (n *node) startClaimLocked(group format.Group) {
+	if _, known := n.claims[group]; !known {
+		op := object.NewOp().IfExists().SetKey(object.Omap, group.Key(), nil)
+		putBounded(&n.claims, maxKnownClaims, group, n.fs.start(n.fs.life, n.id, 0, op))
+	}
+}
+
+func (n *node) sendLocked(w *write) {
+	f := n.fs
+	n.end = max(n.end, w.end())
+	call := f.start(f.life, n.id, w.place.Index, n.opLocked(w))
+	w.done = make(chan struct{})
+	n.flying = append(n.flying, w)
+	f.spawn(func() {
+		defer close(w.done)
+		if w.result, w.err = awaitHead(f.life, call); !refused(w.err) {
+			f.free(w)
+		}
+	})
+}
+
+// opLocked builds a write's operation, which is refused if the object has seen a later truncation.
+func (n *node) opLocked(w *write) *object.Op {
+	sequence := n.stored.extent.Sequence
+	op := object.NewOp()
+	if w.place.Index == 0 {
+		op.IfExists().IfKeyAtMost(object.Attrs, format.KeyExtent, format.Extent{Sequence: sequence, Size: math.MaxInt64}.Encode())
+	} else {
+		mark := format.Number(sequence)
+		op.GetKey(object.Attrs, format.KeySequence).
+			IfKeyAtMost(object.Attrs, format.KeySequence, mark).RaiseKey(object.Attrs, format.KeySequence, mark)
+	}
+	var done int64
+	for _, chunk := range w.chunks {
+		part := chunk.Slice(0, int(min(int64(chunk.Len()), w.length-done)))
+		op.WriteBuffer(w.place.Offset+done, part)
+		done += int64(part.Len())
+		part.Release()
+	}
+	if w.commit {
+		op.RaiseKey(object.Attrs, format.KeyExtent, format.Extent{Sequence: sequence, Size: n.end}.Encode()).
+			SetKey(object.Attrs, format.KeyTimes, format.Touched(n.last).Encode()).DeleteKey(object.Attrs, format.KeyNew)
+	}
+	return op
+}
+
+func (n *node) landedLocked(w *write) {
+	if n.reach == nil {
+		n.reach = make(map[int64]int64)
+	}
+	n.reach[w.place.Index] = max(n.reach[w.place.Index], w.place.Offset+w.length)
+	n.unfenced = n.unfenced || w.place.Index != 0 && !w.result.Output(0).Found
+}
+
+// settleLocked waits for the writes in flight. Those that a truncation overtook are sent again after it.
+func (n *node) settleLocked(ctx context.Context) error {
+	for len(n.flying) > 0 {
+		for _, w := range n.flying {
+			if err := await(ctx, w.done); err != nil {
+				return err
+			}
+		}
+		var again []*write
+		for _, w := range n.flying {
+			switch {
+			case w.err == nil:
+				n.landedLocked(w)
+			case refused(w.err):
+				again = append(again, w)
+			default:
+				return n.failLocked(w.err)
+			}
+		}
+		if n.flying = again; len(again) == 0 {
+			break
+		}
+		sequence := n.stored.extent.Sequence
+		if err := n.reloadLocked(ctx); err != nil {
+			return n.failLocked(err)
+		}
+		if n.stored.extent.Sequence == sequence {
+			return n.failLocked(errors.Join(ErrCorrupt, errors.New("an object has a later truncate_seq than its file")))
+		}
+		n.flying = nil
+		for _, w := range again {
+			n.sendLocked(w)
+		}
+	}
+	return n.failure
+}
+
+// failLocked gives up all that is not yet committed, and keeps the cause for the file's writers.
+func (n *node) failLocked(err error) error {
+	if n.failure != nil {
+		return n.failure
+	}
+	n.failure = err
+	n.fs.logger.Error("data written to a file was lost", "pool", n.id.pool(), "inode", n.id.number(), "error", err)
+	if errors.Is(err, ErrStale) {
+		// Another client deleted the file, and cannot have known of objects that were written since.
+		for _, w := range n.flying {
+			<-w.done
+		}
+		groups := slices.Collect(maps.Keys(n.claims))
+		n.fs.reportReclaim(n.fs.forObjects(n.fs.life, n.id, groups, func(int64) *object.Op { return deleteOp() }))
+	}
+	n.discardLocked()
+	return err
+}
+
+func (n *node) discardLocked() {
+	if n.gathering != nil {
+		n.fs.free(n.gathering)
+	}
+	for _, w := range n.flying {
+		n.fs.spawn(func() {
+			<-w.done
+			n.fs.free(w)
+		})
+	}
+	n.gathering, n.flying, n.uncommitted = nil, nil, uncommitted{}
+}

@@ -1,0 +1,125 @@
+// Package format defines how files are stored in a pool: the names of objects, their keys, and the
+// records under those keys. It is pure. All objects are in the namespace "fs".
+//
+//	object            space  key         value
+//	<inode>           attrs  i           Inode
+//	                  attrs  s           Extent: truncate_seq and size (regular files)
+//	                  attrs  t           Times
+//	                  attrs  n           Hold: created, but perhaps never named
+//	                  attrs  r           Hold: about to be removed, so closed to new names (directories)
+//	                  attrs  u/<id>      Unlink: a removed name whose inode still counts it (directories)
+//	                  attrs  x/<name>    reserved for extended attributes
+//	                  omap   <name>      Entry (directories)
+//	                  omap   <index>     empty: this Group of data objects may exist (regular files)
+//	                  data               the file's object 0
+//	<inode>.<index>   attrs  q           the highest truncate_seq that wrote or cut it
+//	                  data               the file's object <index>
+//	numbers           attrs  next        Grant: the newest
+//	                  omap   <first>     Grant: who was given each run of inode numbers
+//	orphans           omap   <inode>     Hold: has no name, and is kept for those who have it open
+//
+// Numbers are hexadecimal in names and 8 bytes, big-endian, in keys. A record is one byte of format version
+// and a MessagePack map. Records are rewritten whole, so a new field needs a new version. Extent, Times and q
+// are bare big-endian numbers, which OSDs can compare; the version of the Inode covers them.
+package format
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"strconv"
+
+	"shoal/cluster/codec"
+	"shoal/cluster/object"
+)
+
+// Version is the format that this package writes, and the newest that it reads.
+const Version = 1
+
+// Namespace keeps file objects apart from raw objects.
+const Namespace = "fs"
+
+// The keys of attributes.
+const (
+	KeyInode     = "i"
+	KeyExtent    = "s"
+	KeyTimes     = "t"
+	KeyNew       = "n"
+	KeySeal      = "r"
+	KeySequence  = "q"
+	KeyNext      = "next"
+	PrefixUnlink = "u/"
+)
+
+const (
+	// RootNumber is the inode of a pool's top directory.
+	RootNumber = 1
+	// NumberBits is the width of an inode number within its pool.
+	NumberBits = 44
+	// FirstLink is the id of the link that an inode is created with.
+	FirstLink = 1
+)
+
+// The errors of decoding.
+var (
+	ErrCorrupt = errors.New("file metadata is damaged")
+	ErrNewer   = errors.New("file metadata was written by a newer Shoal")
+)
+
+// The objects that each pool has one of.
+var (
+	Numbers = object.Name{Namespace: Namespace, Name: "numbers"}
+	Orphans = object.Name{Namespace: Namespace, Name: "orphans"}
+)
+
+// Object names one of an inode's objects. Object 0, the head, also holds the inode.
+func Object(inode uint64, index int64) object.Name {
+	name := strconv.FormatUint(inode, 16)
+	if index > 0 {
+		name += "." + strconv.FormatInt(index, 16)
+	}
+	return object.Name{Namespace: Namespace, Name: name}
+}
+
+// Number encodes a number so that bytewise order is numeric order.
+func Number(number uint64) []byte { return binary.BigEndian.AppendUint64(nil, number) }
+
+// ParseNumber is the inverse of Number.
+func ParseNumber(raw []byte) (uint64, error) {
+	if len(raw) != 8 {
+		return 0, fmt.Errorf("%w: a number has %d bytes", ErrCorrupt, len(raw))
+	}
+	return binary.BigEndian.Uint64(raw), nil
+}
+
+// UnlinkKey is the key of an Unlink in its directory.
+func UnlinkKey(id uint64) string { return PrefixUnlink + string(Number(id)) }
+
+// Record is any of the versioned values.
+type Record interface {
+	Inode | Entry | Hold | Unlink | Grant
+}
+
+// Encode returns the stored form of a record.
+func Encode[R Record](record R) []byte {
+	raw, err := codec.Append(append(make([]byte, 0, 128), Version), &record)
+	if err != nil {
+		panic(err)
+	}
+	return raw
+}
+
+// Decode reads a record.
+func Decode[R Record](raw []byte) (R, error) {
+	var record R
+	switch {
+	case len(raw) == 0 || raw[0] == 0:
+		return record, fmt.Errorf("%w: a %T has no version", ErrCorrupt, record)
+	case raw[0] > Version:
+		return record, fmt.Errorf("%w: it has format %d and this program reads up to %d", ErrNewer, raw[0], Version)
+	}
+	if err := codec.Unmarshal(raw[1:], &record); err != nil {
+		return record, fmt.Errorf("%w: %w", ErrCorrupt, err)
+	}
+	return record, nil
+}

@@ -1,0 +1,163 @@
+package memstore
+
+import (
+	"bytes"
+	"maps"
+	"slices"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/object"
+)
+
+// Object is a stored object.
+type Object struct {
+	Size int64
+	// Keys is indexed by object.Space.
+	Keys [2]map[string][]byte
+
+	// data may be shorter than Size; the rest is a hole.
+	data    []byte
+	version object.Version
+}
+
+func newObject() *Object { return &Object{Keys: [2]map[string][]byte{{}, {}}} }
+
+func (c *Cluster) execute(target key, steps []object.Step, data []byte) *object.Result {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	o, exists := c.objects[target]
+	switch {
+	case target.pool < 1 || int(target.pool) > len(c.pools):
+		return &object.Result{Code: object.ErrNoPool}
+	case !exists && !object.Changes(steps):
+		return &object.Result{Code: object.ErrNotFound}
+	case !exists:
+		o = newObject()
+	}
+	result := &object.Result{Outputs: make([]object.Output, len(steps))}
+	for index, step := range steps {
+		switch {
+		case step.Kind.IsRead():
+			result.Outputs[index], result.Code = o.read(step)
+		case step.Kind.IsGuard():
+			result.Code = o.guard(step, exists)
+		case step.Kind == object.StepDelete:
+			o, exists = newObject(), false
+			delete(c.objects, target)
+		default:
+			c.counter++
+			o.version, exists, c.objects[target] = object.Version{Epoch: 1, Counter: c.counter}, true, o
+			data = o.change(step, data, &result.Outputs[index])
+		}
+		if result.Code != 0 {
+			result.Failed = index
+			return result
+		}
+	}
+	result.Version, result.Size = o.version, o.Size
+	if !object.Changes(steps) {
+		pool(result)
+	}
+	return result
+}
+
+// pool moves what was read into a pooled payload, so that use after Release shows as wrong bytes.
+func pool(result *object.Result) {
+	var length int
+	for _, output := range result.Outputs {
+		length += len(output.Data)
+	}
+	if length == 0 {
+		return
+	}
+	result.Payload = buffer.Get(length)
+	rest := result.Payload.Bytes()
+	for index, output := range result.Outputs {
+		count := copy(rest, output.Data)
+		result.Outputs[index].Data, rest = rest[:count:count], rest[count:]
+	}
+}
+
+func (o *Object) read(step object.Step) (output object.Output, code object.Code) {
+	keys := o.Keys[step.Space]
+	switch step.Kind {
+	case object.StepRead:
+		output.Data = make([]byte, max(min(step.Length, o.Size-step.Offset), 0))
+		copy(output.Data, o.data[min(step.Offset, int64(len(o.data))):])
+	case object.StepGetKey:
+		output.Value, output.Found = keys[step.Key]
+	case object.StepListKeys:
+		for _, key := range slices.Sorted(maps.Keys(keys)) {
+			if key < step.Key {
+				continue
+			}
+			if output.More = len(output.Pairs) == int(step.Length); output.More {
+				break
+			}
+			output.Pairs = append(output.Pairs, object.Pair{Key: key, Value: keys[key]})
+		}
+	case object.StepExtents:
+		// Holes are not tracked, so there is no true answer.
+		code = object.ErrInvalid
+	}
+	return output, code
+}
+
+func (o *Object) guard(step object.Step, exists bool) object.Code {
+	value, found := o.Keys[step.Space][step.Key]
+	holds, code := false, object.ErrGuard
+	switch step.Kind {
+	case object.StepIfExists:
+		holds, code = exists, object.ErrNotFound
+	case object.StepIfAbsent:
+		holds, code = !exists, object.ErrExists
+	case object.StepIfVersion:
+		holds = o.version == *step.Version
+	case object.StepIfKeyExists:
+		holds = found
+	case object.StepIfKeyAbsent:
+		holds = !found
+	case object.StepIfKeyEquals:
+		holds = found && bytes.Equal(value, step.Value)
+	case object.StepIfKeyAtMost:
+		holds = !found || bytes.Compare(value, step.Value) <= 0
+	case object.StepIfNoKeys:
+		holds = len(o.Keys[step.Space]) == 0
+	}
+	if holds {
+		return 0
+	}
+	return code
+}
+
+// change applies a step, and returns the data that is left for later steps.
+func (o *Object) change(step object.Step, data []byte, output *object.Output) []byte {
+	keys, stored := o.Keys[step.Space], int64(len(o.data))
+	switch step.Kind {
+	case object.StepAppend:
+		step.Offset, output.Offset = o.Size, o.Size
+		fallthrough
+	case object.StepWrite:
+		end := step.Offset + step.Length
+		o.data = append(o.data, make([]byte, max(end-stored, 0))...)
+		copy(o.data[step.Offset:end], data)
+		o.Size = max(o.Size, end)
+		return data[step.Length:]
+	case object.StepTruncate:
+		o.data, o.Size = o.data[:min(step.Offset, stored)], step.Offset
+	case object.StepZero:
+		clear(o.data[min(step.Offset, stored):min(step.Offset+step.Length, stored)])
+	case object.StepRaiseKey:
+		if value, found := keys[step.Key]; found && bytes.Compare(value, step.Value) >= 0 {
+			break
+		}
+		fallthrough
+	case object.StepSetKey:
+		keys[step.Key] = bytes.Clone(step.Value)
+	case object.StepDeleteKey:
+		delete(keys, step.Key)
+	case object.StepClearKeys:
+		clear(keys)
+	}
+	return data
+}

@@ -1,0 +1,177 @@
+// Package memstore is an object store in memory, for testing package fs and its front ends. It keeps the
+// rules of package object. Operations on different objects run concurrently and in no set order, and a
+// test can hold or fail any of them. Everything is safe for concurrent use.
+package memstore
+
+import (
+	"context"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/fs/internal/store"
+)
+
+// Capacity is the size that every pool claims to have.
+const Capacity = 1 << 40
+
+// Cluster holds the objects.
+type Cluster struct {
+	mu      sync.Mutex
+	pools   []store.Pool
+	objects map[key]*Object
+	counter uint64
+}
+
+type key struct {
+	pool osdmap.PoolID
+	name object.Name
+}
+
+// New returns a cluster with some pools, whose ids count from 1.
+func New(pools ...string) *Cluster {
+	c := &Cluster{objects: make(map[key]*Object)}
+	for _, name := range pools {
+		c.AddPool(name)
+	}
+	return c
+}
+
+// AddPool adds a pool.
+func (c *Cluster) AddPool(name string) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.pools = append(c.pools, store.Pool{ID: osdmap.PoolID(len(c.pools) + 1), Name: name})
+}
+
+// Objects returns the size and keys of a pool's objects, by name.
+func (c *Cluster) Objects(pool osdmap.PoolID) map[string]Object {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	all := make(map[string]Object)
+	for key, o := range c.objects {
+		if key.pool == pool {
+			all[key.name.Name] = Object{Size: o.Size, Keys: [2]map[string][]byte{maps.Clone(o.Keys[0]), maps.Clone(o.Keys[1])}}
+		}
+	}
+	return all
+}
+
+// Hook runs before an operation does. It may block, which holds the client's later operations on that
+// object too. If it returns an error, the operation fails with that and changes nothing.
+type Hook func(name object.Name, steps []object.Step) error
+
+// Client is one user of a Cluster.
+type Client struct {
+	cluster *Cluster
+	id      uint64
+
+	mu    sync.Mutex
+	hook  Hook
+	pools []store.Pool
+	// last has the newest unfinished call on each object.
+	last map[key]*call
+}
+
+// Connect returns a new client.
+func (c *Cluster) Connect() *Client {
+	client := &Client{cluster: c, id: rand.Uint64(), last: make(map[key]*call)}
+	_ = client.Refresh(context.Background())
+	return client
+}
+
+// SetHook sets the hook for operations started from now on.
+func (c *Client) SetHook(hook Hook) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.hook = hook
+}
+
+// ID implements store.Store.
+func (c *Client) ID() uint64 { return c.id }
+
+// Pools implements store.Store.
+func (c *Client) Pools() []store.Pool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.pools
+}
+
+// Refresh implements store.Store.
+func (c *Client) Refresh(context.Context) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.cluster.mu.Lock()
+	defer c.cluster.mu.Unlock()
+	c.pools = slices.Clone(c.cluster.pools)
+	return nil
+}
+
+// Usage implements store.Store.
+func (c *Client) Usage(_ context.Context, pool osdmap.PoolID) (used, available int64, err error) {
+	for _, o := range c.cluster.Objects(pool) {
+		used += o.Size
+	}
+	return used, Capacity - used, nil
+}
+
+type call struct {
+	done   chan struct{}
+	result *object.Result
+	err    error
+}
+
+// Start implements store.Store.
+func (c *Client) Start(_ context.Context, pool osdmap.PoolID, name object.Name, op *object.Op) store.Call {
+	target, started, data := key{pool, name}, &call{done: make(chan struct{})}, op.TakeData()
+	c.mu.Lock()
+	hook, previous := c.hook, c.last[target]
+	c.last[target] = started
+	c.mu.Unlock()
+	go func() {
+		if previous != nil {
+			<-previous.done
+		}
+		started.result, started.err = c.run(hook, target, op.Steps(), data)
+		c.mu.Lock()
+		if c.last[target] == started {
+			delete(c.last, target)
+		}
+		c.mu.Unlock()
+		close(started.done)
+	}()
+	return started
+}
+
+func (c *Client) run(hook Hook, target key, steps []object.Step, data []*buffer.Buffer) (*object.Result, error) {
+	var err error
+	if hook != nil {
+		err = hook(target.name, steps)
+	}
+	var joined []byte
+	for _, part := range data {
+		joined = append(joined, part.Bytes()...)
+		part.Release()
+	}
+	if err == nil {
+		err = object.Check(steps, len(joined))
+	}
+	if err != nil {
+		return nil, err
+	}
+	result := c.cluster.execute(target, steps, joined)
+	return result, result.Err()
+}
+
+func (c *call) Wait(ctx context.Context) (*object.Result, error) {
+	select {
+	case <-c.done:
+		return c.result, c.err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}

@@ -1,0 +1,146 @@
+package mount
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"shoal/fs"
+)
+
+const (
+	// nameLifetime is how long the kernel trusts a name. It never remembers that one was absent.
+	nameLifetime = time.Second
+	blockSize    = 4096
+)
+
+// adapter answers the kernel. Requests that it leaves to the embedded default get ENOSYS.
+type adapter struct {
+	fuse.RawFileSystem
+	ctx    context.Context
+	files  *fs.FS
+	logger *slog.Logger
+	// root and server are set before the first request.
+	root   fs.ID
+	server *fuse.Server
+
+	open     handles[*fs.File]
+	listings handles[*listing]
+	retries  retries
+}
+
+func newAdapter(ctx context.Context, files *fs.FS, logger *slog.Logger) *adapter {
+	return &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), ctx: ctx, files: files, logger: logger, root: fs.Root}
+}
+
+func (a *adapter) String() string           { return subtype }
+func (a *adapter) Init(server *fuse.Server) { a.server = server }
+
+func (a *adapter) id(node uint64) fs.ID {
+	if node == fuse.FUSE_ROOT_ID {
+		return a.root
+	}
+	return fs.ID(node)
+}
+
+var errnos = []struct {
+	err   error
+	errno unix.Errno
+}{
+	{fs.ErrNotFound, unix.ENOENT},
+	{fs.ErrExists, unix.EEXIST},
+	{fs.ErrNotDirectory, unix.ENOTDIR},
+	{fs.ErrIsDirectory, unix.EISDIR},
+	{fs.ErrNotEmpty, unix.ENOTEMPTY},
+	{fs.ErrNameTooLong, unix.ENAMETOOLONG},
+	{fs.ErrReadOnly, unix.EROFS},
+	{fs.ErrPoolList, unix.EPERM},
+	{fs.ErrInvalid, unix.EINVAL},
+	{fs.ErrTooLarge, unix.EFBIG},
+	{fs.ErrCrossPool, unix.EXDEV},
+	{fs.ErrNoNumbers, unix.ENOSPC},
+	{fs.ErrClosed, unix.ENOTCONN},
+	// On ESTALE the kernel looks the path up afresh and tries once more.
+	{fs.ErrStale, unix.ESTALE},
+}
+
+// status turns an error into an errno. EIO says nothing of its cause, so that is logged.
+func (a *adapter) status(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	for _, known := range errnos {
+		if errors.Is(err, known.err) {
+			return fuse.Status(known.errno)
+		}
+	}
+	a.logger.Error("a file operation failed with EIO", "error", err)
+	return fuse.EIO
+}
+
+func fillAttr(out *fuse.Attr, attr fs.Attr) {
+	*out = fuse.Attr{
+		Ino: uint64(attr.ID), Size: uint64(attr.Size), Blocks: uint64(attr.Size+511) / 512, Blksize: maxRequest,
+		Mode: attr.Mode, Nlink: attr.Links, Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID}, Rdev: attr.Device,
+	}
+	out.SetTimes(&attr.Accessed, &attr.Modified, &attr.Changed)
+}
+
+func fillEntry(out *fuse.EntryOut, attr fs.Attr) {
+	out.NodeId = uint64(attr.ID)
+	fillAttr(&out.Attr, attr)
+	out.SetEntryTimeout(nameLifetime)
+	out.SetAttrTimeout(max(time.Until(attr.Expires), 0))
+}
+
+func (a *adapter) replyEntry(out *fuse.EntryOut, attr fs.Attr, err error) fuse.Status {
+	if err == nil {
+		fillEntry(out, attr)
+	}
+	return a.status(err)
+}
+
+func (a *adapter) replyAttr(out *fuse.AttrOut, attr fs.Attr, err error) fuse.Status {
+	if err == nil {
+		fillAttr(&out.Attr, attr)
+		out.SetTimeout(max(time.Until(attr.Expires), 0))
+	}
+	return a.status(err)
+}
+
+// handles numbers what the kernel has open. Its size is bounded by the kernel's limit on open files.
+type handles[T any] struct {
+	mu     sync.RWMutex
+	last   uint64
+	values map[uint64]T
+}
+
+func (h *handles[T]) add(value T) uint64 {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.values == nil {
+		h.values = make(map[uint64]T)
+	}
+	h.last++
+	h.values[h.last] = value
+	return h.last
+}
+
+func (h *handles[T]) get(handle uint64) T {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	return h.values[handle]
+}
+
+func (h *handles[T]) remove(handle uint64) T {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	value := h.values[handle]
+	delete(h.values, handle)
+	return value
+}

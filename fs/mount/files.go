@@ -1,0 +1,153 @@
+package mount
+
+import (
+	"errors"
+	"sync"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"shoal/fs"
+)
+
+// openForExec is the flag with which the kernel opens a program to run it.
+const openForExec = 0x20
+
+func writes(flags uint32) bool { return flags&unix.O_ACCMODE != unix.O_RDONLY }
+
+// openFlags bypasses the page cache, which saves a copy and lets requests reach 1 MiB. The cache is used for
+// programs, whose size the kernel then checks afresh, and on kernels that could not map the file otherwise.
+func (a *adapter) openFlags(flags uint32) (out uint32) {
+	if flags&openForExec == 0 && a.server.KernelSettings().Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0 {
+		out |= fuse.FOPEN_DIRECT_IO
+	}
+	if !writes(flags) {
+		out |= fuse.FOPEN_NOFLUSH
+	}
+	return out
+}
+
+// expireAttributes makes the kernel ask for an inode's attributes again. It touches no pages, so it takes
+// none of the locks that a request in progress may hold.
+func (a *adapter) expireAttributes(node uint64) { a.server.InodeNotify(node, -1, 0) }
+
+func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	file, attr, err := a.files.Create(a.ctx, a.id(in.NodeId), name, fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
+	if errors.Is(err, fs.ErrExists) && in.Flags&unix.O_EXCL == 0 {
+		// Another mount made the file just now. The kernel must start again, to check its permissions.
+		err = fs.ErrStale
+	}
+	if err == nil {
+		out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
+	}
+	return a.replyEntry(&out.EntryOut, attr, err)
+}
+
+func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	options := fs.OpenOptions{Write: writes(in.Flags), Random: in.Flags&unix.O_DIRECT != 0}
+	file, attr, err := a.files.Open(a.ctx, a.id(in.NodeId), options)
+	if err != nil {
+		return a.status(err)
+	}
+	if a.retries.due(in.Pid, attr.Links == 0) {
+		return a.status(errors.Join(fs.ErrStale, file.Close(a.ctx)))
+	}
+	// Close-to-open covers the size too, and the kernel's may be a second old.
+	a.expireAttributes(in.NodeId)
+	out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
+	return fuse.OK
+}
+
+// maxRetries bounds the threads that are remembered as being in the middle of a retry.
+const maxRetries = 4096
+
+// retries handles opening a file that has no name any more. Most likely the kernel's name is out of date, so
+// it is told to look again. It does that only once, so the same thread's next open takes what it finds.
+type retries struct {
+	mu      sync.Mutex
+	threads map[uint32]bool
+}
+
+func (r *retries) due(thread uint32, nameless bool) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !nameless || r.threads[thread] {
+		delete(r.threads, thread)
+		return false
+	}
+	if r.threads == nil || len(r.threads) >= maxRetries {
+		r.threads = make(map[uint32]bool)
+	}
+	r.threads[thread] = true
+	return true
+}
+
+// loan hands fetched bytes to the kernel with no copy in this process.
+type loan struct{ data *fs.Data }
+
+func (l loan) Size() int                       { return l.data.Len() }
+func (l loan) Done()                           { l.data.Release() }
+func (l loan) Slices() ([][]byte, fuse.Status) { return l.data.Parts, fuse.OK }
+
+func (l loan) Bytes(into []byte) ([]byte, fuse.Status) {
+	return fuse.ReadResultVector(l.data.Parts).Bytes(into)
+}
+
+func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, _ []byte) (fuse.ReadResult, fuse.Status) {
+	data, err := a.open.get(in.Fh).Read(a.ctx, int64(in.Offset), int(in.Size))
+	if err != nil {
+		return nil, a.status(err)
+	}
+	return loan{data}, fuse.OK
+}
+
+func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	if err := a.write(in, data); err != nil {
+		return 0, a.status(err)
+	}
+	return uint32(len(data)), fuse.OK
+}
+
+func (a *adapter) write(in *fuse.WriteIn, data []byte) (err error) {
+	file := a.open.get(in.Fh)
+	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		dropped, err := file.DropPrivileges(a.ctx)
+		if err != nil {
+			return err
+		}
+		if dropped {
+			a.expireAttributes(in.NodeId)
+		}
+	}
+	if in.Flags&unix.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+		_, err = file.Append(a.ctx, data)
+	} else {
+		err = file.WriteAt(a.ctx, data, int64(in.Offset))
+	}
+	// The kernel sends no fsync after a synchronous write that bypasses its cache.
+	switch {
+	case err == nil && in.Flags&unix.O_SYNC == unix.O_SYNC:
+		return file.Sync(a.ctx)
+	case err == nil && in.Flags&unix.O_DSYNC != 0:
+		return file.SyncData(a.ctx)
+	}
+	return err
+}
+
+// Flush is close(2): the last moment at which a failure can reach the writer.
+func (a *adapter) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	return a.status(a.open.get(in.Fh).Sync(a.ctx))
+}
+
+func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	const dataOnly = 1
+	if in.FsyncFlags&dataOnly != 0 {
+		return a.status(a.open.get(in.Fh).SyncData(a.ctx))
+	}
+	return a.status(a.open.get(in.Fh).Sync(a.ctx))
+}
+
+func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	// No caller waits for this. Package fs logs any loss of data.
+	_ = a.open.remove(in.Fh).Close(a.ctx)
+}

@@ -1,0 +1,130 @@
+package mount
+
+import (
+	"sync"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"shoal/fs"
+)
+
+const (
+	// dots is the number of offsets that "." and ".." take.
+	dots = 2
+	// entrySize is the room that a short name takes in a reply, with its attributes.
+	entrySize = 168
+	// skipBatch is how many names are listed at a time to reach a distant offset.
+	skipBatch = 1024
+)
+
+// listing maps an open directory's offsets to names. An offset counts the entries given so far, and the
+// listing goes on after the name at that offset, so entries that come and go do not disturb the others.
+// Entries are fetched afresh for each request: kept ones could tell the kernel of a state that it knows is past.
+type listing struct {
+	mu  sync.Mutex
+	dir fs.ID
+	// after[i] is the name to go on from at offset first+i. It covers the last reply, of which the kernel
+	// may have used only a part.
+	first uint64
+	after []string
+	// ended says that the last of after is the directory's last name.
+	ended bool
+}
+
+func (l *listing) rewind() { l.first, l.after, l.ended = dots, []string{""}, false }
+
+func (l *listing) last() uint64 { return l.first + uint64(len(l.after)) - 1 }
+
+// seek forgets all but the name at an offset. One outside the last reply is found by counting.
+func (a *adapter) seek(l *listing, offset uint64) error {
+	if offset < l.first || offset == dots && len(l.after) > 1 {
+		l.rewind()
+	}
+	for offset > l.last() && !l.ended {
+		entries, more, err := a.files.List(a.ctx, l.dir, l.after[len(l.after)-1], int(min(offset-l.last(), skipBatch)))
+		if err != nil {
+			return err
+		}
+		l.first, l.after, l.ended = l.last(), l.after[len(l.after)-1:], !more
+		for _, entry := range entries {
+			l.after = append(l.after, entry.Name)
+		}
+	}
+	offset = min(offset, l.last())
+	l.first, l.after, l.ended = offset, []string{l.after[offset-l.first]}, l.ended && offset == l.last()
+	return nil
+}
+
+// add puts an entry in a reply, and reports whether it had room.
+type add func(entry fs.DirEntry) bool
+
+func (a *adapter) list(in *fuse.ReadIn, add add) error {
+	l := a.listings.get(in.Fh)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if in.Offset < dots {
+		l.rewind()
+		attr, err := a.files.Stat(a.ctx, l.dir)
+		if err != nil {
+			return err
+		}
+		if l.dir == a.root {
+			attr.Parent = l.dir
+		}
+		both := []fs.DirEntry{
+			{Name: ".", Attr: fs.Attr{ID: l.dir, Mode: unix.S_IFDIR}},
+			{Name: "..", Attr: fs.Attr{ID: attr.Parent, Mode: unix.S_IFDIR}},
+		}
+		for _, entry := range both[in.Offset:] {
+			if !add(entry) {
+				return nil
+			}
+		}
+	}
+	if err := a.seek(l, max(in.Offset, dots)); err != nil || l.ended {
+		return err
+	}
+	entries, more, err := a.files.List(a.ctx, l.dir, l.after[0], int(in.Size/entrySize))
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		if !add(entry) {
+			return nil
+		}
+		l.after = append(l.after, entry.Name)
+	}
+	l.ended = !more
+	return nil
+}
+
+func direntOf(entry fs.DirEntry) fuse.DirEntry {
+	return fuse.DirEntry{Name: entry.Name, Ino: uint64(entry.Attr.ID), Mode: entry.Attr.Mode}
+}
+
+func (a *adapter) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	l := &listing{dir: a.id(in.NodeId)}
+	l.rewind()
+	out.Fh = a.listings.add(l)
+	return fuse.OK
+}
+
+func (a *adapter) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return a.status(a.list(in, func(entry fs.DirEntry) bool { return out.AddDirEntry(direntOf(entry)) }))
+}
+
+func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return a.status(a.list(in, func(entry fs.DirEntry) bool {
+		added := out.AddDirLookupEntry(direntOf(entry))
+		if added != nil && entry.Described {
+			fillEntry(added, entry.Attr)
+		}
+		return added != nil
+	}))
+}
+
+func (a *adapter) ReleaseDir(in *fuse.ReleaseIn) { a.listings.remove(in.Fh) }
+
+// FsyncDir has nothing to do, since every change of a name is durable when it returns.
+func (a *adapter) FsyncDir(<-chan struct{}, *fuse.FsyncIn) fuse.Status { return fuse.OK }

@@ -1,0 +1,93 @@
+package mount
+
+import (
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"shoal/fs"
+)
+
+func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	attr, err := a.files.Lookup(a.ctx, a.id(in.NodeId), name)
+	return a.replyEntry(out, attr, err)
+}
+
+func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	attr, err := a.files.Stat(a.ctx, a.id(in.NodeId))
+	return a.replyAttr(out, attr, err)
+}
+
+// optional returns a value's address if it is set, and otherwise nil.
+func optional[T any](value T, set bool) *T {
+	if !set {
+		return nil
+	}
+	return &value
+}
+
+func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	change := fs.Change{
+		Mode: optional(in.GetMode()), UID: optional(in.GetUID()), GID: optional(in.GetGID()),
+		Size:     optional(int64(in.Size), in.Valid&fuse.FATTR_SIZE != 0),
+		Accessed: optional(in.GetATime()), Modified: optional(in.GetMTime()),
+	}
+	if change.Size != nil && in.Valid&fuse.FATTR_MTIME_NOW != 0 {
+		// Truncating sets the time by itself, in the same write.
+		change.Modified = nil
+	}
+	attr, err := a.files.SetAttr(a.ctx, a.id(in.NodeId), change)
+	return a.replyAttr(out, attr, err)
+}
+
+func (a *adapter) make(in *fuse.InHeader, name string, spec fs.Spec, out *fuse.EntryOut) fuse.Status {
+	spec.UID, spec.GID = in.Uid, in.Gid
+	attr, err := a.files.Make(a.ctx, a.id(in.NodeId), name, spec)
+	return a.replyEntry(out, attr, err)
+}
+
+func (a *adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	return a.make(&in.InHeader, name, fs.Spec{Mode: in.Mode, Device: in.Rdev}, out)
+}
+
+func (a *adapter) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return a.make(&in.InHeader, name, fs.Spec{Mode: unix.S_IFDIR | in.Mode}, out)
+}
+
+func (a *adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return a.make(in, name, fs.Spec{Mode: unix.S_IFLNK | 0o777, Target: target}, out)
+}
+
+func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
+	target, err := a.files.Readlink(a.ctx, a.id(in.NodeId))
+	return []byte(target), a.status(err)
+}
+
+func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return a.status(a.files.Unlink(a.ctx, a.id(in.NodeId), name))
+}
+
+func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	return a.status(a.files.Rmdir(a.ctx, a.id(in.NodeId), name))
+}
+
+func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
+	if in.Flags&^unix.RENAME_NOREPLACE != 0 {
+		return fuse.EINVAL
+	}
+	options := fs.RenameOptions{NoReplace: in.Flags != 0}
+	return a.status(a.files.Rename(a.ctx, a.id(in.NodeId), from, a.id(in.Newdir), to, options))
+}
+
+func (a *adapter) Link(<-chan struct{}, *fuse.LinkIn, string, *fuse.EntryOut) fuse.Status {
+	return fuse.ENOTSUP
+}
+
+func (a *adapter) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	usage := a.files.Usage(a.ctx, a.id(in.NodeId))
+	used, available := uint64(usage.UsedBytes+blockSize-1)/blockSize, uint64(usage.AvailableBytes)/blockSize
+	*out = fuse.StatfsOut{
+		Blocks: used + available, Bfree: available, Bavail: available,
+		Bsize: blockSize, Frsize: blockSize, NameLen: fs.MaxNameLength,
+	}
+	return fuse.OK
+}

@@ -1,0 +1,243 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"shoal/cluster/object"
+	"shoal/fs/internal/format"
+	"shoal/fs/internal/store"
+)
+
+const (
+	// maxDirtyAge is how long a file that is written without pause goes between flushes.
+	maxDirtyAge = 5 * time.Second
+	// maxKnownClaims bounds the claims that are read on opening. Others are made again as needed.
+	maxKnownClaims = 1024
+)
+
+// node is what an FS holds for an inode that is open or being changed. All its Files share it.
+type node struct {
+	fs *FS
+	id ID
+	// pins keeps the node in FS.nodes, and is guarded by FS.mu.
+	pins    int
+	tending atomic.Bool
+
+	// mu is held across operations on the cluster, except for reads of data.
+	mu     sync.Mutex
+	files  map[*File]struct{}
+	stored record
+	// generation changes whenever data that was read ahead may have become wrong.
+	generation uint64
+	// orphan says that the inode is to be deleted when the last File closes.
+	orphan bool
+	// failure is the first loss of written data. It is reported until the last File closes.
+	failure error
+
+	gathering *write
+	flying    []*write
+	// claims has the groups known to be claimed; the call is set while the claim is in flight.
+	claims map[format.Group]store.Call
+	uncommitted
+}
+
+// uncommitted is what has been written to a file but is not yet in its inode.
+type uncommitted struct {
+	// end is the end of the furthest write, and next that of the latest.
+	end, next int64
+	// reach has, by object, the end of the furthest write in it.
+	reach map[int64]int64
+	// first and last are the times of the writes, and zero if there were none.
+	first, last time.Time
+	// unfenced says that a write made a new object, and so could not notice a truncation or deletion.
+	unfenced bool
+}
+
+func (f *FS) pin(id ID, create bool) *node {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	n := f.nodes[id]
+	if n == nil && create {
+		n = &node{fs: f, id: id}
+		f.nodes[id] = n
+	}
+	if n != nil {
+		n.pins++
+	}
+	return n
+}
+
+func (f *FS) pinAll() []*node {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	all := make([]*node, 0, len(f.nodes))
+	for _, n := range f.nodes {
+		n.pins++
+		all = append(all, n)
+	}
+	return all
+}
+
+func (f *FS) unpin(n *node) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if n.pins--; n.pins == 0 {
+		delete(f.nodes, n.id)
+	}
+}
+
+func (f *FS) inUse(id ID) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.nodes[id] != nil
+}
+
+// lock returns an inode's node, locked, unless the FS is closed.
+func (f *FS) lock(id ID) (*node, error) {
+	n := f.lockEvenClosed(id)
+	f.mu.Lock()
+	closed := f.closed
+	f.mu.Unlock()
+	if closed {
+		f.unlock(n)
+		return nil, ErrClosed
+	}
+	return n, nil
+}
+
+func (f *FS) lockEvenClosed(id ID) *node {
+	n := f.pin(id, true)
+	n.mu.Lock()
+	return n
+}
+
+// lockIfUsed returns an inode's node, locked, or nil if it has none.
+func (f *FS) lockIfUsed(id ID) *node {
+	n := f.pin(id, false)
+	if n != nil {
+		n.mu.Lock()
+	}
+	return n
+}
+
+func (f *FS) unlock(n *node) {
+	n.mu.Unlock()
+	f.unpin(n)
+}
+
+// statOpen describes an inode if this FS has it open.
+func (f *FS) statOpen(ctx context.Context, id ID) (attr Attr, open bool, err error) {
+	n := f.lockIfUsed(id)
+	if n == nil {
+		return Attr{}, false, nil
+	}
+	defer f.unlock(n)
+	if len(n.files) == 0 {
+		return Attr{}, false, nil
+	}
+	if err = n.refreshLocked(ctx); errors.Is(err, ErrStale) {
+		n.stored.Links, err = nil, nil
+	}
+	return n.attrLocked(), true, err
+}
+
+// expireOpen makes an open inode be read again before it is next described.
+func (f *FS) expireOpen(id ID) {
+	if n := f.lockIfUsed(id); n != nil {
+		n.stored.read = time.Time{}
+		f.unlock(n)
+	}
+}
+
+func (n *node) dirtyLocked() bool { return !n.last.IsZero() }
+func (n *node) sizeLocked() int64 { return max(n.stored.extent.Size, n.end) }
+
+func (n *node) attrLocked() Attr {
+	r := n.stored
+	if n.dirtyLocked() {
+		r.extent.Size, r.times = n.sizeLocked(), format.Touched(n.last)
+	}
+	return r.attr(n.id)
+}
+
+// refreshLocked reads the inode again if it is old, unless that would stall a stream of writes.
+func (n *node) refreshLocked(ctx context.Context) error {
+	if n.stored.fresh() || len(n.flying) > 0 {
+		return nil
+	}
+	return n.reloadLocked(ctx)
+}
+
+// reloadLocked reads the inode again. No write may be in flight.
+func (n *node) reloadLocked(ctx context.Context) error {
+	r, err := n.fs.load(ctx, n.id)
+	if err != nil {
+		return err
+	}
+	return n.adoptLocked(ctx, r)
+}
+
+// adoptLocked takes r as the stored inode, first dealing with a truncation that it reveals.
+func (n *node) adoptLocked(ctx context.Context, r record) (err error) {
+	if r.Cutting && !n.fs.readOnly {
+		if r, err = n.fs.finishCut(ctx, n.id, r); err != nil {
+			return err
+		}
+	}
+	if r.extent.Sequence != n.stored.extent.Sequence && n.dirtyLocked() {
+		if err := n.recountLocked(ctx, r.extent.Sequence); err != nil {
+			return err
+		}
+	}
+	if r.extent != n.stored.extent || r.times != n.stored.times {
+		n.generation++
+	}
+	n.stored = r
+	return nil
+}
+
+func (n *node) learnClaimsLocked(pairs []object.Pair) error {
+	groups, err := parseGroups(pairs)
+	for _, group := range groups {
+		putBounded(&n.claims, maxKnownClaims, group, nil)
+	}
+	return err
+}
+
+// tend starts a flush if the file's writers have paused, and frees what its readers have abandoned.
+func (n *node) tend() {
+	if n.tending.Load() || !n.mu.TryLock() {
+		return
+	}
+	for file := range n.files {
+		file.ahead.dropIfIdle()
+	}
+	due := n.dirtyLocked() && (time.Since(n.last) >= tendInterval || time.Since(n.first) >= maxDirtyAge)
+	n.mu.Unlock()
+	if !due {
+		return
+	}
+	n.tending.Store(true)
+	n.fs.spawn(func() {
+		defer n.tending.Store(false)
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		// A failure is kept in the node, for the writers to hear of.
+		_ = n.flushLocked(n.fs.life, true)
+	})
+}
+
+// shutDown flushes the node and closes its Files.
+func (n *node) shutDown() error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	err := n.flushLocked(n.fs.life, true)
+	for file := range n.files {
+		n.releaseLocked(file)
+	}
+	return err
+}

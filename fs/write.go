@@ -1,0 +1,179 @@
+package fs
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/object"
+	"shoal/fs/internal/format"
+)
+
+const (
+	// maxGather bounds one write to an object.
+	maxGather = 4 << 20
+	minChunk  = 4 << 10
+)
+
+// write is adjacent bytes for one object, gathered from one or more calls.
+type write struct {
+	offset, length int64
+	// place.Room is the most that may be gathered.
+	place format.Place
+	// chunks are full but for the last, which has spare bytes left. Their sizes are charged to the budget.
+	chunks []*buffer.Buffer
+	spare  int64
+	// commit says that the write, which is to the head, also stores the file's size and times.
+	commit bool
+
+	// done is closed when result and err are set.
+	done   chan struct{}
+	result *object.Result
+	err    error
+}
+
+func (w *write) end() int64 { return w.offset + w.length }
+
+func (w *write) overlaps(offset, length int64) bool {
+	return w != nil && offset < w.end() && w.offset < offset+length
+}
+
+func (f *FS) free(w *write) {
+	for _, chunk := range w.chunks {
+		f.memory.Release(int64(chunk.Len()))
+		chunk.Release()
+	}
+	w.chunks = nil
+}
+
+func (file *File) lockToWrite() (*node, error) {
+	if !file.writable {
+		return nil, fmt.Errorf("%w: the file is not open for writing", ErrInvalid)
+	}
+	return file.lock()
+}
+
+func checkRange(offset, length int64) error {
+	switch {
+	case offset < 0 || length < 0:
+		return ErrInvalid
+	case offset > MaxFileSize-length:
+		return ErrTooLarge
+	}
+	return nil
+}
+
+// WriteAt writes a copy of data. A failure to store it may be left for a later call to report.
+func (file *File) WriteAt(ctx context.Context, data []byte, offset int64) error {
+	if err := checkRange(offset, int64(len(data))); err != nil {
+		return err
+	}
+	n, err := file.lockToWrite()
+	if err != nil {
+		return err
+	}
+	defer n.mu.Unlock()
+	return n.writeLocked(ctx, data, offset)
+}
+
+func (n *node) writeLocked(ctx context.Context, data []byte, offset int64) error {
+	n.generation++
+	for n.failure == nil && len(data) > 0 {
+		if w := n.gathering; w != nil && w.end() != offset {
+			if err := n.submitLocked(ctx); err != nil {
+				return err
+			}
+		}
+		if n.gathering == nil || n.gathering.spare == 0 {
+			if err := n.growLocked(ctx, offset, int64(len(data))); err != nil {
+				return err
+			}
+		}
+		w := n.gathering
+		chunk := w.chunks[len(w.chunks)-1].Bytes()
+		count := int64(copy(chunk[int64(len(chunk))-w.spare:], data))
+		w.length, w.spare = w.length+count, w.spare-count
+		data, offset = data[count:], offset+count
+		n.end, n.next, n.last = max(n.end, offset), offset, time.Now()
+		if n.first.IsZero() {
+			n.first = n.last
+		}
+		if w.length == w.place.Room {
+			if err := n.submitLocked(ctx); err != nil {
+				return err
+			}
+		}
+	}
+	return n.failure
+}
+
+// growLocked makes room to gather bytes at an offset. Chunks double, so that a small write takes little
+// memory and nothing is copied twice; a stream gets each object's worth in one piece.
+func (n *node) growLocked(ctx context.Context, offset, wanted int64) error {
+	place := n.stored.Layout.Locate(offset)
+	place.Room = min(place.Room, maxGather-place.Offset%maxGather)
+	size := max(wanted, minChunk)
+	if n.gathering != nil {
+		size = max(size, n.gathering.length)
+	} else if offset > 0 && offset == n.next && place.Offset%maxGather == 0 {
+		size = place.Room
+	}
+	size = min(size, place.Room)
+	if !n.fs.memory.TryAcquire(size) {
+		// Waiting while holding memory could leave all writers waiting for each other.
+		if err := n.drainLocked(ctx); err != nil {
+			return err
+		}
+		if err := n.fs.memory.Acquire(ctx, size); err != nil {
+			return err
+		}
+	}
+	if n.gathering == nil {
+		n.gathering = &write{offset: offset, place: place}
+	}
+	n.gathering.chunks, n.gathering.spare = append(n.gathering.chunks, buffer.Get(int(size))), size
+	return nil
+}
+
+// Append writes data at the end of the file and returns where. Appends from all clients get distinct
+// places, which costs each of them a round of writes; past the first object, two.
+func (file *File) Append(ctx context.Context, data []byte) (int64, error) {
+	n, err := file.lockToWrite()
+	if err != nil {
+		return 0, err
+	}
+	defer n.mu.Unlock()
+	if err := n.flushLocked(ctx, false); err != nil || len(data) == 0 {
+		return n.sizeLocked(), err
+	}
+	for {
+		offset := n.stored.extent.Size
+		if err := n.appendLocked(ctx, data); !refused(err) {
+			return offset, err
+		}
+		if err := n.reloadLocked(ctx); err != nil {
+			return 0, err
+		}
+	}
+}
+
+func (n *node) appendLocked(ctx context.Context, data []byte) error {
+	offset, length := n.stored.extent.Size, int64(len(data))
+	if err := checkRange(offset, length); err != nil {
+		return err
+	}
+	op := object.NewOp().IfExists().IfKeyEquals(object.Attrs, format.KeyExtent, n.stored.extent.Encode())
+	place := n.stored.Layout.Locate(offset)
+	inHead := place.Index == 0 && length <= min(place.Room, maxGather)
+	if inHead {
+		op.Write(place.Offset, data)
+	}
+	if err := n.resizeLocked(ctx, op, format.Extent{Sequence: n.stored.extent.Sequence, Size: offset + length}); err != nil || inHead {
+		return err
+	}
+	if err := n.writeLocked(ctx, data, offset); err != nil {
+		return err
+	}
+	return n.drainLocked(ctx)
+}
