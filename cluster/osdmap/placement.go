@@ -102,8 +102,8 @@ func (m *Map) Raw(pg PGID) []OSDID {
 	pool := m.Pool(pg.Pool)
 	raw := make([]OSDID, 0, pool.Size)
 	for _, device := range m.Crush.Place(pool.Rule, pool.crushInput(pg.Seed), pool.Size, m.reweights) {
-		// A rule with several emit steps can name one device twice, or a bucket; neither is another copy.
-		if id := OSDID(device); id >= 0 && id != NoOSD && !slices.Contains(raw, id) {
+		// A hand-written rule can name one device twice, or one that is out; neither is another copy.
+		if id := OSDID(device); m.OSD(id).In() && !slices.Contains(raw, id) {
 			raw = append(raw, id)
 		}
 	}

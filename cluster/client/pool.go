@@ -1,0 +1,111 @@
+package client
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"time"
+
+	"shoal/cluster/inflight"
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+)
+
+// Pool gives access to the objects of one pool. Once the pool is removed, operations fail with
+// object.ErrNoPool.
+type Pool struct {
+	client *Client
+	id     osdmap.PoolID
+}
+
+// Pool returns the pool with a name, or object.ErrNoPool.
+func (c *Client) Pool(ctx context.Context, name string) (*Pool, error) {
+	if c.Map().PoolNamed(name) == nil {
+		if err := c.Refresh(ctx); err != nil {
+			return nil, err
+		}
+	}
+	pool := c.Map().PoolNamed(name)
+	if pool == nil {
+		return nil, fmt.Errorf("%w: %q", object.ErrNoPool, name)
+	}
+	return c.PoolByID(pool.ID), nil
+}
+
+// PoolByID returns the pool with an id.
+func (c *Client) PoolByID(id osdmap.PoolID) *Pool { return &Pool{c, id} }
+
+// ID returns the pool's id.
+func (p *Pool) ID() osdmap.PoolID { return p.id }
+
+// Do runs an operation and waits for it; see Call.Wait.
+func (p *Pool) Do(ctx context.Context, name object.Name, op *object.Op) (*object.Result, error) {
+	return p.Start(ctx, name, op).Wait(ctx)
+}
+
+// Start sends an operation without waiting for its answer. The context bounds only the wait for room
+// among the outstanding operations. Any error is returned by the Call's Wait.
+func (p *Pool) Start(ctx context.Context, name object.Name, op *object.Op) *Call {
+	request := inflight.Request{PG: osdmap.PGID{Pool: p.id}, Object: name, Steps: op.Steps(), Data: op.TakeData()}
+	if object.Changes(request.Steps) {
+		request.Time = time.Now().UnixNano()
+	}
+	var length int
+	for _, data := range request.Data {
+		length += data.Len()
+	}
+	err := name.Check()
+	if err == nil {
+		err = object.Check(request.Steps, length)
+	}
+	return p.client.start(ctx, request, err)
+}
+
+// List yields the names of the objects in a namespace, in no useful order, and ends at the first error.
+// An object that exists throughout is listed once; one made or removed meanwhile may or may not be.
+func (p *Pool) List(ctx context.Context, namespace string) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		for seed := uint32(0); seed == 0 || p.client.Map().HasPG(osdmap.PGID{Pool: p.id, Seed: seed}); seed++ {
+			for after, more := (*object.Name)(nil), true; more; more = after != nil {
+				command := &wire.Command{Kind: wire.ListObjects, Namespace: namespace, After: after}
+				reply, err := p.client.command(ctx, osdmap.PGID{Pool: p.id, Seed: seed}, command)
+				if err == nil && reply.Listing == nil {
+					err = fmt.Errorf("%w: the OSD's reply holds no listing", object.ErrIO)
+				}
+				if err != nil {
+					yield("", err)
+					return
+				}
+				for _, name := range reply.Listing.Names {
+					if !yield(name, nil) {
+						return
+					}
+				}
+				after = reply.Listing.Next
+			}
+		}
+		if p.client.Map().Pool(p.id) == nil {
+			yield("", object.ErrNoPool)
+		}
+	}
+}
+
+// Command sends a command to the primary of a PG and returns its report, which is JSON. It waits while
+// the PG has no primary.
+func (c *Client) Command(ctx context.Context, pg osdmap.PGID, kind wire.CommandKind) ([]byte, error) {
+	if !c.Map().HasPG(pg) {
+		return nil, fmt.Errorf("%w: there is no pg %s", object.ErrInvalid, pg)
+	}
+	reply, err := c.command(ctx, pg, &wire.Command{Kind: kind})
+	if err != nil {
+		return nil, err
+	}
+	return reply.Report, nil
+}
+
+func (c *Client) command(ctx context.Context, pg osdmap.PGID, command *wire.Command) (*wire.Reply, error) {
+	call := c.start(ctx, inflight.Request{PG: pg, Command: command}, nil)
+	_, err := call.Wait(ctx)
+	return call.reply, err
+}

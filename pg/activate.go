@@ -1,0 +1,131 @@
+package pg
+
+import (
+	"slices"
+
+	"shoal/cluster/osdmap"
+	"shoal/journal"
+	"shoal/pg/internal/pglog"
+)
+
+// missingPerMessage is about how many bytes of a missing set go in one message.
+const missingPerMessage = 1 << 20
+
+// activate starts to bring every member's log level with ours, which is now the authoritative one. Each
+// member works out for itself what it is missing, and says so in its answer.
+func (p *PG) activate(infos map[osdmap.OSDID]*pglog.Info) {
+	if len(p.place.Acting) >= p.pool.MinSize {
+		p.started = p.node.osdmap.Epoch
+	}
+	p.trace(MarkActivated, "at %s with %d", p.log.Info.LastUpdate, p.place.Acting)
+	for _, osd := range slices.Concat(p.place.Acting[1:], p.place.Up) {
+		if osd == p.node.ID || p.member(osd) != nil {
+			continue
+		}
+		m := &member{osd: osd, missing: pglog.MissingSet{}, committed: p.log.Info.LastUpdate.Counter}
+		p.members = append(p.members, m)
+		switch info := infos[osd]; {
+		case slices.Contains(p.place.Acting, osd):
+			p.sendLog(m, pglog.Common(info, &p.log.Info), nil)
+		case info.Incomplete && info.CanFollow(&p.log.Info):
+			m.backfill = &backfill{cursor: info.LastBackfill, saved: info.LastBackfill}
+			p.sendLog(m, pglog.Common(info, &p.log.Info), nil)
+		default:
+			m.backfill = &backfill{}
+			p.sendLog(m, p.log.Info.LastUpdate, &restart{Info: p.log.Info, Results: p.log.Results.Clone()})
+		}
+	}
+	txn := new(journal.Txn)
+	p.noteStarted(p.started)
+	p.log.Save(txn)
+	p.commit(txn, nil, func() {
+		p.activated = true
+		p.finishActivation()
+	})
+}
+
+func (p *PG) noteStarted(started osdmap.Epoch) {
+	if started != 0 {
+		p.log.Info.Started, p.log.Info.Doubtful = started, false
+	}
+}
+
+func (p *PG) sendLog(m *member, after pglog.Version, restart *restart) {
+	page := logPage{After: after}
+	if after != p.log.Info.LastUpdate {
+		page.Entries = p.log.Page(after)
+		after = page.Entries[len(page.Entries)-1].Version
+	}
+	message := &activate{Page: page, Restart: restart, History: p.log.Info.History, Last: after == p.log.Info.LastUpdate, Started: p.started}
+	p.sendPeering(m.osd, peeringBody{Activate: message})
+}
+
+// takeActivate runs on a member.
+func (p *PG) takeActivate(message *activate) {
+	txn := new(journal.Txn)
+	p.mergeHistory(message.History)
+	if message.Restart != nil {
+		p.log.Restart(txn, &message.Restart.Info, &message.Restart.Results)
+	}
+	if message.Last {
+		p.noteStarted(message.Started)
+	}
+	p.merge(txn, &message.Page)
+	p.commit(txn, nil, func() {
+		if p.activated = message.Last; p.activated {
+			p.sendMissing()
+		} else {
+			p.sendPeering(p.place.Primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate}})
+		}
+	})
+}
+
+func (p *PG) sendMissing() {
+	var part []pglog.Missing
+	var bytes int
+	for _, item := range p.log.Missing.Sorted() {
+		part = append(part, item)
+		if bytes += 128 + len(item.Object.Namespace) + len(item.Object.Name) + item.Dirty.Weight(); bytes >= missingPerMessage {
+			p.sendPeering(p.place.Primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate, Missing: part}})
+			part, bytes = nil, 0
+		}
+	}
+	p.sendPeering(p.place.Primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate, Missing: part, Done: true}})
+}
+
+func (p *PG) takeMerged(m *member, answer *merged) {
+	if answer.LastUpdate != p.log.Info.LastUpdate {
+		p.sendLog(m, answer.LastUpdate, nil)
+		return
+	}
+	for _, item := range answer.Missing {
+		m.missing[item.Object] = item
+	}
+	m.activated = answer.Done
+	p.finishActivation()
+}
+
+// finishActivation opens the PG once every member has persisted the log and its own last_epoch_started.
+// Only then may the one in the history advance, which tells later primaries to look no further back.
+func (p *PG) finishActivation() {
+	if !p.activated || slices.ContainsFunc(p.members, func(m *member) bool { return !m.activated }) {
+		return
+	}
+	p.phase = active
+	p.writes.synced, p.writes.committed = p.log.Info.LastUpdate.Counter, p.log.Info.LastUpdate.Counter
+	p.log.Info.History.Started = max(p.log.Info.History.Started, p.started)
+	p.beginRecovery()
+	// Becoming clean shares the history too.
+	if p.repair(); !p.clean && p.started != 0 {
+		p.shareHistory()
+	}
+	p.resumeClients()
+}
+
+func (p *PG) shareHistory() {
+	p.save()
+	history := p.log.Info.History
+	for _, m := range p.members {
+		p.sendPeering(m.osd, peeringBody{History: &history})
+	}
+}

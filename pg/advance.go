@@ -1,0 +1,127 @@
+package pg
+
+import (
+	"fmt"
+
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+	"shoal/journal"
+	"shoal/pg/internal/disk"
+	"shoal/pg/internal/interval"
+	"shoal/pg/internal/pglog"
+)
+
+// Maps takes maps from the monitors.
+func (n *Node) Maps(now Time, message *wire.Maps) {
+	n.handle(now, func() {
+		n.monitor.newest = max(n.monitor.newest, message.Newest)
+		n.takeMaps(message)
+		n.boot()
+	})
+}
+
+// takeMaps carries every PG through each new epoch, and only then acts on the last. The maps and what they
+// did to the PGs are stored together, so all PGs on a disk are always at one epoch.
+func (n *Node) takeMaps(message *wire.Maps) {
+	txn := new(journal.Txn)
+	changed := map[*PG]bool{}
+	for step, err := range message.After(n.osdmap) {
+		if err != nil {
+			disk.Check(fmt.Errorf("refusing the cluster's maps: %w", err))
+		}
+		n.history.add(txn, step)
+		before := n.osdmap
+		n.osdmap = step.Map
+		if step.Incremental == nil {
+			n.trace(osdmap.PGID{}, MarkMapGap, "the maps after epoch %d have been trimmed", before.Epoch)
+		}
+		for _, p := range n.ordered {
+			if p.followMap(before, step) {
+				changed[p] = true
+			}
+		}
+	}
+	if len(txn.Ops) == 0 {
+		return
+	}
+	reborn := n.noteOwnLife()
+	n.dropLinks(reborn)
+	if n.Up() {
+		for _, p := range n.createPGs() {
+			changed[p] = true
+		}
+	}
+	for _, p := range n.ordered {
+		if changed[p] {
+			p.endInterval()
+			p.log.DropStaged(txn)
+			p.log.Save(txn)
+		}
+	}
+	n.history.saveSuperblock(txn)
+	n.commit(txn, nil, nil)
+
+	n.monitor.reportDue = true
+	n.purgeRemovedPools()
+	for _, p := range n.ordered {
+		if n.Up() {
+			p.noteMap(changed[p] || reborn)
+		}
+	}
+	n.receiveEarlyMessages()
+	n.takeEarlyRequests()
+}
+
+// followMap reports whether a map begins a new interval.
+func (p *PG) followMap(before *osdmap.Map, step wire.MapStep) bool {
+	switch {
+	case !before.HasPG(p.id):
+		return false
+	case step.Incremental == nil:
+		// The PG has been clean since the last map that we missed, so nothing before it matters.
+		p.log.Intervals = interval.StartAt(step.Map, p.id)
+		return true
+	}
+	return p.log.Intervals.Advance(before, step.Map, p.id, p.log.Info.History.Clean)
+}
+
+// noteOwnLife reports whether the maps have ended or begun a life of this process.
+func (n *Node) noteOwnLife() bool {
+	was := n.upFrom
+	n.upFrom = 0
+	if self := n.osdmap.OSD(n.ID); self.Up && self.Instance == n.Boot.Instance {
+		n.upFrom = self.UpFrom
+	}
+	return n.upFrom != was
+}
+
+// createPGs makes an empty copy of each PG that has newly come to this OSD. Their past intervals are worked
+// out from the maps, so a new primary knows whom to wait for even when no old member is up to tell it.
+func (n *Node) createPGs() []*PG {
+	var created []*PG
+	from := n.osdmap.Epoch
+	for id := range n.osdmap.PGs() {
+		shard := pglog.Shard{PG: id, Index: osdmap.NoShard}
+		if n.pgs[shard] == nil && n.osdmap.Place(id).Has(n.ID) {
+			pool := n.osdmap.Pool(id.Pool)
+			created = append(created, n.addPG(pglog.New(n.Store, shard, pool)))
+			from = min(from, max(pool.Created, n.osdmap.Floor, n.history.Oldest))
+		}
+	}
+	if len(created) == 0 {
+		return nil
+	}
+	var before *osdmap.Map
+	for m := n.history.at(from); ; before, m = m, n.history.next(m) {
+		for _, p := range created {
+			if before != nil && before.HasPG(p.id) {
+				p.log.Intervals.Advance(before, m, p.id, 0)
+			} else {
+				p.log.Intervals = interval.StartAt(m, p.id)
+			}
+		}
+		if m.Epoch == n.osdmap.Epoch {
+			return created
+		}
+	}
+}

@@ -1,0 +1,51 @@
+package pg
+
+import (
+	"shoal/cluster/buffer"
+	"shoal/cluster/object"
+	"shoal/journal"
+	"shoal/pg/internal/disk"
+	"shoal/pg/internal/pglog"
+)
+
+// backend is what depends on how a pool spreads an object over its members. Peering, ordering and
+// scheduling do not.
+type backend interface {
+	// witnessesNeeded is how many members of a past interval it takes to know what it acknowledged.
+	witnessesNeeded() int
+	// compareHeads is positive if a log that ends at a makes the better authority.
+	compareHeads(a, b pglog.Version) int
+	// share returns what a member has to apply for a write; nil is the primary.
+	share(w *write, to *member) ([]object.Step, *buffer.Buffer)
+	// read fetches ranges of an object for a client, and lends them to then.
+	read(id pglog.ID, ranges []object.Range, then func(*buffer.Buffer, error))
+	// rebuild makes the next piece of an object for a member that lacks it, and lends its data to then.
+	rebuild(wanted want, then func(*piece, *buffer.Buffer, error))
+}
+
+// replicated keeps a whole copy on every member.
+type replicated struct{ pg *PG }
+
+func (replicated) witnessesNeeded() int { return 1 }
+
+func (replicated) compareHeads(a, b pglog.Version) int { return a.Compare(b) }
+
+func (replicated) share(w *write, _ *member) ([]object.Step, *buffer.Buffer) { return w.steps, w.data }
+
+func (r replicated) read(id pglog.ID, ranges []object.Range, then func(*buffer.Buffer, error)) {
+	r.pg.readStored(id, ranges, then)
+}
+
+func (r replicated) rebuild(wanted want, then func(*piece, *buffer.Buffer, error)) {
+	r.pg.cutPiece(wanted, then)
+}
+
+// apply adds an entry and this member's share of its change to a transaction.
+func (p *PG) apply(txn *journal.Txn, entry *pglog.Entry, steps []object.Step, data *buffer.Buffer) {
+	name := p.log.Shard.Stored(entry.Object)
+	disk.Change(txn, name, steps, data.Bytes())
+	if !entry.Deleted {
+		entry.After().Stamp(txn, name)
+	}
+	p.log.Append(txn, entry)
+}

@@ -1,0 +1,245 @@
+package pg
+
+import (
+	"slices"
+
+	"shoal/journal"
+	"shoal/pg/internal/disk"
+	"shoal/pg/internal/pglog"
+)
+
+const (
+	// scanPage is how many of its objects a target lists at a time.
+	scanPage = 256
+	// progressEvery is the most objects that are pushed between two saves of last_backfill.
+	progressEvery = 8
+)
+
+// backfill walks the PG in hash order and makes a target's objects equal to ours.
+//
+// Writes up to the cursor reach the target whole, and later ones as log entries alone. So its objects past
+// the cursor never change, and a listing of them stays true. The cursor passes an object only when no write
+// to it is in flight, and writes to it then wait until the target has it.
+type backfill struct {
+	cursor pglog.ID
+	// saved is the target's last_backfill, and unsaved counts the objects dealt with since.
+	saved   pglog.ID
+	unsaved int
+
+	// theirs lists the target's objects after the cursor; all of them if listedAll.
+	theirs    []listed
+	listedAll bool
+	scanning  bool
+
+	// awaited is the next object, held while its writes in flight finish.
+	awaited *liveObject
+	// pushing holds, for each push under way in order, the cursor just before it.
+	pushing []pglog.ID
+	// retreat, if set, is where the cursor returns to when the pushes end, because one failed.
+	retreat *pglog.ID
+
+	begun bool
+	// passed is set once the cursor is past every object, and done once the target has synced that.
+	passed, done bool
+	// copied counts the objects dealt with in this interval.
+	copied int64
+}
+
+// holds reports whether writes to an object go to the member whole.
+func (m *member) holds(id pglog.ID) bool {
+	return m.backfill == nil || m.backfill.passed || id.Compare(m.backfill.cursor) <= 0
+}
+
+func (p *PG) advanceBackfill(m *member) {
+	b := m.backfill
+	// The hold is let go only afterwards, so that a stream of writes cannot keep the cursor waiting for ever.
+	if awaited := b.awaited; awaited != nil {
+		b.awaited = nil
+		defer p.release(awaited)
+	}
+	if b.retreat != nil && len(b.pushing) == 0 && !b.scanning {
+		b.cursor, b.retreat, b.theirs, b.listedAll = *b.retreat, nil, nil, false
+	}
+	if b.passed || b.scanning || b.retreat != nil || !p.claim.held || p.claim.job != backfillJob {
+		return
+	}
+	if !b.begun {
+		b.begun = true
+		if b.cursor == (pglog.ID{}) {
+			p.trace(MarkBackfill, "to %s", m.osd)
+		} else {
+			p.trace(MarkResumed, "to %s after %s", m.osd, b.cursor)
+		}
+	}
+	for p.backfillNext(m) {
+	}
+}
+
+func (p *PG) release(live *liveObject) {
+	live.holds--
+	p.runObject(live)
+}
+
+// backfillNext deals with one object, and reports whether it can go on to another.
+func (p *PG) backfillNext(m *member) bool {
+	b := m.backfill
+	if len(b.theirs) == 0 && !b.listedAll {
+		p.saveProgress(m)
+		b.scanning = true
+		after := b.cursor
+		p.sendRepair(m.osd, repairBody{Scan: &after}, nil)
+		return false
+	}
+	id, found := p.nextToBackfill(b)
+	if !found {
+		if b.passed = len(b.pushing) == 0; b.passed {
+			p.sendRepair(m.osd, repairBody{Progress: &progress{Done: true}}, nil)
+		}
+		return false
+	}
+	if live := p.clients.objects[id]; live != nil && len(live.writes) > 0 {
+		live.holds++
+		b.awaited = live
+		return false
+	}
+	var theirs pglog.Version
+	if len(b.theirs) > 0 && b.theirs[0].Object == id {
+		theirs = b.theirs[0].Version
+	}
+	if !p.backfillObject(m, id, theirs) {
+		return false
+	}
+	if b.cursor = id; !theirs.IsZero() {
+		b.theirs = b.theirs[1:]
+	}
+	b.copied++
+	return true
+}
+
+// nextToBackfill returns the first object after the cursor that either side has, or is about to have.
+func (p *PG) nextToBackfill(b *backfill) (next pglog.ID, found bool) {
+	consider := func(id pglog.ID) {
+		if id.Compare(b.cursor) > 0 && (!found || id.Compare(next) < 0) {
+			next, found = id, true
+		}
+	}
+	if len(b.theirs) > 0 {
+		consider(b.theirs[0].Object)
+	}
+	for _, w := range p.writes.queue {
+		consider(w.entry.Object)
+	}
+	for id := range p.log.Missing {
+		consider(id)
+	}
+	p.log.Objects(b.cursor, func(id pglog.ID, _ disk.Object) bool {
+		consider(id)
+		return false
+	})
+	return next, found
+}
+
+// backfillObject starts what the target needs for one object, or reports that it cannot yet.
+func (p *PG) backfillObject(m *member, id pglog.ID, theirs pglog.Version) bool {
+	b := m.backfill
+	if item, missing := p.log.Missing[id]; missing {
+		return p.backfillUnfound(m, item, theirs)
+	}
+	switch ours := p.statObject(id); {
+	case ours.Version == theirs:
+	case !ours.Exists():
+		p.sendRepair(m.osd, repairBody{Progress: &progress{Remove: &id}}, nil)
+	case !p.mayTransfer():
+		return false
+	default:
+		live, before, transfer := p.live(id), b.cursor, p.beginTransfer(ours.Size)
+		live.holds++
+		b.pushing = append(b.pushing, before)
+		p.push(m, want{Object: id, Version: ours.Version}, func(pushed bool) {
+			b.pushing = slices.DeleteFunc(b.pushing, func(other pglog.ID) bool { return other == before })
+			if !pushed && (b.retreat == nil || before.Compare(*b.retreat) < 0) {
+				b.retreat = &before
+			}
+			if b.unsaved++; b.unsaved >= progressEvery || p.claim.job != backfillJob || len(b.pushing) == 0 {
+				p.saveProgress(m)
+			}
+			p.endTransfer(transfer)
+			p.release(live)
+			p.later(p.repair)
+		})
+	}
+	return true
+}
+
+// backfillUnfound passes an object that we lack too, so that it does not deny the rest their copies. It
+// joins the target's missing set, which covers only what is before last_backfill, so that moves with it.
+func (p *PG) backfillUnfound(m *member, item pglog.Missing, theirs pglog.Version) bool {
+	if len(m.backfill.pushing) > 0 || p.recovery.unfound[item.Object] == nil {
+		return false
+	}
+	item.Have, item.Dirty = theirs, pglog.Dirty{All: true}
+	m.missing[item.Object], m.backfill.saved = item, item.Object
+	p.sendRepair(m.osd, repairBody{Progress: &progress{Missing: &item, Through: &item.Object}}, nil)
+	return true
+}
+
+// saveProgress tells the target how far it is whole, which is where backfill resumes in another interval.
+func (p *PG) saveProgress(m *member) {
+	b := m.backfill
+	through := b.cursor
+	if len(b.pushing) > 0 {
+		through = b.pushing[0]
+	}
+	if b.retreat == nil && through != b.saved {
+		b.saved, b.unsaved = through, 0
+		p.sendRepair(m.osd, repairBody{Progress: &progress{Through: &through}}, nil)
+	}
+}
+
+func (p *PG) takeScanned(m *member, page *scanned) {
+	m.backfill.theirs, m.backfill.listedAll, m.backfill.scanning = page.Objects, !page.More, false
+	p.repair()
+}
+
+func (p *PG) finishBackfill(m *member) {
+	m.backfill.done = true
+	p.trace(MarkBackfilled, "to %s", m.osd)
+	p.admitBackfilled()
+	p.repair()
+}
+
+// serveScan runs on the target.
+func (p *PG) serveScan(after pglog.ID) {
+	page := new(scanned)
+	p.log.Objects(after, func(id pglog.ID, stored disk.Object) bool {
+		if page.More = len(page.Objects) == scanPage; !page.More {
+			page.Objects = append(page.Objects, listed{id, stored.Version})
+		}
+		return !page.More
+	})
+	p.sendRepair(p.place.Primary, repairBody{Scanned: page}, nil)
+}
+
+// takeProgress runs on the target.
+func (p *PG) takeProgress(news *progress) {
+	txn := new(journal.Txn)
+	if news.Remove != nil {
+		txn.Remove(p.log.Shard.Stored(*news.Remove))
+	}
+	if news.Missing != nil {
+		p.log.SetMissing(txn, *news.Missing)
+	}
+	if news.Through != nil {
+		p.log.Info.LastBackfill = *news.Through
+		p.log.Save(txn)
+	}
+	if news.Done {
+		p.log.Info.Incomplete, p.log.Info.LastBackfill = false, pglog.ID{}
+		p.log.Save(txn)
+	}
+	p.commit(txn, nil, func() {
+		if news.Done {
+			p.sendRepair(p.place.Primary, repairBody{Filled: true}, nil)
+		}
+	})
+}

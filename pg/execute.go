@@ -1,0 +1,124 @@
+package pg
+
+import (
+	"errors"
+	"strings"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/object"
+	"shoal/cluster/wire"
+	"shoal/pg/internal/pglog"
+)
+
+// checkRequest refuses what a client should not have sent.
+func (p *PG) checkRequest(request *Request, id pglog.ID) (code object.Code, detail string) {
+	err := request.Object.Check()
+	if err == nil {
+		err = object.Check(request.Steps, request.Data.Len())
+	}
+	switch {
+	case errors.As(err, &code):
+		return code, strings.TrimPrefix(err.Error(), code.Error()+": ")
+	case p.pool.PGOf(id.Hash) != p.id:
+		return object.ErrInvalid, "the object belongs to another PG"
+	case len(request.Held) > wire.MaxHeld:
+		return object.ErrInvalid, "the request names too many held requests"
+	}
+	return 0, ""
+}
+
+// start runs the request at the head of an object's queue. It returns false if the request has to wait;
+// whatever it waits for runs the queue again.
+func (p *PG) start(live *liveObject, request *Request) bool {
+	if request.Command != nil {
+		return p.startCommand(request)
+	}
+	changes := object.Changes(request.Steps)
+	if !p.available(live.id, changes) {
+		p.recoverNow(live.id)
+		return false
+	}
+	if changes {
+		if answered, settled := p.answerResend(request); answered || !settled {
+			return answered
+		}
+		if live.holds > 0 {
+			return false
+		}
+	}
+	// Changes may build on writes in flight, since they commit in order. Any other answer would show a
+	// state that could still be rolled back.
+	if len(live.writes) > 0 && (!changes || needsSettledObject(request.Steps)) {
+		return false
+	}
+	outcome := p.evaluate(live, request)
+	if outcome.entry != nil {
+		p.submitFor(request, live, outcome)
+		return true
+	}
+	if len(live.writes) > 0 || !p.readable() {
+		return false
+	}
+	if changes {
+		p.noteIdleChange(request, live.id, outcome.result)
+	}
+	p.finishRead(request, live.id, outcome)
+	return true
+}
+
+// available reports whether enough members have an object. A change needs them all. A read needs the
+// primary and min_size in all, so that what it returns is as safe as an acknowledged write.
+func (p *PG) available(id pglog.ID, change bool) bool {
+	if p.log.Missing.Has(id) {
+		return false
+	}
+	copies := len(p.place.Acting)
+	for _, m := range p.members {
+		if !m.missing.Has(id) {
+			continue
+		}
+		if change {
+			return false
+		}
+		if m.backfill == nil {
+			copies--
+		}
+	}
+	return copies >= p.pool.MinSize
+}
+
+// answerResend gives a request that has run before its first result. It is not settled while that run is
+// still in flight.
+func (p *PG) answerResend(request *Request) (answered, settled bool) {
+	kept, certain := p.log.Results.Find(request.Client, &request.Request)
+	switch {
+	case kept != nil && kept.At.Counter > p.writes.committed:
+		return false, false
+	case kept != nil:
+		p.trace(MarkDuplicate, "request %d of client %x ran at %s", request.ID, request.Client, kept.At)
+		p.answer(request, kept.Outcome.Result)
+	case !certain:
+		p.answer(request, object.Result{Code: object.ErrUncertain})
+	}
+	return kept != nil || !certain, true
+}
+
+// finishRead answers a request that changes nothing. Its data is frozen here, under the lease, so this is
+// the instant at which it takes effect however long the disk then takes.
+func (p *PG) finishRead(request *Request, id pglog.ID, outcome outcome) {
+	p.node.monitor.report.Reads++
+	if len(outcome.reads) == 0 {
+		p.answer(request, outcome.result)
+		return
+	}
+	p.backend.read(id, outcome.reads, func(data *buffer.Buffer, err error) {
+		if err != nil {
+			p.trace(MarkDamaged, "%s: %v", id, err)
+			p.answer(request, object.Result{Code: object.ErrIO, Detail: err.Error()})
+			return
+		}
+		p.node.monitor.report.ReadBytes += uint64(data.Len())
+		outcome.result.Payload = data.Retain()
+		p.answer(request, outcome.result)
+	})
+}

@@ -1,0 +1,118 @@
+package pglog
+
+import (
+	"slices"
+
+	"shoal/cluster/osdmap"
+)
+
+// History is what members know of the PG as a whole. They merge it by taking maxima.
+type History struct {
+	Created osdmap.Epoch `msgpack:"created"`
+	// Started is the last epoch in which every member activated: last_epoch_started.
+	Started osdmap.Epoch `msgpack:"started"`
+	// Clean is last_epoch_clean.
+	Clean osdmap.Epoch `msgpack:"clean"`
+}
+
+// Merge takes in another member's history, and reports whether that was news.
+func (h *History) Merge(other History) bool {
+	was := *h
+	*h = History{max(h.Created, other.Created), max(h.Started, other.Started), max(h.Clean, other.Clean)}
+	return was != *h
+}
+
+// Info summarises one member's copy of a PG.
+type Info struct {
+	// The log holds the entries after Tail, up to LastUpdate.
+	LastUpdate Version `msgpack:"last_update"`
+	Tail       Version `msgpack:"tail"`
+	// Runs holds the last version of each earlier epoch from Tail on, oldest first. With it, two infos
+	// are enough to tell where their logs part. The slice is shared and never changed in place.
+	Runs []Version `msgpack:"runs"`
+
+	// Started is the last epoch in which this member activated: its own last_epoch_started.
+	Started osdmap.Epoch `msgpack:"started"`
+	// An Incomplete copy has only the objects up to LastBackfill.
+	Incomplete   bool `msgpack:"incomplete"`
+	LastBackfill ID   `msgpack:"last_backfill"`
+	// Doubtful says that the disk cut a torn tail off its journal since this member last activated.
+	Doubtful bool `msgpack:"doubtful"`
+
+	// Objects and Bytes describe the whole PG at LastUpdate.
+	Objects int64   `msgpack:"objects"`
+	Bytes   int64   `msgpack:"bytes"`
+	History History `msgpack:"history"`
+}
+
+// Holds reports whether backfill has reached an object, or is not needed.
+func (i *Info) Holds(id ID) bool { return !i.Incomplete || id.Compare(i.LastBackfill) <= 0 }
+
+// Blank reports whether the member has never taken part in the PG.
+func (i *Info) Blank() bool { return i.Started == 0 && i.LastUpdate.IsZero() }
+
+func (i *Info) runEnds() []Version { return append(slices.Clip(i.Runs), i.LastUpdate) }
+
+// Common returns the newest version that two logs share, as far as their infos can tell.
+//
+// One primary makes all the entries of an epoch, and a member takes them only in order and on top of that
+// primary's log. Logs that share an entry therefore share everything before it.
+func Common(a, b *Info) Version {
+	theirs := b.runEnds()
+	for _, end := range slices.Backward(a.runEnds()) {
+		for _, other := range theirs {
+			if other.Epoch == end.Epoch {
+				return Version{Epoch: end.Epoch, Counter: min(end.Counter, other.Counter)}
+			}
+		}
+	}
+	return Version{}
+}
+
+// CanFollow reports whether the log alone can bring this member level with another: both logs must reach
+// back to where they part. A blank member of a PG that has been written to is better off with backfill,
+// which leaves the old members serving meanwhile.
+func (i *Info) CanFollow(leader *Info) bool {
+	if i.Blank() && !leader.LastUpdate.IsZero() {
+		return false
+	}
+	common := Common(i, leader)
+	return !common.Before(i.Tail) && !common.Before(leader.Tail)
+}
+
+// versionAt returns the version of the entry with a counter.
+func (i *Info) versionAt(counter uint64) Version {
+	for _, end := range i.Runs {
+		if counter <= end.Counter {
+			return Version{Epoch: end.Epoch, Counter: counter}
+		}
+	}
+	return Version{Epoch: i.LastUpdate.Epoch, Counter: counter}
+}
+
+func (i *Info) advance(entry *Entry) {
+	if entry.Version.Epoch != i.LastUpdate.Epoch && !i.LastUpdate.IsZero() {
+		i.Runs = i.runEnds()
+	}
+	i.LastUpdate = entry.Version
+	// No entry is made until every member has activated.
+	i.History.Started = max(i.History.Started, osdmap.Epoch(entry.Version.Epoch))
+	i.Objects += entry.objectsAdded()
+	i.Bytes += entry.Size - entry.PriorSize
+}
+
+func (i *Info) keepRuns(keep func(end Version) bool) {
+	i.Runs = slices.DeleteFunc(slices.Clone(i.Runs), func(end Version) bool { return !keep(end) })
+}
+
+// LastComplete returns the newest version up to which the member has every object, given what it is missing.
+func (i *Info) LastComplete(missing MissingSet) Version {
+	counter := i.LastUpdate.Counter
+	for _, item := range missing {
+		counter = min(counter, item.Need.Counter-1)
+	}
+	if counter == 0 || counter < i.Tail.Counter {
+		return Version{}
+	}
+	return i.versionAt(counter)
+}

@@ -1,0 +1,159 @@
+package pglog
+
+import (
+	"cmp"
+	"slices"
+
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+)
+
+// A client that has gone never says so, so its last results stay until the table reaches one of these
+// bounds. The client that wrote least recently is then forgotten.
+const (
+	maxClients     = 1024
+	maxResultBytes = 4 << 20
+)
+
+// Results answers resent requests. It follows from the log, but outlives trimming and is copied to
+// backfill targets.
+type Results struct {
+	// Clients is sorted by client.
+	Clients []ClientResults `msgpack:"clients"`
+	// Forgotten is the newest epoch in which a request whose result was forgotten can have been first sent.
+	Forgotten osdmap.Epoch `msgpack:"forgotten"`
+	Bytes     int          `msgpack:"bytes"`
+}
+
+// ClientResults holds the results that one client may still ask for.
+type ClientResults struct {
+	Client wire.ClientID `msgpack:"c"`
+	// Wrote is the counter of its last entry, and Sent the newest epoch of its requests.
+	Wrote uint64       `msgpack:"w"`
+	Sent  osdmap.Epoch `msgpack:"e"`
+	// Whole says that none of the results that it awaits has been forgotten.
+	Whole bool   `msgpack:"h"`
+	Kept  []Kept `msgpack:"k"`
+}
+
+// Kept is a result, with the entry that recorded it.
+type Kept struct {
+	Outcome Outcome `msgpack:"r"`
+	At      Version `msgpack:"v"`
+	Object  ID      `msgpack:"o"`
+}
+
+// Weigh estimates the encoded size of a result's outputs.
+func Weigh(outputs []object.Output) int {
+	var weight int
+	for _, output := range outputs {
+		weight += 1 + len(output.Data) + len(output.Value) + 24*len(output.Ranges)
+		for _, pair := range output.Pairs {
+			weight += 16 + len(pair.Key) + len(pair.Value)
+		}
+	}
+	return weight
+}
+
+func (k *Kept) weight() int {
+	return 96 + len(k.Object.Namespace) + len(k.Object.Name) + len(k.Outcome.Result.Detail) + Weigh(k.Outcome.Result.Outputs)
+}
+
+func (r *Results) find(client wire.ClientID) (int, bool) {
+	return slices.BinarySearchFunc(r.Clients, client, func(row ClientResults, client wire.ClientID) int {
+		return cmp.Compare(row.Client, client)
+	})
+}
+
+// Find returns the result of a request, if it has one. Without one, certain says that the request has not
+// been applied; otherwise its result may have been forgotten.
+func (r *Results) Find(client wire.ClientID, request *wire.Request) (kept *Kept, certain bool) {
+	if request.FirstSent == 0 {
+		return nil, true
+	}
+	certain = request.FirstSent > r.Forgotten
+	index, known := r.find(client)
+	if !known {
+		return nil, certain
+	}
+	row := &r.Clients[index]
+	for index := range row.Kept {
+		if row.Kept[index].Outcome.ID == request.ID {
+			return &row.Kept[index], true
+		}
+	}
+	return nil, certain || row.Whole
+}
+
+// Clone returns a copy that later entries leave alone.
+func (r *Results) Clone() Results {
+	clone := *r
+	clone.Clients = slices.Clone(r.Clients)
+	for index := range clone.Clients {
+		clone.Clients[index].Kept = slices.Clone(clone.Clients[index].Kept)
+	}
+	return clone
+}
+
+func (r *Results) advance(entry *Entry) {
+	if entry.LostAfter != nil {
+		// A client that still awaits one of the lost changes sends it again, and it must then run again.
+		r.dropAll(func(k *Kept) bool { return k.Object == entry.Object && entry.LostAfter.Before(k.At) })
+	}
+	origin := entry.Origin
+	if origin == nil {
+		return
+	}
+	index, known := r.find(origin.Client)
+	if !known {
+		r.Clients = slices.Insert(r.Clients, index, ClientResults{Client: origin.Client, Whole: r.Forgotten == 0})
+	}
+	row := &r.Clients[index]
+	row.Wrote, row.Sent = entry.Version.Counter, max(row.Sent, origin.Sent)
+	row.Whole = row.Whole || (origin.Oldest == origin.ID && len(origin.Held) == 0)
+	r.drop(row, func(k *Kept) bool { return k.Outcome.ID < origin.Oldest && !slices.Contains(origin.Held, k.Outcome.ID) })
+	for _, outcome := range origin.Idle {
+		r.keep(row, Kept{outcome, entry.Version, entry.Object})
+	}
+	r.keep(row, Kept{Outcome{origin.ID, entry.Result()}, entry.Version, entry.Object})
+	for len(r.Clients) > maxClients || r.Bytes > maxResultBytes {
+		r.forgetStalest()
+	}
+}
+
+func (r *Results) keep(row *ClientResults, kept Kept) {
+	row.Kept = append(row.Kept, kept)
+	r.Bytes += kept.weight()
+}
+
+func (r *Results) drop(row *ClientResults, unwanted func(*Kept) bool) {
+	kept := row.Kept[:0]
+	for index := range row.Kept {
+		if k := &row.Kept[index]; unwanted(k) {
+			r.Bytes -= k.weight()
+		} else {
+			kept = append(kept, *k)
+		}
+	}
+	clear(row.Kept[len(kept):])
+	row.Kept = kept
+}
+
+func (r *Results) dropAll(unwanted func(*Kept) bool) {
+	for index := range r.Clients {
+		r.drop(&r.Clients[index], unwanted)
+	}
+}
+
+func (r *Results) forgetStalest() {
+	stalest := 0
+	for index := range r.Clients {
+		if r.Clients[index].Wrote < r.Clients[stalest].Wrote {
+			stalest = index
+		}
+	}
+	r.drop(&r.Clients[stalest], func(*Kept) bool { return true })
+	r.Forgotten = max(r.Forgotten, r.Clients[stalest].Sent)
+	r.Clients = slices.Delete(r.Clients, stalest, stalest+1)
+}

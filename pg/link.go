@@ -1,0 +1,201 @@
+package pg
+
+import (
+	"slices"
+	"time"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+	"shoal/pg/internal/pglog"
+)
+
+const (
+	// maxEarlyMessages bounds what is held from one OSD while we fetch its map. The link resends the rest.
+	maxEarlyMessages = 8192
+	// hungAfter is how long a peer may leave messages unacknowledged before its data path counts as dead.
+	hungAfter = 10 * time.Second
+)
+
+// A link delivers messages between two lives of two OSDs once and in order, whatever becomes of the
+// connections beneath it. So the PG code has no retries: a message arrives, or else the map changes.
+//
+// What a link holds unacknowledged is bounded by those who send on it: writes by the room for client
+// requests, recovery by the pacer, and peering by one page for each PG.
+type link struct {
+	peer    osdmap.OSD
+	sent    uint64
+	unacked []envelope
+	// waitingSince is when the oldest unacknowledged message became the oldest.
+	waitingSince Time
+	probedAt     Time
+
+	received uint64
+	acked    uint64
+	// gap is set from asking for a resend until it begins, so that one loss asks once.
+	gap bool
+}
+
+type envelope struct {
+	message *Message
+	payload *buffer.Buffer
+}
+
+// link returns nil unless both ends are up.
+func (n *Node) link(id osdmap.OSDID) *link {
+	l := n.links[id]
+	if l == nil && n.Up() && n.osdmap.IsUp(id) {
+		l = &link{peer: n.osdmap.OSD(id)}
+		n.links[id] = l
+	}
+	return l
+}
+
+// dropLinks ends the links to lives that the map has ended, or all of them.
+func (n *Node) dropLinks(all bool) {
+	for id, l := range n.links {
+		if peer := n.osdmap.OSD(id); all || !peer.Up || peer.UpFrom != l.peer.UpFrom {
+			l.forget(len(l.unacked))
+			delete(n.links, id)
+		}
+	}
+}
+
+func (l *link) forget(count int) {
+	for _, sent := range l.unacked[:count] {
+		sent.payload.Release()
+	}
+	clear(l.unacked[:count])
+	l.unacked = l.unacked[count:]
+}
+
+func (n *Node) send(to osdmap.OSDID, shard pglog.Shard, content body, payload *buffer.Buffer) {
+	l := n.link(to)
+	if l == nil {
+		return
+	}
+	content.PG, content.Shard = shard.PG, shard.Index
+	l.sent++
+	message := &Message{Seq: l.sent, Body: &content}
+	if len(l.unacked) == 0 {
+		l.waitingSince, l.probedAt = n.now, n.now
+	}
+	l.unacked = append(l.unacked, envelope{message, payload.Retain()})
+	n.transmit(l, message, payload)
+}
+
+func (n *Node) transmit(l *link, message *Message, payload *buffer.Buffer) {
+	message.FromUp, message.ToUp, message.Epoch, message.Ack = n.upFrom, l.peer.UpFrom, n.osdmap.Epoch, l.received
+	l.acked = l.received
+	n.Host.Send(l.peer, message, payload)
+}
+
+// resend keeps each message's epoch, by which the receiver tells what interval it belongs to.
+func (n *Node) resend(l *link) {
+	for _, sent := range l.unacked {
+		n.Host.Send(l.peer, sent.message, sent.payload)
+	}
+}
+
+// Connected says that there is a new connection to an OSD, so that what was sent before may be lost.
+func (n *Node) Connected(now Time, peer osdmap.OSDID) {
+	n.handle(now, func() {
+		if l := n.links[peer]; l != nil {
+			n.resend(l)
+		}
+	})
+}
+
+// Receive takes a message from another OSD. The payload is only lent.
+func (n *Node) Receive(now Time, from osdmap.OSDID, message *Message, payload *buffer.Buffer) {
+	n.handle(now, func() {
+		switch held := n.earlyMessages[from]; {
+		case message.Maps != nil:
+			n.takeMaps(message.Maps)
+		case message.GetMaps != nil:
+			if peer := n.osdmap.OSD(from); peer.Addr != "" && message.GetMaps.Have < n.osdmap.Epoch {
+				n.Host.Send(peer, &Message{Maps: n.history.after(*message.GetMaps)}, nil)
+			}
+		case message.Epoch <= n.osdmap.Epoch && len(held) == 0:
+			n.receive(from, message, payload)
+		case len(held) < maxEarlyMessages:
+			n.earlyMessages[from] = append(held, envelope{message, payload.Retain()})
+		}
+	})
+}
+
+func (n *Node) receiveEarlyMessages() {
+	for _, from := range sortedOSDs(n.earlyMessages) {
+		held := n.earlyMessages[from]
+		for ; len(held) > 0 && held[0].message.Epoch <= n.osdmap.Epoch; held = held[1:] {
+			n.receive(from, held[0].message, held[0].payload)
+			held[0].payload.Release()
+		}
+		if n.earlyMessages[from] = held; len(held) == 0 {
+			delete(n.earlyMessages, from)
+		}
+	}
+}
+
+func (n *Node) receive(from osdmap.OSDID, message *Message, payload *buffer.Buffer) {
+	l := n.link(from)
+	if l == nil || message.ToUp != n.upFrom || message.FromUp != l.peer.UpFrom {
+		return
+	}
+	if oldest := l.sent - uint64(len(l.unacked)); message.Ack > oldest && message.Ack <= l.sent {
+		l.forget(int(message.Ack - oldest))
+		l.waitingSince, l.probedAt = n.now, n.now
+	}
+	if message.Resend && len(l.unacked) > 0 {
+		n.trace(osdmap.PGID{}, MarkResent, "%d to %s", len(l.unacked), from)
+		n.resend(l)
+	}
+	switch {
+	case message.Probe > 0:
+		n.transmit(l, &Message{Resend: message.Probe > l.received}, nil)
+	case message.Seq == l.received+1 && message.Body != nil:
+		l.received, l.gap = message.Seq, false
+		n.deliver(from, message.Epoch, message.Body, payload)
+	case message.Seq > l.received && !l.gap:
+		l.gap = true
+		n.transmit(l, &Message{Resend: true}, nil)
+	}
+}
+
+// deliver hands a message to its PG, unless it was sent in an interval that has ended.
+func (n *Node) deliver(from osdmap.OSDID, epoch osdmap.Epoch, content *body, payload *buffer.Buffer) {
+	shard := pglog.Shard{PG: content.PG, Index: content.Shard}
+	switch p := n.pgs[shard]; {
+	case p == nil:
+		n.answerForAbsent(from, shard, content)
+	case epoch >= p.log.Intervals.Since:
+		p.receive(from, content, payload)
+	}
+}
+
+func (n *Node) tickLinks() {
+	for _, id := range sortedOSDs(n.links) {
+		switch l := n.links[id]; {
+		case len(l.unacked) > 0 && n.now-l.probedAt >= retryInterval:
+			l.probedAt = n.now
+			n.transmit(l, &Message{Probe: l.sent}, nil)
+		case l.acked < l.received:
+			n.transmit(l, &Message{}, nil)
+		}
+	}
+	// The monitors push each map, so a peer is asked only when that has not happened within a tick.
+	for _, from := range sortedOSDs(n.earlyMessages) {
+		if peer := n.osdmap.OSD(from); peer.Up && n.now-n.monitor.askedPeerAt >= retryInterval {
+			n.monitor.askedPeerAt = n.now
+			n.Host.Send(peer, &Message{GetMaps: &wire.GetMaps{Have: n.osdmap.Epoch, History: true}}, nil)
+		}
+	}
+}
+
+// Hung returns the OSDs that have long left our messages unacknowledged, though the map shows them up.
+func (n *Node) Hung(now Time) []osdmap.OSDID {
+	return slices.DeleteFunc(sortedOSDs(n.links), func(id osdmap.OSDID) bool {
+		l := n.links[id]
+		return len(l.unacked) == 0 || now-l.waitingSince < hungAfter
+	})
+}

@@ -1,0 +1,191 @@
+package pg
+
+import (
+	"time"
+
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+	"shoal/pg/internal/pglog"
+)
+
+// Message passes between two OSDs. It is not changed once sent. Only the envelope is of use to a Host.
+type Message struct {
+	// FromUp and ToUp are the up_from of each end, which name the link.
+	FromUp osdmap.Epoch `msgpack:"f"`
+	ToUp   osdmap.Epoch `msgpack:"t"`
+	// Epoch is the sender's. The receiver does not act on the message until it has that map.
+	Epoch osdmap.Epoch `msgpack:"e"`
+	// Seq numbers the messages that have a Body, and Ack is the last that the sender has acted on.
+	Seq uint64 `msgpack:"s"`
+	Ack uint64 `msgpack:"a"`
+	// Probe is the last Seq sent. It asks for an Ack, and shows whether any have been lost.
+	Probe uint64 `msgpack:"p"`
+	// Resend asks for everything after Ack again.
+	Resend bool `msgpack:"r"`
+
+	Body *body `msgpack:"b"`
+	// Maps are passed on outside any link.
+	GetMaps *wire.GetMaps `msgpack:"g"`
+	Maps    *wire.Maps    `msgpack:"m"`
+}
+
+// body is a message about one PG. One of its pointers is set.
+type body struct {
+	PG    osdmap.PGID  `msgpack:"g"`
+	Shard osdmap.Shard `msgpack:"h"`
+
+	Replicate *replicate `msgpack:"w"`
+	// Committed is the counter of the newest entry that a member has synced.
+	Committed *uint64 `msgpack:"c"`
+	// Lease asks a member to grant the primary a read lease, and Leased does.
+	Lease  *uint64 `msgpack:"l"`
+	Leased *uint64 `msgpack:"d"`
+
+	Peering *peeringBody `msgpack:"p"`
+	Repair  *repairBody  `msgpack:"r"`
+}
+
+// replicate carries one log entry, with its change unless it is Unapplied. The payload is the data.
+type replicate struct {
+	After     pglog.Version `msgpack:"a"`
+	Entry     *pglog.Entry  `msgpack:"e"`
+	Steps     []object.Step `msgpack:"s"`
+	Unapplied bool          `msgpack:"u"`
+	TrimTo    pglog.Version `msgpack:"t"`
+}
+
+type peeringBody struct {
+	// Query asks for a Notify. A stray also sends one unasked in each interval.
+	Query  bool    `msgpack:"query"`
+	Notify *notify `msgpack:"notify"`
+	// GetLog asks for the Log after a version.
+	GetLog *pglog.Version `msgpack:"get_log"`
+	Log    *logPage       `msgpack:"log"`
+	// Activate brings a member's log level with the primary's, a page at a time. Merged answers each.
+	Activate *activate `msgpack:"activate"`
+	Merged   *merged   `msgpack:"merged"`
+	// History tells the members that the PG has started or become clean.
+	History *pglog.History `msgpack:"history"`
+	// Purge tells a stray that the PG is clean without it.
+	Purge bool `msgpack:"purge"`
+}
+
+type notify struct {
+	Info pglog.Info `msgpack:"info"`
+	// Leased is how much longer a lease that the sender granted in an earlier interval can last.
+	Leased time.Duration `msgpack:"leased"`
+}
+
+type logPage struct {
+	After   pglog.Version  `msgpack:"after"`
+	Entries []*pglog.Entry `msgpack:"entries"`
+}
+
+type activate struct {
+	Page logPage `msgpack:"page"`
+	// Restart, if set, replaces the member's log, because it does not overlap the primary's.
+	Restart *restart      `msgpack:"restart"`
+	History pglog.History `msgpack:"history"`
+	// Last marks the page that ends the log. Started is then the member's new last_epoch_started, or zero
+	// below min_size.
+	Last    bool         `msgpack:"last"`
+	Started osdmap.Epoch `msgpack:"started"`
+}
+
+type restart struct {
+	Info    pglog.Info    `msgpack:"info"`
+	Results pglog.Results `msgpack:"results"`
+}
+
+// merged says that a page is synced. After the last, several may follow with the member's missing set,
+// and Done marks the end.
+type merged struct {
+	LastUpdate pglog.Version   `msgpack:"last_update"`
+	Missing    []pglog.Missing `msgpack:"missing"`
+	Done       bool            `msgpack:"done"`
+}
+
+type repairBody struct {
+	Reserve  *reservation `msgpack:"reserve"`
+	Reserved *reservation `msgpack:"reserved"`
+	Yield    *reservation `msgpack:"yield"`
+	Release  bool         `msgpack:"release"`
+
+	// Pull is answered by Pulled or by Lacks, and Push by Pushed.
+	Pull   *want     `msgpack:"pull"`
+	Pulled *piece    `msgpack:"pulled"`
+	Lacks  *listed   `msgpack:"lacks"`
+	Push   *piece    `msgpack:"push"`
+	Pushed *pglog.ID `msgpack:"pushed"`
+
+	// Scan asks a backfill target for the objects after an id.
+	Scan    *pglog.ID `msgpack:"scan"`
+	Scanned *scanned  `msgpack:"scanned"`
+	// Progress is answered by Filled if it is Done.
+	Progress *progress `msgpack:"progress"`
+	Filled   bool      `msgpack:"filled"`
+}
+
+type reservation struct {
+	// Token tells the primary's successive reservations apart.
+	Token    uint64 `msgpack:"token"`
+	Priority int    `msgpack:"priority"`
+	Backfill bool   `msgpack:"backfill"`
+	TooFull  bool   `msgpack:"too_full"`
+}
+
+// want describes the next piece of an object that a receiver needs.
+type want struct {
+	Object  pglog.ID      `msgpack:"object"`
+	Version pglog.Version `msgpack:"version"`
+	// Have, if not zero, is the receiver's version, which differs from this one only where Dirty says.
+	Have  pglog.Version `msgpack:"have"`
+	Dirty pglog.Dirty   `msgpack:"dirty"`
+	// From is nil for the first piece.
+	From *position `msgpack:"from"`
+}
+
+// position is a place in an object: its data comes first, then its attributes, then its omap.
+type position struct {
+	Offset int64        `msgpack:"offset"`
+	Space  object.Space `msgpack:"space"`
+	Key    string       `msgpack:"key"`
+}
+
+// piece is part of one version of an object, as steps that build it. The payload is their data.
+type piece struct {
+	Object   pglog.ID      `msgpack:"object"`
+	Version  pglog.Version `msgpack:"version"`
+	Size     int64         `msgpack:"size"`
+	Modified int64         `msgpack:"modified"`
+	Steps    []object.Step `msgpack:"steps"`
+	// Base, if not zero, is the version that the steps apply to, and there is no other piece. Otherwise the
+	// object is built from nothing.
+	Base  pglog.Version `msgpack:"base"`
+	First bool          `msgpack:"first"`
+	// Next is nil in the last piece.
+	Next *position `msgpack:"next"`
+}
+
+// listed is the version of an object on some disk.
+type listed struct {
+	Object  pglog.ID      `msgpack:"o"`
+	Version pglog.Version `msgpack:"v"`
+}
+
+type scanned struct {
+	Objects []listed `msgpack:"objects"`
+	More    bool     `msgpack:"more"`
+}
+
+// progress moves a backfill target on.
+type progress struct {
+	// Remove names an object that the PG no longer has.
+	Remove *pglog.ID `msgpack:"remove"`
+	// Missing is an object that the primary lacks too.
+	Missing *pglog.Missing `msgpack:"missing"`
+	// Through is the target's new last_backfill.
+	Through *pglog.ID `msgpack:"through"`
+	Done    bool      `msgpack:"done"`
+}

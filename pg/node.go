@@ -1,0 +1,208 @@
+package pg
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/osdmap"
+	"shoal/journal"
+	"shoal/pg/internal/disk"
+	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/reserve"
+)
+
+// retryInterval is how often a notice, a probe or a request for maps is repeated.
+const retryInterval = time.Second
+
+// ErrStopped is the Err of a node after Stop.
+var ErrStopped = errors.New("the OSD is stopping")
+
+// Config describes the process that runs a Node.
+type Config struct {
+	Cluster string
+	ID      osdmap.OSDID
+	Boot    osdmap.Boot
+	Store   Store
+	Host    Host
+	// TailCut says that the store cut off a torn tail. It may be forgotten after the first Synced.
+	TailCut bool
+	// PieceBytes bounds the data in one piece of a recovered object. Zero means 4 MiB.
+	PieceBytes int
+}
+
+// Node is one OSD's share of all PGs.
+type Node struct {
+	Config
+	now Time
+	err error
+
+	history *mapHistory
+	// osdmap is the newest map. Every PG has been advanced to it.
+	osdmap *osdmap.Map
+	// upFrom is zero unless the map shows this very process as up.
+	upFrom osdmap.Epoch
+
+	pgs map[pglog.Shard]*PG
+	// ordered holds the same PGs, so that every run visits them in the same order. It is replaced, never changed.
+	ordered []*PG
+	links   map[osdmap.OSDID]*link
+	// early holds what came with an epoch that we do not have yet.
+	earlyRequests []*Request
+	earlyMessages map[osdmap.OSDID][]envelope
+
+	unsynced []unsyncedTxn
+	// soon holds work for the end of the present event, which keeps handlers from re-entering each other.
+	soon []func()
+
+	localSlots, remoteSlots reserve.Slots[*PG]
+	pacer                   reserve.Pacer
+	// paced holds the PGs that wait for the pacer, in turn.
+	paced []*PG
+
+	monitor monitorState
+}
+
+type unsyncedTxn struct {
+	data *buffer.Buffer
+	then []func()
+}
+
+// NewNode loads an OSD's maps and PGs. It boots once it has caught up with the monitors' maps.
+func NewNode(now Time, config Config) (*Node, error) {
+	if config.PieceBytes == 0 {
+		config.PieceBytes = 4 << 20
+	}
+	n := &Node{Config: config, pgs: map[pglog.Shard]*PG{}, links: map[osdmap.OSDID]*link{}, earlyMessages: map[osdmap.OSDID][]envelope{}}
+	n.handle(now, func() {
+		n.history, n.osdmap = loadMapHistory(n)
+		txn := new(journal.Txn)
+		for _, log := range pglog.LoadAll(n.Store) {
+			p := n.addPG(log)
+			// The last process may have granted a lease just before it ended.
+			p.granted = now + leaseLength
+			if n.TailCut {
+				log.Info.Doubtful = true
+				log.Save(txn)
+			}
+		}
+		n.history.saveSuperblock(txn)
+		n.commit(txn, nil, nil)
+		n.purgeRemovedPools()
+	})
+	return n, n.err
+}
+
+// Err returns why the node has ended. It then ignores every event, and its Host should stop.
+func (n *Node) Err() error { return n.err }
+
+// Map returns the newest map that the node has.
+func (n *Node) Map() *osdmap.Map { return n.osdmap }
+
+// Up reports whether that map shows this process as up.
+func (n *Node) Up() bool { return n.upFrom != 0 }
+
+// handle runs one event and all that follows from it.
+func (n *Node) handle(now Time, event func()) {
+	if n.err != nil {
+		return
+	}
+	defer func() {
+		switch cause := recover().(type) {
+		case nil:
+		case disk.Fault:
+			n.err = cause.Err
+		default:
+			panic(cause)
+		}
+	}()
+	n.now = now
+	event()
+	for n.runSoon() || n.grantSlots() || n.runPaced() {
+	}
+	n.flushNotice()
+}
+
+func (n *Node) later(work func()) { n.soon = append(n.soon, work) }
+
+func (n *Node) runSoon() bool {
+	work := n.soon
+	n.soon = nil
+	for _, do := range work {
+		do()
+	}
+	return len(work) > 0
+}
+
+// Tick lets time pass.
+func (n *Node) Tick(now Time) {
+	n.handle(now, func() {
+		n.tickLinks()
+		for _, p := range n.ordered {
+			p.tick()
+		}
+		n.tickMonitor()
+	})
+}
+
+// commit submits a transaction, keeps its data alive until it is synced, and then runs then, if not nil.
+func (n *Node) commit(txn *journal.Txn, data *buffer.Buffer, then func()) {
+	pending := unsyncedTxn{data: data.Retain()}
+	if then != nil {
+		pending.then = []func(){then}
+	}
+	n.unsynced = append(n.unsynced, pending)
+	n.Host.Write(txn)
+}
+
+// afterSync runs work once the store shows everything committed so far.
+func (n *Node) afterSync(work func()) {
+	if len(n.unsynced) == 0 {
+		work()
+		return
+	}
+	last := &n.unsynced[len(n.unsynced)-1]
+	last.then = append(last.then, work)
+}
+
+// Synced says that the oldest transaction not yet reported is durable.
+func (n *Node) Synced(now Time) {
+	n.handle(now, func() {
+		// The transaction stays in the queue while its callbacks run, so that work which they put off with
+		// afterSync cannot overtake work that was waiting already.
+		for index := 0; index < len(n.unsynced[0].then); index++ {
+			n.unsynced[0].then[index]()
+		}
+		n.unsynced[0].data.Release()
+		n.unsynced[0] = unsyncedTxn{}
+		n.unsynced = n.unsynced[1:]
+	})
+}
+
+// ReadDone says that a read has been run.
+func (n *Node) ReadDone(now Time, read *Read) {
+	n.handle(now, func() { read.then(read.data, read.err) })
+	read.data.Release()
+}
+
+func (n *Node) addPG(log *pglog.Log) *PG {
+	p := newPG(n, log)
+	n.pgs[log.Shard] = p
+	place, _ := slices.BinarySearchFunc(n.ordered, p, func(a, b *PG) int { return a.log.Shard.Compare(b.log.Shard) })
+	n.ordered = slices.Insert(slices.Clip(n.ordered), place, p)
+	return p
+}
+
+func (n *Node) removePG(p *PG) {
+	delete(n.pgs, p.log.Shard)
+	n.ordered = slices.DeleteFunc(slices.Clone(n.ordered), func(other *PG) bool { return other == p })
+}
+
+func (n *Node) trace(pg osdmap.PGID, mark Mark, format string, args ...any) {
+	n.Host.Trace(Event{PG: pg, Epoch: n.osdmap.Epoch, Mark: mark, Detail: fmt.Sprintf(format, args...)})
+}
+
+func sortedOSDs[V any](set map[osdmap.OSDID]V) []osdmap.OSDID { return slices.Sorted(maps.Keys(set)) }

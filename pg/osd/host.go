@@ -1,0 +1,78 @@
+package osd
+
+import (
+	"context"
+	"log/slog"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+	"shoal/journal"
+	"shoal/pg"
+)
+
+// index is the journal as the node reads it.
+type index struct{ *journal.Store }
+
+func (i index) Pin(o journal.Object, ranges []journal.Range) (pg.Reading, error) {
+	return i.Store.Pin(o, ranges)
+}
+
+// host carries out the node's effects. The daemon's lock is held in all its methods.
+type host struct{ *daemon }
+
+func (h host) Send(to osdmap.OSD, message *pg.Message, payload *buffer.Buffer) {
+	h.peerLocked(to).sendLocked(message, payload)
+}
+
+func (h host) Tell(notice *wire.Notice) { h.monitors.Tell(notice) }
+
+func (h host) Reply(request *pg.Request, reply *wire.Reply) {
+	admitted := request.Tag.(*admission)
+	if err := admitted.conn.Send(wire.KindReply, reply, reply.Result.Payload); err != nil {
+		// The client resends on its next connection.
+		admitted.conn.Close()
+	}
+	reply.Result.Release()
+	request.Data.Release()
+	h.clientRoom.Release(admitted.weight)
+}
+
+func (h host) Resume(client wire.ClientID, id osdmap.PGID) {
+	if conn := h.clients[client]; conn != nil {
+		_ = conn.Send(wire.KindResume, &wire.Resume{PG: id}) // A client that reconnects resends everything.
+	}
+}
+
+func (h host) Write(txn *journal.Txn) { h.store.Submit(txn, h.synced) }
+
+func (d *daemon) synced(err error) {
+	if err != nil {
+		d.end(err)
+		return
+	}
+	d.event(func(now pg.Time) { d.node.Synced(now) })
+}
+
+// Read needs no limit of its own: the room for clients and the pacers of primaries bound what is asked for.
+func (h host) Read(read *pg.Read) {
+	h.workers.Go(func() {
+		read.Run()
+		h.event(func(now pg.Time) { h.node.ReadDone(now, read) })
+	})
+}
+
+func (h host) Trace(event pg.Event) {
+	level := slog.LevelInfo
+	switch event.Mark {
+	case pg.MarkDuplicate, pg.MarkBackoff, pg.MarkPartial, pg.MarkStaged, pg.MarkYield:
+		level = slog.LevelDebug
+	case pg.MarkBlocked, pg.MarkIncomplete, pg.MarkUnfound, pg.MarkDamaged, pg.MarkReverted, pg.MarkForgotten:
+		level = slog.LevelWarn
+	}
+	attributes := []slog.Attr{slog.String("pg", event.PG.String()), slog.Any("epoch", event.Epoch), slog.String("detail", event.Detail)}
+	if event.PG == (osdmap.PGID{}) {
+		attributes = attributes[1:]
+	}
+	h.Logger.LogAttrs(context.Background(), level, string(event.Mark), attributes...)
+}

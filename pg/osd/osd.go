@@ -1,0 +1,327 @@
+// Package osd is the daemon that serves one disk. It connects a pg.Node to the journal, the network, gossip
+// and the clock, and decides nothing about PGs itself.
+//
+// One lock guards the node. Whichever goroutine has an event, a connection's reader or the journal's, takes
+// the lock and runs it, so no event is handed from one goroutine to another. Encryption, checksums and disk
+// I/O happen outside the lock.
+package osd
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"shoal/cluster/auth"
+	"shoal/cluster/gossip"
+	"shoal/cluster/monclient"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/transport"
+	"shoal/cluster/wire"
+	"shoal/journal"
+	"shoal/pg"
+)
+
+const (
+	// hungDisk is how long a write may take before the OSD gives its disk up.
+	hungDisk = 20 * time.Second
+	// farewell bounds the wait for the monitors to hear that the OSD is stopping.
+	farewell = time.Second
+	// windDown bounds the rest of stopping, which a hung disk would hold up for ever.
+	windDown = 10 * time.Second
+)
+
+// Config says how to run an OSD.
+type Config struct {
+	Dir        string
+	Credential *auth.Credential
+	// Monitors holds the address of at least one monitor.
+	Monitors []string
+	// Host is the IP address to listen on. The ports are any that are free.
+	Host string
+	// Instance is a random number that no other run of an OSD has had.
+	Instance uint64
+	// SizeLimit, unless zero, is the capacity to report if the file system has more.
+	SizeLimit uint64
+	// Logger may be nil.
+	Logger *slog.Logger
+	// Ready, unless nil, is called once, when the OSD is first marked up.
+	Ready func(addr string)
+}
+
+type daemon struct {
+	Config
+	id    Identity
+	store *journal.Store
+	// life ends with the reason that the daemon stops.
+	life    context.Context
+	end     context.CancelCauseFunc
+	workers sync.WaitGroup
+	// clientRoom bounds the requests that have been taken in and not answered.
+	clientRoom *semaphore.Weighted
+
+	listener *transport.Listener
+	gossip   *gossip.Node
+	monitors *monclient.Client
+	// suspicion is signalled when there may be a failure to report.
+	suspicion chan struct{}
+
+	mu      sync.Mutex
+	node    *pg.Node
+	clients map[wire.ClientID]*transport.Conn
+	peers   map[osdmap.OSDID]*peer
+	// followed is the map that peers and gossip were last adjusted to.
+	followed *osdmap.Map
+}
+
+// Run serves a disk until the context ends, when it tells the monitors and returns nil, or until the disk
+// fails. The process should exit afterwards.
+func Run(ctx context.Context, config Config) error {
+	if config.Logger == nil {
+		config.Logger = slog.New(slog.DiscardHandler)
+	}
+	d := &daemon{
+		Config:     config,
+		clientRoom: semaphore.NewWeighted(clientRoomBytes),
+		suspicion:  make(chan struct{}, 1),
+		clients:    map[wire.ClientID]*transport.Conn{},
+		peers:      map[osdmap.OSDID]*peer{},
+	}
+	d.life, d.end = context.WithCancelCause(context.Background())
+	if err := d.openDisk(); err != nil {
+		d.end(err)
+		return err
+	}
+	if err := d.start(); err != nil {
+		d.end(err)
+	}
+	d.watch(ctx)
+	return d.stop()
+}
+
+func (d *daemon) openDisk() (err error) {
+	if d.Credential == nil || d.Instance == 0 {
+		return errors.New("an OSD needs a credential and an instance number")
+	}
+	if d.id, err = ReadIdentity(d.Dir); err != nil {
+		return err
+	}
+	switch holder := d.Credential.Identity(); {
+	case holder.Cluster != d.id.Cluster:
+		return fmt.Errorf("the disk at %s belongs to cluster %s, not to %s", d.Dir, d.id.Cluster, holder.Cluster)
+	case holder.Role != auth.OSD || holder.Name != d.id.OSD.String():
+		return fmt.Errorf("the disk at %s is %s, but the credential is that of %s", d.Dir, d.id.OSD, holder)
+	}
+	d.store, err = journal.Open(d.Dir, journal.Options{Logger: d.Logger})
+	return err
+}
+
+func (d *daemon) transport() transport.Config {
+	return transport.Config{Credential: d.Credential, Instance: d.Instance, Logger: d.Logger}
+}
+
+// start holds the lock throughout, so that no event arrives before everything is in place.
+func (d *daemon) start() (err error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	anyPort := net.JoinHostPort(d.Host, "0")
+	if d.listener, err = transport.Listen(anyPort, d.transport(), server{d}); err != nil {
+		return err
+	}
+	suspect := func(string, uint64) { d.suspect() }
+	d.gossip, err = gossip.Start(gossip.Config{
+		Name: d.id.OSD.String(), Instance: d.Instance, Bind: anyPort, Key: d.Credential.GossipKey(), Logger: d.Logger,
+		OnFailed: suspect, OnAlive: suspect,
+	})
+	if err != nil {
+		return err
+	}
+	node, err := pg.NewNode(now(), pg.Config{
+		Cluster: d.id.Cluster, ID: d.id.OSD, Store: index{d.store}, Host: host{d}, TailCut: d.store.TailCut(),
+		Boot: osdmap.Boot{Disk: d.id.Disk, Instance: d.Instance, Addr: d.listener.Addr().String(), Gossip: d.gossip.Addr()},
+	})
+	if err != nil {
+		return err
+	}
+	d.node = node
+	d.noteUsageLocked()
+	if d.store.TailCut() {
+		d.Logger.Warn("the journal ended in a torn write, which was cut off")
+		d.store.Submit(new(journal.Txn), d.forgetTailCut)
+	}
+	d.monitors = monclient.New(monclient.Config{
+		Monitors: d.Monitors, Credential: d.Credential, Instance: d.Instance, Logger: d.Logger, History: true,
+		Have: d.epoch, OnMaps: d.takeMaps, OnConnect: func() { d.event(d.node.MonitorConnected) },
+	})
+	d.workers.Go(d.tickLoop)
+	d.workers.Go(d.reportFailures)
+	return nil
+}
+
+// forgetTailCut runs once the PGs have made their own note of it.
+func (d *daemon) forgetTailCut(err error) {
+	if err == nil {
+		d.workers.Go(func() {
+			if err := d.store.ForgetTailCut(); err != nil {
+				d.end(err)
+			}
+		})
+	}
+}
+
+// event runs one event of the node. The clock is read under the lock, so that a lease is judged by the time
+// at which the node really acts.
+func (d *daemon) event(run func(now pg.Time)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.node == nil {
+		return
+	}
+	run(now())
+	if err := d.node.Err(); err != nil {
+		d.end(err)
+	} else if d.followed != d.node.Map() {
+		d.followMapLocked()
+	}
+}
+
+func (d *daemon) epoch() osdmap.Epoch {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.node.Map().Epoch
+}
+
+func (d *daemon) takeMaps(maps *wire.Maps) {
+	if d.store.WaitRoom(d.life) == nil {
+		d.event(func(now pg.Time) { d.node.Maps(now, maps) })
+	}
+}
+
+func (d *daemon) followMapLocked() {
+	d.followed = d.node.Map()
+	d.dropStalePeersLocked()
+	members := map[string]string{}
+	for _, monitor := range d.followed.Monitors {
+		members["mon."+monitor.Name] = monitor.Gossip
+	}
+	for _, osd := range d.followed.OSDs {
+		if osd.Up {
+			members[osd.ID.String()] = osd.Gossip
+		}
+	}
+	d.gossip.SetPeers(members)
+	if ready := d.Ready; ready != nil && d.node.Up() {
+		d.Ready = nil
+		d.workers.Go(func() { ready(d.listener.Addr().String()) })
+	}
+}
+
+func (d *daemon) tickLoop() {
+	ticker := time.NewTicker(pg.TickInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-d.life.Done():
+			return
+		case <-ticker.C:
+			d.event(func(now pg.Time) {
+				d.noteUsageLocked()
+				d.node.Tick(now)
+			})
+		}
+	}
+}
+
+func (d *daemon) noteUsageLocked() {
+	usage := d.store.Usage()
+	used, free := uint64(usage.Used), uint64(usage.Free)
+	if d.SizeLimit > 0 {
+		free = min(free, d.SizeLimit-min(used, d.SizeLimit))
+	}
+	d.node.SetUsage(used, free)
+	d.gossip.SetHeartbeat(gossip.Heartbeat{Epoch: uint32(d.node.Map().Epoch), UsedBytes: used, TotalBytes: used + free})
+}
+
+// watch returns when the daemon has to stop. It takes no lock, since a hung disk can leave that held.
+func (d *daemon) watch(ctx context.Context) {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	// Ticks are counted, not the clock, so that a process that was frozen does not blame its disk.
+	var stalledFor time.Duration
+	for {
+		select {
+		case <-d.life.Done():
+			return
+		case <-ctx.Done():
+			d.end(pg.ErrStopped)
+		case <-d.store.Failed():
+			d.end(d.store.Err())
+		case <-ticker.C:
+			if stalledFor = min(stalledFor+time.Second, d.store.Stalled()); stalledFor >= hungDisk {
+				d.end(fmt.Errorf("the disk at %s has not finished a write in %s", d.Dir, hungDisk))
+			}
+		}
+	}
+}
+
+func (d *daemon) stop() error {
+	cause := context.Cause(d.life)
+	closed := make(chan error, 1)
+	go func() {
+		d.sayFarewell(cause)
+		closed <- d.close()
+	}()
+	if errors.Is(cause, pg.ErrStopped) {
+		cause = nil
+	}
+	select {
+	case err := <-closed:
+		return cmp.Or(cause, err)
+	case <-time.After(farewell + windDown):
+		return cmp.Or(cause, fmt.Errorf("the disk at %s did not close in %s", d.Dir, windDown))
+	}
+}
+
+// sayFarewell stops the node and then says so, which spares its PGs the wait for failure detection.
+func (d *daemon) sayFarewell(cause error) {
+	var notice *wire.Notice
+	d.event(func(pg.Time) { notice = d.node.Stop(cause.Error()) })
+	if notice == nil {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), farewell)
+	defer cancel()
+	for ctx.Err() == nil {
+		d.monitors.Tell(notice)
+		m, err := d.monitors.Map(ctx)
+		if err != nil || m.OSD(d.id.OSD).Instance != d.Instance || m.OSD(d.id.OSD).Ended {
+			return
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+}
+
+func (d *daemon) close() error {
+	if d.listener != nil {
+		d.listener.Close()
+	}
+	if d.monitors != nil {
+		d.monitors.Close()
+	}
+	if d.gossip != nil {
+		d.gossip.Close()
+	}
+	// The store goes first, because its last callbacks can still start workers.
+	err := d.store.Close()
+	d.workers.Wait()
+	return err
+}

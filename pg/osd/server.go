@@ -1,0 +1,147 @@
+package osd
+
+import (
+	"errors"
+	"fmt"
+
+	"shoal/cluster/auth"
+	"shoal/cluster/codec"
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/transport"
+	"shoal/cluster/wire"
+	"shoal/pg"
+)
+
+// Clients and other OSDs are held back separately, so neither can starve the other: clients by the room for
+// their requests, OSDs by the journal's queue. Both waits end without any help from the network.
+const (
+	clientRoomBytes = 48 << 20
+	// leastRequestWeight makes the room bound the number of requests too.
+	leastRequestWeight = 16 << 10
+	// replyBacklog is how far a client may fall behind with its replies before we stop reading from it.
+	replyBacklog = 16 << 20
+)
+
+// server handles the connections that others make to us.
+type server struct{ *daemon }
+
+// admission is a request with the share of the room that it holds.
+type admission struct {
+	request pg.Request
+	conn    *transport.Conn
+	weight  int64
+}
+
+func (s server) Frame(conn *transport.Conn, frame transport.Frame) {
+	var err error
+	switch role := conn.Peer().Role; {
+	case frame.Kind == wire.KindPeer && role == auth.OSD:
+		err = s.takePeerMessage(conn, frame)
+	case frame.Kind == wire.KindRequest && (role == auth.Client || role == auth.Admin):
+		err = s.takeRequest(conn, frame)
+	case frame.Kind == wire.KindGetMaps:
+		err = s.passMaps(conn, frame)
+	default:
+		err = fmt.Errorf("it may not send a frame of kind %d", frame.Kind)
+	}
+	frame.Payload.Release()
+	if err != nil {
+		if s.life.Err() == nil {
+			s.Logger.Warn("dropping a connection", "peer", conn.Peer(), "error", err)
+		}
+		conn.Close()
+	}
+}
+
+func (s server) Closed(conn *transport.Conn, _ error) {
+	client := wire.ClientID(conn.PeerInstance())
+	s.event(func(now pg.Time) {
+		if s.clients[client] == conn {
+			delete(s.clients, client)
+			s.node.Disconnected(now, client)
+		}
+	})
+}
+
+func (s server) takePeerMessage(conn *transport.Conn, frame transport.Frame) error {
+	from, err := osdmap.ParseOSDID(conn.Peer().Name)
+	if err != nil {
+		return err
+	}
+	message := new(pg.Message)
+	if err := codec.Unmarshal(frame.Header, message); err != nil {
+		return err
+	}
+	if frame.Payload != nil {
+		if err := s.store.WaitRoom(s.life); err != nil {
+			return err
+		}
+	}
+	s.event(func(now pg.Time) { s.node.Receive(now, from, message, frame.Payload) })
+	return nil
+}
+
+func (s server) takeRequest(conn *transport.Conn, frame transport.Frame) error {
+	if conn.Value() != nil {
+		// An earlier request was refused, and those behind it must not overtake it.
+		return nil
+	}
+	admitted := &admission{conn: conn}
+	request := &admitted.request
+	err := codec.Unmarshal(frame.Header, &request.Request)
+	if err == nil && request.Command != nil && request.Command.Kind != wire.ListObjects && conn.Peer().Role != auth.Admin {
+		denied := object.Result{Code: object.ErrDenied, Detail: "commands to a PG need an admin credential"}
+		return conn.Send(wire.KindReply, &wire.Reply{ID: request.ID, Round: request.Round, Result: denied})
+	}
+	if err == nil {
+		err = conn.WaitRoom(s.life, replyBacklog)
+	}
+	if err == nil {
+		admitted.weight = weigh(request, frame)
+		err = s.clientRoom.Acquire(s.life, admitted.weight)
+	}
+	if err != nil {
+		conn.SetValue(err)
+		return ignoreClosed(err)
+	}
+	request.Client, request.Data, request.Tag = wire.ClientID(conn.PeerInstance()), frame.Payload.Retain(), admitted
+	s.event(func(now pg.Time) {
+		s.clients[request.Client] = conn
+		s.node.Request(now, request)
+	})
+	return nil
+}
+
+func ignoreClosed(err error) error {
+	if errors.Is(err, transport.ErrClosed) {
+		return nil
+	}
+	return err
+}
+
+func weigh(request *pg.Request, frame transport.Frame) int64 {
+	var read int64
+	for _, step := range request.Steps {
+		if step.Kind == object.StepRead {
+			read += min(max(step.Length, 0), object.MaxData)
+		}
+	}
+	return max(int64(len(frame.Header)+frame.Payload.Len())+min(read, object.MaxData), leastRequestWeight)
+}
+
+func (s server) passMaps(conn *transport.Conn, frame transport.Frame) error {
+	var request wire.GetMaps
+	if err := codec.Unmarshal(frame.Header, &request); err != nil {
+		return err
+	}
+	if err := conn.WaitRoom(s.life, replyBacklog); err != nil {
+		return ignoreClosed(err)
+	}
+	var maps *wire.Maps
+	s.event(func(now pg.Time) { maps = s.node.MapsAfter(now, request) })
+	if maps == nil {
+		return nil
+	}
+	return ignoreClosed(conn.Send(wire.KindMaps, maps))
+}

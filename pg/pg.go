@@ -1,0 +1,216 @@
+package pg
+
+import (
+	"slices"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+	"shoal/journal"
+	"shoal/pg/internal/disk"
+	"shoal/pg/internal/pglog"
+)
+
+// PG is one OSD's instance of a placement group: its primary, a member, or a stray.
+type PG struct {
+	node    *Node
+	id      osdmap.PGID
+	log     *pglog.Log
+	backend backend
+
+	// granted is when the last read lease that this member granted runs out at the latest.
+	granted Time
+	// purging is set while the objects of a stray copy are being deleted.
+	purging bool
+	// forced holds ForcedRecovery and ForcedBackfill until they are done or cancelled.
+	forced wire.PGState
+
+	*term
+}
+
+// term is all that lasts for only one interval. A new interval replaces it whole, which is what drops the
+// completions of the old one; see PG.ifCurrent.
+type term struct {
+	place osdmap.Placement
+	pool  osdmap.Pool
+	// activated is set on a member once its log is level with the primary's.
+	activated bool
+	// remoteClaim is the primary's reservation on this member.
+	remoteClaim *reservation
+
+	// The rest is the primary's.
+	phase   phase
+	began   Time
+	peering peering
+	// members are the other OSDs that get the log: the acting set, then the backfill targets.
+	members []*member
+	// started is the epoch of activation, and of this interval's entries. It is zero below min_size.
+	started osdmap.Epoch
+	// wantActing is the acting set that the monitors have been asked for.
+	wantActing []osdmap.OSDID
+	strays     []osdmap.OSDID
+	shown      wire.PGState
+	clean      bool
+
+	clients  clients
+	writes   writes
+	lease    lease
+	claim    claim
+	recovery recovery
+}
+
+// member is the primary's view of another member.
+type member struct {
+	osd       osdmap.OSDID
+	activated bool
+	missing   pglog.MissingSet
+	// committed is the counter of the newest entry that it has synced.
+	committed uint64
+	leased    bool
+	// backfill is nil for a member of the acting set.
+	backfill *backfill
+}
+
+func newPG(n *Node, log *pglog.Log) *PG {
+	p := &PG{node: n, id: log.Shard.PG, log: log}
+	p.backend = replicated{p}
+	p.newTerm()
+	return p
+}
+
+func (p *PG) newTerm() {
+	p.term = &term{place: p.node.osdmap.Place(p.id)}
+	if pool := p.node.osdmap.Pool(p.id.Pool); pool != nil {
+		p.pool = *pool
+	}
+}
+
+// endInterval lets go of all that the interval held. Clients resend their requests by themselves.
+func (p *PG) endInterval() {
+	p.dropRequests()
+	p.abandonRepairs()
+	p.node.remoteSlots.Release(p)
+	p.newTerm()
+	if p.place.Has(p.node.ID) {
+		p.purging = false
+	}
+	if p.place.Primary != p.node.ID {
+		p.forced = 0
+	}
+}
+
+// noteMap acts on a new map. The PG is fresh if its interval or this OSD's life has just begun.
+func (p *PG) noteMap(fresh bool) {
+	switch {
+	case p.leads():
+		p.pool = *p.node.osdmap.Pool(p.id.Pool)
+		if fresh {
+			p.beginPeering()
+		} else if p.phase < activating {
+			p.advancePeering()
+		} else if p.phase == active {
+			p.resumeClients()
+			p.reconsiderRepairs()
+		}
+	case fresh && !p.place.Has(p.node.ID) && p.place.Primary != osdmap.NoOSD:
+		p.notify(p.place.Primary)
+	}
+}
+
+// leads reports whether this OSD is the primary.
+func (p *PG) leads() bool { return p.place.Primary == p.node.ID && p.node.Up() }
+
+func (p *PG) tick() {
+	if !p.leads() {
+		return
+	}
+	if p.peering.wakeAt != 0 && p.node.now >= p.peering.wakeAt {
+		p.advancePeering()
+	}
+	if p.claim.retryAt != 0 && p.node.now >= p.claim.retryAt {
+		p.claim.retryAt = 0
+		p.repair()
+	}
+	p.backOffStuckRequests()
+}
+
+func (p *PG) receive(from osdmap.OSDID, content *body, payload *buffer.Buffer) {
+	switch m := p.member(from); {
+	case content.Peering != nil:
+		p.receivePeering(from, content.Peering)
+	case content.Repair != nil:
+		p.receiveRepair(from, content.Repair, payload)
+	case content.Replicate != nil && p.activated:
+		p.replicate(content.Replicate, payload)
+	case content.Lease != nil && p.activated:
+		p.grantLease(*content.Lease)
+	case content.Committed != nil && m != nil:
+		m.committed = max(m.committed, *content.Committed)
+		p.finishWrites()
+	case content.Leased != nil && m != nil:
+		p.noteLeased(m, *content.Leased)
+	}
+}
+
+func (p *PG) member(osd osdmap.OSDID) *member {
+	if index := slices.IndexFunc(p.members, func(m *member) bool { return m.osd == osd }); index >= 0 {
+		return p.members[index]
+	}
+	return nil
+}
+
+func (p *PG) send(to osdmap.OSDID, content body, payload *buffer.Buffer) {
+	p.node.send(to, p.log.Shard, content, payload)
+}
+
+func (p *PG) sendPeering(to osdmap.OSDID, content peeringBody) {
+	p.send(to, body{Peering: &content}, nil)
+}
+
+func (p *PG) sendRepair(to osdmap.OSDID, content repairBody, payload *buffer.Buffer) {
+	p.send(to, body{Repair: &content}, payload)
+}
+
+// ifCurrent wraps work so that it is dropped if the interval has ended by the time that it is due.
+func (p *PG) ifCurrent(work func()) func() {
+	term := p.term
+	return func() {
+		if p.term == term {
+			work()
+		}
+	}
+}
+
+// commit submits a transaction, and runs then once it is synced, if the interval still lasts.
+func (p *PG) commit(txn *journal.Txn, data *buffer.Buffer, then func()) {
+	p.node.commit(txn, data, p.ifCurrent(then))
+}
+
+// afterSync runs work once the store shows all that has been committed, if the interval still lasts.
+func (p *PG) afterSync(work func()) { p.node.afterSync(p.ifCurrent(work)) }
+
+func (p *PG) later(work func()) { p.node.later(p.ifCurrent(work)) }
+
+func (p *PG) save() {
+	txn := new(journal.Txn)
+	p.log.Save(txn)
+	p.node.commit(txn, nil, nil)
+}
+
+func (p *PG) statObject(id pglog.ID) disk.Object {
+	return disk.Stat(p.node.Store, p.log.Shard.Stored(id))
+}
+
+// readStored fetches ranges of this OSD's copy of an object as they are now. The data is only lent to
+// then, which runs whether or not the interval lasts.
+func (p *PG) readStored(id pglog.ID, ranges []object.Range, then func(*buffer.Buffer, error)) {
+	if len(ranges) == 0 {
+		p.node.later(func() { then(nil, nil) })
+		return
+	}
+	reading, length := disk.Pin(p.node.Store, p.log.Shard.Stored(id), ranges)
+	p.node.Host.Read(&Read{reading: reading, length: length, then: then})
+}
+
+func (p *PG) trace(mark Mark, format string, args ...any) { p.node.trace(p.id, mark, format, args...) }

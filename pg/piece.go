@@ -1,0 +1,215 @@
+package pg
+
+import (
+	"errors"
+	"fmt"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/object"
+	"shoal/journal"
+	"shoal/pg/internal/disk"
+	"shoal/pg/internal/pglog"
+)
+
+const (
+	// maxPieceSteps bounds the runs of data in a piece, and again the keys of each space.
+	maxPieceSteps = 4096
+	// leastPieceKeys is the least room for keys in a piece: enough for the largest pair.
+	leastPieceKeys = 2 * object.MaxValueLength
+)
+
+// errOtherVersion means that this disk does not hold the version asked for.
+var errOtherVersion = errors.New("the disk holds another version")
+
+// cutPiece reads the next piece of an object from this OSD's copy. It keeps no state, so any OSD that has
+// the version can serve any piece. The data is only lent to then, which runs whether or not the interval lasts.
+func (p *PG) cutPiece(wanted want, then func(*piece, *buffer.Buffer, error)) {
+	stored := p.statObject(wanted.Object)
+	if stored.Version != wanted.Version {
+		p.node.later(func() { then(nil, nil, errOtherVersion) })
+		return
+	}
+	cut := &piece{Object: wanted.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified, First: wanted.From == nil}
+	if wanted.From != nil {
+		p.planWhole(cut, *wanted.From)
+	} else if !p.planChanges(cut, wanted) {
+		p.planWhole(cut, position{})
+	}
+	var ranges []object.Range
+	for _, step := range cut.Steps {
+		if step.Kind == object.StepWrite {
+			ranges = append(ranges, object.Range{Offset: step.Offset, Length: step.Length})
+		}
+	}
+	p.readStored(wanted.Object, ranges, func(data *buffer.Buffer, err error) { then(cut, data, err) })
+}
+
+func (p *PG) roomForKeys() int { return max(p.node.PieceBytes/4, leastPieceKeys) }
+
+// planChanges makes the piece out of the dirty ranges and keys alone, if they fit in one.
+func (p *PG) planChanges(cut *piece, wanted want) bool {
+	if wanted.Have.IsZero() || wanted.Dirty.All {
+		return false
+	}
+	name := p.log.Shard.Stored(cut.Object)
+	var steps []object.Step
+	data, keys := int64(p.node.PieceBytes), p.roomForKeys()
+	for _, dirty := range wanted.Dirty.Ranges {
+		steps = append(steps, object.Step{Kind: object.StepZero, Offset: dirty.Offset, Length: dirty.Length})
+		dirty.Length = min(dirty.Length, cut.Size-dirty.Offset)
+		for _, extent := range disk.Extents(p.node.Store, name, dirty) {
+			steps, data = append(steps, object.Step{Kind: object.StepWrite, Offset: extent.Offset, Length: extent.Length}), data-extent.Length
+		}
+		if data < 0 || len(steps) > maxPieceSteps {
+			return false
+		}
+	}
+	for _, key := range wanted.Dirty.Keys {
+		step := object.Step{Kind: object.StepDeleteKey, Space: key.Space, Key: key.Key}
+		if value, found := disk.Key(p.node.Store, name, key.Space, key.Key); found {
+			step.Kind, step.Value = object.StepSetKey, value
+		}
+		if steps, keys = append(steps, step), keys-len(step.Value); keys < 0 {
+			return false
+		}
+	}
+	cut.Base, cut.Steps = wanted.Have, steps
+	return true
+}
+
+// planWhole fills the piece with as much of the object as fits, from a position on. Holes stay holes.
+func (p *PG) planWhole(cut *piece, from position) {
+	name := p.log.Shard.Stored(cut.Object)
+	room := int64(p.node.PieceBytes)
+	for _, extent := range disk.Extents(p.node.Store, name, object.Range{Offset: from.Offset, Length: cut.Size - from.Offset}) {
+		length := min(extent.Length, room)
+		if len(cut.Steps) == maxPieceSteps {
+			length = 0
+		}
+		if length > 0 {
+			cut.Steps, room = append(cut.Steps, object.Step{Kind: object.StepWrite, Offset: extent.Offset, Length: length}), room-length
+		}
+		if length < extent.Length {
+			cut.Next = &position{Offset: extent.Offset + length}
+			return
+		}
+	}
+	keys := p.roomForKeys()
+	for space, key := from.Space, from.Key; space <= object.Omap; space, key = space+1, "" {
+		pairs, more := disk.Keys(p.node.Store, name, space, key, maxPieceSteps, &keys)
+		for _, pair := range pairs {
+			cut.Steps = append(cut.Steps, object.Step{Kind: object.StepSetKey, Space: space, Key: pair.Key, Value: pair.Value})
+			key = pair.Key + "\x00"
+		}
+		if more {
+			cut.Next = &position{Offset: cut.Size, Space: space, Key: key}
+			return
+		}
+	}
+}
+
+// storePiece writes a piece, and runs then once it is synced, if the interval lasts. An object in several
+// pieces is put together beside the old one, and replaces it with the last.
+func (p *PG) storePiece(arrived *piece, data *buffer.Buffer, then func()) {
+	id, last := arrived.Object, arrived.Next == nil
+	name, staged := p.log.Shard.Stored(id), !arrived.First || !last
+	if staged {
+		name = p.log.Shard.Staged(id)
+	}
+	txn := new(journal.Txn)
+	item, wasMissing := p.log.Missing[id]
+	if !arrived.Base.IsZero() {
+		if item.Have != arrived.Base {
+			disk.Check(fmt.Errorf("pg %s: changes to %s apply to %s, but the disk has %s", p.id, id, arrived.Base, item.Have))
+		}
+		p.trace(MarkPartial, "%s from %s to %s", id, arrived.Base, arrived.Version)
+	} else if arrived.First {
+		txn.Remove(name)
+	}
+	disk.Change(txn, name, arrived.Steps, data.Bytes())
+	txn.Truncate(name, arrived.Size)
+	disk.Object{Version: arrived.Version, Modified: arrived.Modified}.Stamp(txn, name)
+	if staged && last {
+		p.trace(MarkStaged, "%s", id)
+		txn.Promote(name)
+	}
+	if staged && (last || arrived.First) {
+		p.log.SetStaged(txn, id, !last)
+	}
+
+	recovered := last && wasMissing && item.Need == arrived.Version
+	if recovered {
+		p.log.Recovered(txn, id)
+	} else if last && wasMissing {
+		// This is an older version, fetched for the operator to revert to.
+		item.Have, item.Dirty = arrived.Version, pglog.Dirty{All: true}
+		p.log.SetMissing(txn, item)
+	}
+	p.countRecovered(arrived, data)
+	then = p.ifCurrent(then)
+	p.node.commit(txn, data, func() {
+		if recovered {
+			delete(p.log.Missing, id)
+		}
+		then()
+	})
+}
+
+func (p *PG) countRecovered(arrived *piece, data *buffer.Buffer) {
+	report := &p.node.monitor.report
+	report.RecoveredBytes += uint64(data.Len())
+	for _, step := range arrived.Steps {
+		report.RecoveredBytes += uint64(len(step.Key) + len(step.Value))
+	}
+	if arrived.Next == nil {
+		report.RecoveredObjects++
+	}
+}
+
+// push is an object on its way to a member. One piece is in flight at a time.
+type push struct {
+	to     *member
+	wanted want
+	// done is told whether the member now has the object; if not, our own copy could not be read.
+	done func(pushed bool)
+}
+
+type pushKey struct {
+	to     *member
+	object pglog.ID
+}
+
+// push sends an object to a member. The caller keeps writes away from it until done.
+func (p *PG) push(to *member, wanted want, done func(pushed bool)) {
+	out := &push{to, wanted, done}
+	p.recovery.pushes[pushKey{to, wanted.Object}] = out
+	p.pushNext(out)
+}
+
+func (p *PG) pushNext(out *push) {
+	term := p.term
+	p.backend.rebuild(out.wanted, func(cut *piece, data *buffer.Buffer, err error) {
+		if p.term != term {
+			return
+		}
+		if err != nil {
+			delete(p.recovery.pushes, pushKey{out.to, out.wanted.Object})
+			p.markDamaged(out.wanted.Object, err)
+			out.done(false)
+			return
+		}
+		out.wanted.From = cut.Next
+		p.sendRepair(out.to.osd, repairBody{Push: cut}, data)
+	})
+}
+
+func (p *PG) notePushed(to *member, id pglog.ID) {
+	switch out := p.recovery.pushes[pushKey{to, id}]; {
+	case out == nil:
+	case out.wanted.From != nil:
+		p.pushNext(out)
+	default:
+		delete(p.recovery.pushes, pushKey{to, id})
+		out.done(true)
+	}
+}

@@ -1,0 +1,302 @@
+package pg
+
+import (
+	"errors"
+	"maps"
+	"slices"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/osdmap"
+	"shoal/journal"
+	"shoal/pg/internal/pglog"
+)
+
+// recovery is a primary's state for repairing the objects that the log names. Each such object is in one
+// of queue, active and unfound; the queue may also name objects that have since been dealt with.
+type recovery struct {
+	queue   []pglog.ID
+	active  map[pglog.ID]*objectRecovery
+	unfound map[pglog.ID]*objectRecovery
+
+	// These serve backfill too.
+	pushes    map[pushKey]*push
+	transfers []*transfer
+}
+
+// objectRecovery repairs one object: the primary pulls it if need be, and then pushes it.
+type objectRecovery struct {
+	id pglog.ID
+	// transfer is nil when a client waits for the object, which then goes ahead of the pacer.
+	transfer *transfer
+
+	// source is the OSD life being pulled from, and wanted what it was asked for.
+	source life
+	wanted want
+	// storing is set while a piece is on its way to our disk.
+	storing bool
+	// lacking holds the OSDs that have said that they lack the object, with the version that they have.
+	lacking map[life]pglog.Version
+	verdict verdict
+
+	pushing int
+}
+
+// life is one OSD between a boot and the next.
+type life struct {
+	osd    osdmap.OSDID
+	upFrom osdmap.Epoch
+}
+
+// lifeOf returns the zero life for an OSD that is down.
+func (p *PG) lifeOf(osd osdmap.OSDID) life {
+	if !p.node.osdmap.IsUp(osd) {
+		return life{}
+	}
+	return life{osd, p.node.osdmap.OSD(osd).UpFrom}
+}
+
+func (p *PG) beginRecovery() {
+	p.recovery = recovery{active: map[pglog.ID]*objectRecovery{}, unfound: map[pglog.ID]*objectRecovery{}, pushes: map[pushKey]*push{}}
+	all := maps.Clone(p.log.Missing)
+	for _, m := range p.members {
+		maps.Copy(all, m.missing)
+	}
+	for _, item := range all.Sorted() {
+		p.recovery.queue = append(p.recovery.queue, item.Object)
+	}
+}
+
+// missingAnywhere returns some member's record of an object that it is missing.
+func (p *PG) missingAnywhere(id pglog.ID) (pglog.Missing, bool) {
+	item, missing := p.log.Missing[id]
+	for index := 0; !missing && index < len(p.members); index++ {
+		item, missing = p.members[index].missing[id]
+	}
+	return item, missing
+}
+
+func (p *PG) awaitsRecovery(id pglog.ID) (pglog.Missing, bool) {
+	item, missing := p.missingAnywhere(id)
+	return item, missing && p.recovery.active[id] == nil && p.recovery.unfound[id] == nil
+}
+
+func (p *PG) recoverQueued() {
+	for len(p.recovery.queue) > 0 {
+		if item, due := p.awaitsRecovery(p.recovery.queue[0]); due {
+			if !p.mayTransfer() {
+				return
+			}
+			p.resumeObject(&objectRecovery{id: item.Object, transfer: p.beginTransfer(bytesToRecover(item))})
+		}
+		if p.recovery.queue = p.recovery.queue[1:]; len(p.recovery.queue) == 0 {
+			p.later(p.repair)
+		}
+	}
+}
+
+func bytesToRecover(item pglog.Missing) (bytes int64) {
+	if item.Dirty.All {
+		return item.Size
+	}
+	for _, dirty := range item.Dirty.Ranges {
+		bytes += dirty.Length
+	}
+	return bytes
+}
+
+// recoverNow repairs an object that a client waits for, without a reservation. The room that the OSD has
+// for requests bounds how many there can be.
+func (p *PG) recoverNow(id pglog.ID) {
+	if _, due := p.awaitsRecovery(id); due {
+		p.resumeObject(&objectRecovery{id: id})
+	}
+}
+
+// resumeObject makes a recovery active. Its first step comes after the present one, whatever that is.
+func (p *PG) resumeObject(r *objectRecovery) {
+	delete(p.recovery.unfound, r.id)
+	p.recovery.active[r.id] = r
+	p.later(func() { p.recoverObject(r) })
+}
+
+// recoverObject takes the next step for an object that has none under way.
+func (p *PG) recoverObject(r *objectRecovery) {
+	if item, missing := p.log.Missing[r.id]; missing {
+		p.findObject(r, item)
+		return
+	}
+	for _, m := range p.members {
+		if item, missing := m.missing[r.id]; missing {
+			r.pushing++
+			p.push(m, want{Object: r.id, Version: item.Need, Have: item.Have, Dirty: item.Dirty}, func(pushed bool) {
+				if pushed {
+					delete(m.missing, r.id)
+				}
+				if r.pushing--; r.pushing == 0 {
+					p.recoverObject(r)
+				}
+			})
+		}
+	}
+	p.wake(r.id)
+	if r.pushing == 0 {
+		p.pauseObject(r)
+		if r.lacking != nil || r.verdict != noVerdict {
+			// It was hard to find, so clients may have been told to back off.
+			p.resumeClients()
+		}
+	}
+}
+
+func (p *PG) pauseObject(r *objectRecovery) {
+	if r.transfer != nil {
+		p.endTransfer(r.transfer)
+		r.transfer = nil
+	}
+	delete(p.recovery.active, r.id)
+	p.later(p.repair)
+}
+
+// mightHave lists the other OSDs that could hold a missing object, the likeliest first. A copy is known by
+// its version alone, so there is no need to know their logs.
+func (p *PG) mightHave(id pglog.ID) []osdmap.OSDID {
+	var likely, unlikely []osdmap.OSDID
+	for _, m := range p.members {
+		if m.holds(id) && !m.missing.Has(id) {
+			likely = append(likely, m.osd)
+		} else {
+			unlikely = append(unlikely, m.osd)
+		}
+	}
+	if len(likely) > 1 {
+		turn := int(id.Hash>>16) % len(likely)
+		likely = slices.Concat(likely[turn:], likely[:turn])
+	}
+	for _, osd := range slices.Concat(p.strays, unlikely, p.log.Intervals.Holders()) {
+		if osd != p.node.ID && !slices.Contains(likely, osd) {
+			likely = append(likely, osd)
+		}
+	}
+	return likely
+}
+
+// untried returns an OSD that is up and has not yet said that it lacks the object.
+func (p *PG) untried(r *objectRecovery) (life, bool) {
+	for _, osd := range p.mightHave(r.id) {
+		source := p.lifeOf(osd)
+		if _, tried := r.lacking[source]; !tried && source != (life{}) {
+			return source, true
+		}
+	}
+	return life{}, false
+}
+
+func (p *PG) findObject(r *objectRecovery, item pglog.Missing) {
+	if source, found := p.untried(r); found {
+		p.pull(r, source, want{Object: r.id, Version: item.Need, Have: item.Have, Dirty: item.Dirty})
+	} else if r.verdict != noVerdict {
+		p.carryOutVerdict(r, item)
+	} else {
+		p.trace(MarkUnfound, "%s at %s", r.id, item.Need)
+		p.pauseObject(r)
+		p.recovery.unfound[r.id] = r
+	}
+}
+
+func (p *PG) pull(r *objectRecovery, source life, wanted want) {
+	r.source, r.wanted = source, wanted
+	p.sendRepair(source.osd, repairBody{Pull: &wanted}, nil)
+}
+
+// pulling returns the recovery that awaits an OSD's answer about an object.
+func (p *PG) pulling(from osdmap.OSDID, id pglog.ID) *objectRecovery {
+	if r := p.recovery.active[id]; r != nil && r.source == p.lifeOf(from) && !r.storing {
+		return r
+	}
+	return nil
+}
+
+func (p *PG) takePulled(from osdmap.OSDID, arrived *piece, data *buffer.Buffer) {
+	r := p.pulling(from, arrived.Object)
+	if r == nil || arrived.Version != r.wanted.Version || arrived.First != (r.wanted.From == nil) {
+		return
+	}
+	r.storing = true
+	p.storePiece(arrived, data, func() {
+		r.storing, r.wanted.From = false, arrived.Next
+		if arrived.Next != nil && r.source == p.lifeOf(from) {
+			p.pull(r, r.source, r.wanted)
+			return
+		}
+		r.source = life{}
+		p.recoverObject(r)
+	})
+}
+
+func (p *PG) takeLacks(from osdmap.OSDID, has *listed) {
+	if r := p.pulling(from, has.Object); r != nil {
+		if r.lacking == nil {
+			r.lacking = map[life]pglog.Version{}
+		}
+		r.lacking[r.source], r.source = has.Version, life{}
+		p.recoverObject(r)
+	}
+}
+
+// servePull runs on the source. A copy that cannot be read is as good as none.
+func (p *PG) servePull(wanted want) {
+	term, primary := p.term, p.lifeOf(p.place.Primary)
+	self := p.node.upFrom
+	p.cutPiece(wanted, func(cut *piece, data *buffer.Buffer, err error) {
+		switch {
+		case p.term != term || p.node.upFrom != self:
+		case err == nil:
+			p.sendRepair(primary.osd, repairBody{Pulled: cut}, data)
+		case errors.Is(err, errOtherVersion):
+			p.sendRepair(primary.osd, repairBody{Lacks: &listed{wanted.Object, p.statObject(wanted.Object).Version}}, nil)
+		default:
+			p.trace(MarkDamaged, "%s: %v", wanted.Object, err)
+			p.sendRepair(primary.osd, repairBody{Lacks: &listed{Object: wanted.Object}}, nil)
+		}
+	})
+}
+
+// reconsiderSources gives up on pulls from OSDs that have gone, and asks those that have come.
+func (p *PG) reconsiderSources() {
+	for _, r := range sortedRecoveries(p.recovery.active) {
+		if r.source != (life{}) && r.source != p.lifeOf(r.source.osd) && !r.storing {
+			r.source = life{}
+			p.recoverObject(r)
+		}
+	}
+	for _, r := range sortedRecoveries(p.recovery.unfound) {
+		if _, found := p.untried(r); found {
+			delete(p.recovery.unfound, r.id)
+			p.recovery.queue = append(p.recovery.queue, r.id)
+			p.sendResumes()
+		}
+	}
+}
+
+func sortedRecoveries(set map[pglog.ID]*objectRecovery) []*objectRecovery {
+	return slices.SortedFunc(maps.Values(set), func(a, b *objectRecovery) int { return a.id.Compare(b.id) })
+}
+
+// markDamaged treats our own copy of an object, which no write is changing, as missing, so that it is
+// fetched from another member.
+func (p *PG) markDamaged(id pglog.ID, cause error) {
+	if p.log.Missing.Has(id) {
+		return
+	}
+	p.trace(MarkDamaged, "%s: %v", id, cause)
+	item, known := p.missingAnywhere(id)
+	if !known {
+		stored := p.statObject(id)
+		item = pglog.Missing{Object: id, Need: stored.Version, Size: stored.Size}
+	}
+	item.Have, item.Dirty = pglog.Version{}, pglog.Dirty{All: true}
+	txn := new(journal.Txn)
+	p.log.SetMissing(txn, item)
+	p.node.commit(txn, nil, nil)
+	p.recovery.queue = append(p.recovery.queue, id)
+}

@@ -1,0 +1,95 @@
+package pg
+
+import (
+	"slices"
+
+	"shoal/cluster/wire"
+)
+
+// state sums a PG up as its primary sees it.
+func (p *PG) state() wire.PGState {
+	var state wire.PGState
+	when := func(condition bool, bits wire.PGState) {
+		if condition {
+			state |= bits
+		}
+	}
+	when(!slices.Equal(p.place.Up, p.place.Acting), wire.Remapped)
+	switch {
+	case p.phase == down:
+		return state | wire.Down
+	case p.phase == incomplete:
+		return state | wire.Incomplete
+	case p.phase < active:
+		when(p.log.Info.History.Started == 0 && p.log.Intervals.Since == p.pool.Created, wire.Creating)
+		when(p.phase < activating, wire.Peering)
+		when(p.phase == activating, wire.Activating)
+		return state
+	}
+	when(p.started != 0, wire.Active)
+	when(p.started == 0, wire.Peered)
+	when(p.clean, wire.Clean)
+	when(len(p.place.Acting) < p.pool.Size, wire.Undersized|wire.Degraded)
+	when(p.missingCopies() > 0, wire.Degraded)
+	when(len(p.recovery.unfound) > 0, wire.RecoveryUnfound)
+
+	switch recovering := len(p.recovery.queue) > 0 || len(p.recovery.active) > 0; {
+	case recovering:
+		when(p.claim.held, wire.Recovering)
+		when(!p.claim.held, wire.RecoveryWait)
+		when(p.needsBackfill(), wire.BackfillWait)
+	case p.needsBackfill():
+		when(p.claim.held, wire.Backfilling)
+		when(!p.claim.held, wire.BackfillWait)
+		when(p.claim.retryAt != 0, wire.BackfillTooFull)
+	}
+	return state | p.forced
+}
+
+// missingCopies counts the objects missing on members of the acting set.
+func (p *PG) missingCopies() int64 {
+	count := len(p.log.Missing)
+	for _, m := range p.members {
+		if m.backfill == nil {
+			count += len(m.missing)
+		}
+	}
+	return int64(count)
+}
+
+// showState has a change of state logged and reported.
+func (p *PG) showState() {
+	if state := p.state(); state != p.shown {
+		p.shown, p.node.monitor.reportDue = state, true
+		p.trace(MarkState, "%s", state)
+	}
+}
+
+func (p *PG) stat() wire.PGStat {
+	info := &p.log.Info
+	stat := wire.PGStat{
+		PG: p.id, State: p.state(), Since: p.log.Intervals.Since, CleanAt: info.History.Clean,
+		Objects: info.Objects, Bytes: info.Bytes, Unfound: int64(len(p.recovery.unfound)), BlockedBy: p.peering.blockedBy,
+	}
+	if p.clean {
+		stat.CleanAt = p.node.osdmap.Epoch
+	}
+	if p.phase != active {
+		return stat
+	}
+	// A backfill target makes up for an absent copy if there is one, and otherwise takes over a misplaced one.
+	absent := int64(p.pool.Size - len(p.place.Acting))
+	for _, m := range p.members {
+		if m.backfill == nil {
+			continue
+		}
+		left := max(0, info.Objects-m.backfill.copied)
+		if absent > 0 {
+			stat.Degraded, absent = stat.Degraded+left, absent-1
+		} else {
+			stat.Misplaced += left
+		}
+	}
+	stat.Degraded += absent*info.Objects + p.missingCopies()
+	return stat
+}
