@@ -1,0 +1,93 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"shoal/cluster/monclient"
+	"shoal/cluster/osdmap"
+)
+
+// hurriedPatience is the wait for a report while everything is being stopped.
+const hurriedPatience = time.Second
+
+// exitReporter tells the monitors which OSD processes are gone. That is faster than any failure detector,
+// and since it is proof, new primaries need not wait out the dead one's read leases.
+type exitReporter struct {
+	dir      Dir
+	monitors *monclient.Client
+	logger   *slog.Logger
+	hurried  atomic.Bool
+
+	life    context.Context
+	stop    context.CancelFunc
+	reports sync.WaitGroup
+}
+
+func newExitReporter(dir Dir, monitors *monclient.Client, logger *slog.Logger) *exitReporter {
+	life, stop := context.WithCancel(context.Background())
+	return &exitReporter{dir: dir, monitors: monitors, logger: logger, life: life, stop: stop}
+}
+
+func (r *exitReporter) close() {
+	r.stop()
+	r.reports.Wait()
+}
+
+func (r *exitReporter) hurry() { r.hurried.Store(true) }
+
+// instanceFile holds the instance of an OSD's newest process. Losing it only makes a restart slower.
+func (r *exitReporter) instanceFile(id osdmap.OSDID) string {
+	return r.dir.Path("run", id.String()+".instance")
+}
+
+func (r *exitReporter) remember(id osdmap.OSDID, instance uint64) {
+	if err := os.WriteFile(r.instanceFile(id), strconv.AppendUint(nil, instance, 10), 0o600); err != nil {
+		r.logger.Warn("cannot record an OSD's instance", "error", err)
+	}
+}
+
+// reportLeftover reports the process that an earlier supervisor ran, which cannot have outlived it.
+func (r *exitReporter) reportLeftover(id osdmap.OSDID) {
+	text, _ := os.ReadFile(r.instanceFile(id))
+	if instance, err := strconv.ParseUint(string(text), 10, 64); err == nil {
+		r.send(id, instance, "its machine was restarted")
+	}
+}
+
+// report waits a bounded time for an exit to be in the map.
+func (r *exitReporter) report(id osdmap.OSDID, instance uint64, cause string) error {
+	patience := QuorumPatience
+	if r.hurried.Load() {
+		patience = hurriedPatience
+	}
+	select {
+	case err := <-r.send(id, instance, cause):
+		return err
+	case <-time.After(patience):
+		return fmt.Errorf("the monitors have no quorum, so the map still shows %s up: see `shoal status`", id)
+	}
+}
+
+// send keeps trying for a time in which the monitors would have noticed for themselves.
+func (r *exitReporter) send(id osdmap.OSDID, instance uint64, cause string) <-chan error {
+	const limit = time.Minute
+	done := make(chan error, 1)
+	r.reports.Go(func() {
+		ctx, cancel := context.WithTimeout(r.life, limit)
+		defer cancel()
+		_, err := r.monitors.ReportExit(ctx, id, instance, cause)
+		if err != nil && !errors.Is(err, context.Canceled) {
+			r.logger.Warn("cannot report an exit", "osd", id, "error", err)
+		}
+		done <- err
+	})
+	return done
+}

@@ -1,0 +1,79 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"shoal/cmd/shoal/internal/display"
+	"shoal/cmd/shoal/internal/node"
+	"shoal/cmd/shoal/internal/supervisor"
+	"shoal/fs/mount"
+)
+
+func addMountFlags(command *cobra.Command, options *mount.Options) {
+	command.Flags().StringVar(&options.Pool, "pool", "", "show only this `POOL`, as the root of the mount")
+	command.Flags().BoolVar(&options.ReadOnly, "read-only", false, "refuse every change")
+}
+
+func (a *app) mountCommand() *cobra.Command {
+	var options mount.Options
+	var detach bool
+	command := leaf("mount PATH", "Mount the cluster at another path", "shoal mount /mnt/second --detach\nshoal mount ~/photos --pool photos --read-only",
+		func(ctx context.Context, args []string) error { return a.mount(ctx, args[0], options, detach) })
+	command.Long = `Mounts the cluster at PATH, clearing a dead mount there. "shoal umount PATH" or "shoal down" ends it.`
+	command.Flags().BoolVarP(&detach, "detach", "d", false, "return once the mount is usable")
+	addMountFlags(command, &options)
+	return command
+}
+
+func (a *app) mount(ctx context.Context, path string, options mount.Options, detach bool) error {
+	path, err := absolutePath(path)
+	if err != nil {
+		return err
+	}
+	settings, err := a.dir.Running()
+	if err != nil {
+		return err
+	}
+	if err := mount.Check(); err != nil {
+		return err
+	}
+	if err := a.dir.CheckMountPoint(settings, path); err != nil {
+		return err
+	}
+	ctx, stop := untilSignal(ctx)
+	defer stop()
+	announce := func() error {
+		return a.report(fields{"mount": path}, func() { a.line("Mounted at %s.", display.Name(path)) })
+	}
+	if detach {
+		args := []string{"run", "mount", path, "--dir", string(a.dir), "--pool=" + options.Pool, fmt.Sprint("--read-only=", options.ReadOnly)}
+		if err := launchDetached(ctx, supervisor.Command{Args: args, Log: a.dir.Log(node.ExtraMountsName)}); err != nil {
+			return err
+		}
+		return announce()
+	}
+	options.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	options.Ready = func() {
+		// A failed write is remembered by a.out, and reported at the end.
+		_, _ = announce(), a.out.Flush()
+		note("Ctrl-C unmounts.")
+	}
+	return a.dir.ServeMount(ctx, settings, path, options)
+}
+
+func (a *app) umountCommand() *cobra.Command {
+	command := leaf("umount PATH", "Flush and end a mount, or clear a dead one", "shoal umount /mnt/second", func(_ context.Context, args []string) error {
+		path, err := absolutePath(args[0])
+		if err != nil {
+			return err
+		}
+		return conclude(a.dir.Unmount(path), nil)
+	})
+	command.Aliases = []string{"unmount"}
+	return command
+}
