@@ -102,6 +102,7 @@ func (n nameAddr) String() string { return string(n) }
 type network struct {
 	*raft.NetworkTransport
 	life context.Context
+	log  *watchedLog
 	raft atomic.Pointer[raft.Raft]
 
 	mu       sync.Mutex
@@ -112,6 +113,9 @@ type network struct {
 // and a monitor that had returned would be no help to the quorum meanwhile.
 func (n *network) AppendEntries(id raft.ServerID, target raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
 	heartbeat := request.PrevLogEntry == 0 && len(request.Entries) == 0 && request.LeaderCommitIndex == 0
+	if heartbeat && n.log.stalled() {
+		return errStalled
+	}
 	return n.retry(func() error {
 		err := n.NetworkTransport.AppendEntries(id, target, request, response)
 		n.mu.Lock()

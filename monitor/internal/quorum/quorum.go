@@ -66,11 +66,12 @@ func Start(config Config) (*Member, error) {
 		return nil, err
 	}
 	snapshots, snapshotsErr := raft.NewFileSnapshotStoreWithLogger(config.Snapshots, 2, logger)
-	cached, cacheErr := raft.NewLogCache(32, store)
+	watched := &watchedLog{LogStore: store, limit: stallLimit}
+	cached, cacheErr := raft.NewLogCache(32, watched)
 	if err := errors.Join(snapshotsErr, cacheErr); err != nil {
 		return nil, errors.Join(err, store.Close())
 	}
-	network := &network{life: config.Streams.life, answered: map[raft.ServerID]time.Time{}}
+	network := &network{life: config.Streams.life, log: watched, answered: map[raft.ServerID]time.Time{}}
 	network.NetworkTransport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: config.Streams, Logger: logger, MaxPool: 2, Timeout: callTimeout,
 		// The leader has one proposal under way at a time, so a pipeline would gain nothing.
