@@ -175,3 +175,6 @@ func (c *call) Wait(ctx context.Context) (*object.Result, error) {
 		return nil, ctx.Err()
 	}
 }
+
+// Cluster returns the cluster that the client uses.
+func (c *Client) Cluster() *Cluster { return c.cluster }
