@@ -175,7 +175,7 @@ func TestFormattingShowsNoKey(t *testing.T) {
 		slog.New(slog.NewJSONHandler(&output, nil)).Info("", "value", value)
 	}
 	for _, key := range [][]byte{credential.GossipKey(), credential.keys.private.Seed(), authority.keys.private.Seed()} {
-		for _, form := range []string{string(key), fmt.Sprintf("%x", key), strings.Trim(fmt.Sprint(key), "[]")} {
+		for _, form := range []string{string(key), fmt.Sprintf("%x", key), strings.Trim(fmt.Sprintf("%d", key), "[]")} {
 			if strings.Contains(output.String(), form) {
 				t.Fatal("a key was printed")
 			}

@@ -21,12 +21,13 @@ import (
 )
 
 // A silent member is probed by someone within a few intervals, suspected one interval later, given
-// suspicionIntervals to object, and then pinged confirmPings times by each member that hears of it.
+// suspicionIntervals to object, and then pinged confirmPings times by each member that hears of it. Idle
+// cost is nearly all wake-ups, so it is the probe interval that sets it.
 const (
-	probeInterval      = 300 * time.Millisecond
-	probeTimeout       = 120 * time.Millisecond
-	suspicionIntervals = 5
-	confirmPings       = 4
+	probeInterval      = 500 * time.Millisecond
+	probeTimeout       = 200 * time.Millisecond
+	suspicionIntervals = 2
+	confirmPings       = 3
 	// fanout is enough to tell all of a small cluster in one step.
 	fanout        = 6
 	streamTimeout = 2 * time.Second
@@ -54,7 +55,7 @@ type Config struct {
 	OnAlive func(name string, instance uint64)
 	// OnFailed is called when a member that was alive stops answering, unless it has already restarted.
 	OnFailed func(name string, instance uint64)
-	// OnHeartbeat is called when a member answers a probe. Members are probed in turn, about three a second.
+	// OnHeartbeat is called when a member answers a probe. Members are probed in turn, two a second.
 	OnHeartbeat func(name string, heartbeat Heartbeat)
 	// OnReport is called on monitors, for their own reports too.
 	OnReport func(report FailureReport)

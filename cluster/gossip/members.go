@@ -127,7 +127,7 @@ func (n *Node) confirm(name string, m *member, r *run) {
 			// An exchange of state shows the member the accusation, which it then refutes.
 			_, _ = n.list.Join([]string{r.address})
 			n.pause(probeInterval)
-		case time.Since(began) > 2*probeInterval:
+		case time.Since(began) > 3*probeTimeout:
 			// This process stood still, and the answer may be waiting in its socket.
 			missed = 0
 		default:

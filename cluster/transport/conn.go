@@ -128,12 +128,11 @@ func (c *Conn) awaitProgress(bytes int) (<-chan struct{}, error) {
 // Close drops what is queued and ends the connection. It does not wait: Closed is called later, by the reader.
 func (c *Conn) Close() { c.fail(ErrClosed) }
 
-// fail closes the connection, and returns the first cause that it was given.
-func (c *Conn) fail(cause error) error {
+// fail closes the connection. Only the first cause is kept, so c.cause never changes afterwards.
+func (c *Conn) fail(cause error) {
 	c.mutex.Lock()
 	defer c.mutex.Unlock()
 	c.failLocked(cause)
-	return c.cause
 }
 
 func (c *Conn) failLocked(cause error) {
@@ -177,7 +176,8 @@ func (c *Conn) serve(h Handler, turn <-chan struct{}) {
 	if turn != nil {
 		<-turn
 	}
-	cause := c.fail(c.readAll(h))
+	c.fail(c.readAll(h))
+	cause := c.cause
 	writer.Wait()
 	if errors.Is(cause, ErrQueueFull) || errors.Is(cause, ErrTooLarge) {
 		c.logger.Warn("dropped a connection", "peer", c.Peer().String(), "error", cause)
