@@ -274,7 +274,7 @@ func (d *daemon) stop() error {
 	cause := context.Cause(d.life)
 	closed := make(chan error, 1)
 	go func() {
-		d.sayFarewell(cause)
+		d.sayFarewell(context.Cause(d.life))
 		closed <- d.close()
 	}()
 	if errors.Is(cause, pg.ErrStopped) {
