@@ -9,6 +9,9 @@ import (
 	"shoal/fs/internal/format"
 )
 
+// calledOff is the inode that stands in for one whose creation was stopped.
+var calledOff = format.Encode(format.Inode{Dead: true})
+
 // Spec describes a new inode.
 type Spec struct {
 	// Mode has the type and permission bits of POSIX.
@@ -126,6 +129,7 @@ func (f *FS) tryCreate(ctx context.Context, at slot, id ID, r *record) error {
 	call := f.start(ctx, id, 0, r.createOp().SetKey(object.Attrs, format.KeyNew, format.Encode(f.newHold(at))))
 	nameErr := f.changeNames(ctx, at.dir, free.fillOp().SetKey(object.Omap, at.name, named.raw))
 	result, inodeErr := awaitHead(ctx, call)
+	unwanted := r.raw
 	switch {
 	case nameErr == nil && inodeErr == nil:
 		r.version = result.Version
@@ -134,17 +138,19 @@ func (f *FS) tryCreate(ctx context.Context, at slot, id ID, r *record) error {
 		return nil
 	case nameErr == nil && errors.Is(inodeErr, object.ErrExists):
 		// Another client lost patience and called this create off.
-		if err := f.abortCreate(ctx, named); err != nil {
+		if err := f.dropName(ctx, named); err != nil {
 			return err
 		}
-		nameErr = object.ErrGuard
+		nameErr, unwanted = object.ErrGuard, calledOff
 	case nameErr == nil:
 		return inodeErr
 	case unlessOvertaken(nameErr) != nil:
 		// The name may have been stored, so the inode has to stay.
 		return nameErr
 	}
-	if _, err := f.do(ctx, id, object.NewOp().Delete()); err != nil {
+	// The guard spares another file's inode, should damage to the grants ever repeat a number.
+	_, err := f.do(ctx, id, object.NewOp().IfKeyEquals(object.Attrs, format.KeyInode, unwanted).Delete())
+	if unlessOvertaken(err) != nil {
 		return err
 	}
 	return nameErr
@@ -153,8 +159,7 @@ func (f *FS) tryCreate(ctx context.Context, at slot, id ID, r *record) error {
 // abortCreate frees a name whose inode has not appeared. It first puts a dead inode in that place, so that
 // a creator who is only slow fails.
 func (f *FS) abortCreate(ctx context.Context, e entry) error {
-	dead := format.Encode(format.Inode{Dead: true})
-	_, err := f.do(ctx, e.id(), object.NewOp().IfAbsent().SetKey(object.Attrs, format.KeyInode, dead))
+	_, err := f.do(ctx, e.id(), object.NewOp().IfAbsent().SetKey(object.Attrs, format.KeyInode, calledOff))
 	if errors.Is(err, object.ErrExists) {
 		if _, err = f.load(ctx, e.id()); err == nil {
 			return nil
@@ -163,6 +168,11 @@ func (f *FS) abortCreate(ctx context.Context, e entry) error {
 	if unlessStale(err) != nil {
 		return err
 	}
-	_, err = f.do(ctx, e.dir, e.changeOp().DeleteKey(object.Omap, e.name))
+	return f.dropName(ctx, e)
+}
+
+// dropName removes a name that no inode counts, unless it has changed.
+func (f *FS) dropName(ctx context.Context, e entry) error {
+	_, err := f.do(ctx, e.dir, e.changeOp().DeleteKey(object.Omap, e.name))
 	return unlessOvertaken(err)
 }

@@ -111,3 +111,13 @@ func TestListingFinishesAbandonedUnlinks(t *testing.T) {
 		t.Fatalf("space was not returned: %q", lost)
 	}
 }
+
+func TestLostGrantsHarmNoFile(t *testing.T) {
+	cluster := populated(t)
+	u := connect(t, cluster)
+	_, err := u.client.Start(background, 1, format.Numbers, object.NewOp().Delete()).Wait(background)
+	must(t, errors.Join(err, u.put("new", []byte("x"))))
+	if got, _ := u.walk(); !maps.Equal(got, startTree.with(tree{"new": "x"})) {
+		t.Fatalf("the tree is %q", got.names())
+	}
+}
