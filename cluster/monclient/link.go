@@ -103,7 +103,7 @@ func (l *link) lost(err error) bool {
 // serve makes one connection, and returns once its reader has finished.
 func (l *link) serve(ctx context.Context) error {
 	config := l.client.config
-	reader := &reader{link: l, heard: make(chan struct{}, 1), closed: make(chan error, 1)}
+	reader := &reader{link: l, heard: make(chan struct{}, 1), closed: make(chan struct{})}
 	dialing, cancel := context.WithTimeout(ctx, silenceLimit)
 	conn, err := transport.Dial(dialing, l.address, auth.Identity{Role: auth.Monitor},
 		transport.Config{Credential: config.Credential, Instance: config.Instance, Logger: config.Logger}, reader)
@@ -116,8 +116,8 @@ func (l *link) serve(ctx context.Context) error {
 		select {
 		case <-reader.heard:
 			continue
-		case err := <-reader.closed:
-			return err
+		case <-reader.closed:
+			return reader.err
 		case <-time.After(silenceLimit):
 		case <-ctx.Done():
 		}
@@ -129,12 +129,17 @@ func (l *link) serve(ctx context.Context) error {
 
 // reader handles the frames of one connection.
 type reader struct {
-	link   *link
-	heard  chan struct{}
-	closed chan error
+	link  *link
+	heard chan struct{}
+	// err is set before closed is closed.
+	closed chan struct{}
+	err    error
 }
 
-func (r *reader) Closed(_ *transport.Conn, err error) { r.closed <- err }
+func (r *reader) Closed(_ *transport.Conn, err error) {
+	r.err = err
+	close(r.closed)
+}
 
 func (r *reader) Frame(conn *transport.Conn, frame transport.Frame) {
 	var payload []byte
