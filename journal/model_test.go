@@ -190,7 +190,7 @@ func (g generator) number() int64 {
 func (g generator) data(length int64) []byte {
 	shift := g.IntN(2)
 	data := alignedBuffer(int(length) + shift)[shift:]
-	rand.NewChaCha8([32]byte{byte(g.Uint32()), byte(g.Uint32()), byte(g.Uint32())}).Read(data)
+	_, _ = rand.NewChaCha8([32]byte{byte(g.Uint32()), byte(g.Uint32()), byte(g.Uint32())}).Read(data) // It cannot fail.
 	return data
 }
 
