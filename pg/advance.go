@@ -32,7 +32,7 @@ func (n *Node) takeMaps(message *wire.Maps) {
 		n.history.add(txn, step)
 		before := n.osdmap
 		n.osdmap = step.Map
-		if step.Incremental == nil {
+		if step.Incremental == nil && before.Epoch > 0 {
 			n.trace(osdmap.PGID{}, MarkMapGap, "the maps after epoch %d have been trimmed", before.Epoch)
 		}
 		for _, p := range n.ordered {

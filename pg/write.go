@@ -54,7 +54,7 @@ func (p *PG) noteIdleChange(request *Request, id pglog.ID, result object.Result)
 // forgetIdleChanges drops those whose replies the client has had, and any earlier run of this request.
 func (p *PG) forgetIdleChanges(request *Request) {
 	p.writes.idle = slices.DeleteFunc(p.writes.idle, func(idle idleChange) bool {
-		answered := idle.outcome.ID < request.Oldest && !slices.Contains(request.Held, idle.outcome.ID)
+		answered := pglog.AwaitedBy(&request.Request).Excludes(idle.outcome.ID)
 		return idle.client == request.Client && (answered || idle.outcome.ID == request.ID)
 	})
 }

@@ -36,10 +36,9 @@ type Undo struct {
 // Origin is what an entry adds to the table of results.
 type Origin struct {
 	Client wire.ClientID `msgpack:"c"`
-	// ID, Oldest, Held and Sent (its epoch) are the request's.
+	// ID, Awaited and Sent (its epoch) are the request's.
 	ID      uint64          `msgpack:"i"`
-	Oldest  uint64          `msgpack:"l"`
-	Held    []uint64        `msgpack:"h"`
+	Awaited Awaited         `msgpack:"a"`
 	Sent    osdmap.Epoch    `msgpack:"e"`
 	Outputs []object.Output `msgpack:"o"`
 	// Idle holds the client's earlier requests for this object that changed nothing, and so have no entry.

@@ -32,9 +32,31 @@ type ClientResults struct {
 	// Wrote is the counter of its last entry, and Sent the newest epoch of its requests.
 	Wrote uint64       `msgpack:"w"`
 	Sent  osdmap.Epoch `msgpack:"e"`
+	// Awaited is the most that is known of what it still awaits.
+	Awaited Awaited `msgpack:"a"`
 	// Whole says that none of the results that it awaits has been forgotten.
 	Whole bool   `msgpack:"h"`
 	Kept  []Kept `msgpack:"k"`
+}
+
+// Awaited is a client's word that it awaits no request below Oldest, except those in Held. That stays true.
+type Awaited struct {
+	Oldest uint64   `msgpack:"l"`
+	Held   []uint64 `msgpack:"h"`
+}
+
+// AwaitedBy returns what a request says of the others.
+func AwaitedBy(request *wire.Request) Awaited { return Awaited{request.Oldest, request.Held} }
+
+// Excludes reports whether the client has had a request's answer, or has given up on it.
+func (a Awaited) Excludes(id uint64) bool { return id < a.Oldest && !slices.Contains(a.Held, id) }
+
+// and excludes whatever either does.
+func (a Awaited) and(other Awaited) Awaited {
+	if a.Oldest < other.Oldest {
+		a, other = other, a
+	}
+	return Awaited{a.Oldest, slices.DeleteFunc(slices.Clone(a.Held), other.Excludes)}
 }
 
 // Kept is a result, with the entry that recorded it.
@@ -83,7 +105,8 @@ func (r *Results) Find(client wire.ClientID, request *wire.Request) (kept *Kept,
 			return &row.Kept[index], true
 		}
 	}
-	return nil, certain || row.Whole
+	// A client can give up on a request while a second copy of it waits in a queue, and so have its result dropped.
+	return nil, (certain || row.Whole) && !row.Awaited.Excludes(request.ID)
 }
 
 // Clone returns a copy that later entries leave alone.
@@ -111,8 +134,9 @@ func (r *Results) advance(entry *Entry) {
 	}
 	row := &r.Clients[index]
 	row.Wrote, row.Sent = entry.Version.Counter, max(row.Sent, origin.Sent)
-	row.Whole = row.Whole || (origin.Oldest == origin.ID && len(origin.Held) == 0)
-	r.drop(row, func(k *Kept) bool { return k.Outcome.ID < origin.Oldest && !slices.Contains(origin.Held, k.Outcome.ID) })
+	row.Whole = row.Whole || (origin.Awaited.Oldest == origin.ID && len(origin.Awaited.Held) == 0)
+	row.Awaited = row.Awaited.and(origin.Awaited)
+	r.drop(row, func(k *Kept) bool { return row.Awaited.Excludes(k.Outcome.ID) })
 	for _, outcome := range origin.Idle {
 		r.keep(row, Kept{outcome, entry.Version, entry.Object})
 	}

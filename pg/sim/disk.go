@@ -1,0 +1,205 @@
+package sim
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"shoal/journal"
+	"shoal/pg"
+)
+
+// disk holds what a store has synced. It is a pg.Store.
+type disk struct {
+	objects map[journal.Object]*stored
+	// records is sorted by key.
+	records []record
+	// failRead, if set, says whether the next read of data fails.
+	failRead func() bool
+}
+
+type record struct{ key, value []byte }
+
+type stored struct {
+	info []byte
+	data []byte
+	// written is false where data is a hole.
+	written []bool
+	keys    [2]map[string][]byte
+}
+
+func newDisk() *disk { return &disk{objects: map[journal.Object]*stored{}} }
+
+func (s *stored) resize(size int) {
+	for len(s.data) < size {
+		s.data, s.written = append(s.data, 0), append(s.written, false)
+	}
+	s.data, s.written = s.data[:size], s.written[:size]
+}
+
+func (s *stored) String() string { return fmt.Sprintf("%x %q %q", s.info, s.data, s.keys) }
+
+func (d *disk) find(key []byte) (int, bool) {
+	return slices.BinarySearchFunc(d.records, key, func(r record, key []byte) int { return bytes.Compare(r.key, key) })
+}
+
+func (d *disk) apply(txn *journal.Txn) {
+	for _, op := range txn.Ops {
+		switch op.Kind {
+		case journal.OpPut:
+			if index, found := d.find(op.Key); found {
+				d.records[index].value = op.Data
+			} else {
+				d.records = slices.Insert(d.records, index, record{op.Key, op.Data})
+			}
+		case journal.OpDelete:
+			if index, found := d.find(op.Key); found {
+				d.records = slices.Delete(d.records, index, index+1)
+			}
+		case journal.OpDeleteRange:
+			start, _ := d.find(op.Key)
+			end, _ := d.find(op.End)
+			d.records = slices.Delete(d.records, start, max(start, end))
+		case journal.OpRemove:
+			delete(d.objects, op.Object)
+		default:
+			d.change(op)
+		}
+	}
+}
+
+func (d *disk) change(op journal.Op) {
+	s := d.objects[op.Object]
+	if s == nil {
+		s = &stored{keys: [2]map[string][]byte{{}, {}}}
+		d.objects[op.Object] = s
+	}
+	switch offset := int(op.Offset); op.Kind {
+	case journal.OpSetInfo:
+		s.info = op.Data
+	case journal.OpWrite:
+		for index, value := range op.Data {
+			s.resize(max(len(s.data), offset+index+1))
+			s.data[offset+index], s.written[offset+index] = value, true
+		}
+	case journal.OpZero:
+		for index := offset; index < min(offset+int(op.Length), len(s.data)); index++ {
+			s.data[index], s.written[index] = 0, false
+		}
+	case journal.OpTruncate:
+		s.resize(offset)
+	case journal.OpSetKey:
+		s.keys[op.Space][string(op.Key)] = op.Data
+	case journal.OpDeleteKey:
+		delete(s.keys[op.Space], string(op.Key))
+	case journal.OpClearKeys:
+		clear(s.keys[op.Space])
+	case journal.OpPromote:
+		delete(d.objects, op.Object)
+		op.Object.Generation = 0
+		d.objects[op.Object] = s
+	default:
+		panic(fmt.Sprintf("the simulated disk cannot apply step kind %d", op.Kind))
+	}
+}
+
+// object returns an empty object in place of an absent one.
+func (d *disk) object(name journal.Object) *stored {
+	if s := d.objects[name]; s != nil {
+		return s
+	}
+	return new(stored)
+}
+
+func (d *disk) Stat(name journal.Object) (journal.Stat, bool, error) {
+	s := d.object(name)
+	return journal.Stat{Size: int64(len(s.data)), Info: s.info}, d.objects[name] != nil, nil
+}
+
+func (d *disk) Key(name journal.Object, space journal.Space, key []byte) ([]byte, bool, error) {
+	value, found := d.object(name).keys[space][string(key)]
+	return value, found, nil
+}
+
+func (d *disk) Keys(name journal.Object, space journal.Space, from []byte, visit func(key, value []byte) bool) error {
+	keys := d.object(name).keys[space]
+	for _, key := range slices.Sorted(maps.Keys(keys)) {
+		if key >= string(from) && !visit([]byte(key), keys[key]) {
+			break
+		}
+	}
+	return nil
+}
+
+func (d *disk) names() []journal.Object {
+	return slices.SortedFunc(maps.Keys(d.objects), journal.Object.Compare)
+}
+
+func (d *disk) Objects(from journal.Object, visit func(journal.Object, journal.Stat) bool) error {
+	for _, name := range d.names() {
+		row, _, _ := d.Stat(name)
+		if name.Pool == from.Pool && name.Shard == from.Shard && name.Compare(from) >= 0 && !visit(name, row) {
+			break
+		}
+	}
+	return nil
+}
+
+func (d *disk) Extents(name journal.Object, offset, length int64) (ranges []journal.Range, _ error) {
+	written := d.object(name).written
+	for at := offset; at < min(offset+length, int64(len(written))); at++ {
+		switch last := len(ranges) - 1; {
+		case !written[at]:
+		case last >= 0 && ranges[last].Offset+ranges[last].Length == at:
+			ranges[last].Length++
+		default:
+			ranges = append(ranges, journal.Range{Offset: at, Length: 1})
+		}
+	}
+	return ranges, nil
+}
+
+type reading struct {
+	data []byte
+	err  error
+}
+
+func (r reading) Into(destination []byte) error {
+	copy(destination, r.data)
+	return r.err
+}
+
+func (reading) Close() {}
+
+func (d *disk) Pin(name journal.Object, ranges []journal.Range) (pg.Reading, error) {
+	if d.failRead != nil && d.failRead() {
+		return reading{err: errors.New("simulated bad block")}, nil
+	}
+	var frozen []byte
+	data := d.object(name).data
+	for _, r := range ranges {
+		part := make([]byte, r.Length)
+		copy(part, data[min(int(r.Offset), len(data)):])
+		frozen = append(frozen, part...)
+	}
+	return reading{data: frozen}, nil
+}
+
+func (d *disk) Get(key []byte) ([]byte, bool, error) {
+	if index, found := d.find(key); found {
+		return d.records[index].value, true, nil
+	}
+	return nil, false, nil
+}
+
+func (d *disk) Scan(start, end []byte, visit func(key, value []byte) bool) error {
+	index, _ := d.find(start)
+	for _, r := range d.records[index:] {
+		if bytes.Compare(r.key, end) >= 0 || !visit(r.key, r.value) {
+			break
+		}
+	}
+	return nil
+}
