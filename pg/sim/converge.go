@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
 	"shoal/pg/internal/pglog"
@@ -69,11 +70,7 @@ func (w *world) checkCopies() {
 		if stat := w.monitor.stats[id]; stat.Objects != int64(len(names)) || stat.Bytes != bytes {
 			w.fail("pg %s reports %d objects of %d bytes, but has %d of %d", id, stat.Objects, stat.Bytes, len(names), bytes)
 		}
-		w.clients[0].command(id, wire.Command{Kind: wire.ListObjects}, func(reply *wire.Reply) {
-			if !slices.Equal(reply.Listing.Names, names) {
-				w.fail("pg %s lists %q, but has %q", id, reply.Listing.Names, names)
-			}
-		})
+		w.checkListing(id, nil, names)
 	}
 	w.settle()
 	for _, o := range w.osds {
@@ -81,6 +78,20 @@ func (w *world) checkCopies() {
 			w.fail("%s owes %d replies", o.id, o.process.unanswered)
 		}
 	}
+}
+
+// checkListing pages through a PG's listing from some object on.
+func (w *world) checkListing(id osdmap.PGID, after *object.Name, names []string) {
+	w.clients[0].command(id, wire.Command{Kind: wire.ListObjects, After: after}, func(reply *wire.Reply) {
+		page := reply.Listing
+		if page.Next != nil && len(page.Names) < len(names) {
+			w.checkListing(id, page.Next, names[len(page.Names):])
+			names = names[:len(page.Names)]
+		}
+		if !slices.Equal(page.Names, names) {
+			w.fail("pg %s lists %q, but has %q", id, page.Names, names)
+		}
+	})
 }
 
 // copyOfPG describes all that the disk holds of a PG.

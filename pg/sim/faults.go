@@ -178,8 +178,10 @@ func (s *storm) destroy(o *osd) {
 		o.disk.failRead = func() bool { return s.chance(0.1) }
 	case s.hazard == recklessness:
 		for _, other := range s.monitor.current().Place(s.anyPG()).Acting {
-			s.crash(s.osds[other])
-			s.declareLost(s.osds[other])
+			if other == o.id || s.chance(0.6) {
+				s.crash(s.osds[other])
+				s.declareLost(s.osds[other])
+			}
 		}
 	default:
 		s.crash(o)
@@ -219,24 +221,19 @@ func (s *storm) orphan(o *osd) {
 		s.work(s.clients[1+s.random.IntN(2)])
 	}
 	s.after(s.between(0, 400*time.Millisecond), func() {
-		if heal(); !s.raging {
-			return
-		}
-		if s.chance(0.5) {
+		// A restart loses the messages that the primary would have resent, but not its log.
+		restart := s.raging && s.chance(0.6)
+		if restart {
+			o.crash()
+			o.start()
+		} else if s.raging {
 			s.crash(o)
-			return
 		}
-		// It stays the primary of a new interval, and passes the entries on without their data.
-		s.breakConns(func(c *conn) bool { return c.ends[0] == o.place() && c.ends[1] != monitorPlace })
-		s.monitor.change(func(d *osdmap.Draft) error {
-			return s.setPool(d, "min_size", s.anyMinSize(s.monitor.pool().Size))
-		})
-		if s.ambush = s.chance(0.6); !s.ambush && s.hazard == wipes {
-			s.after(s.between(0, 15*time.Millisecond), func() {
-				if s.raging {
-					s.destroy(o)
-				}
-			})
+		heal()
+		if restart && (s.hazard == transient || s.chance(0.3)) {
+			s.ambush = o
+		} else if restart {
+			s.doomed = o
 		}
 	})
 }

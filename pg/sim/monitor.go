@@ -29,6 +29,7 @@ type monitor struct {
 	subscribers []*subscription
 
 	seen      map[osdmap.OSDID]osdmap.Epoch
+	reports   map[osdmap.OSDID]*wire.Report
 	stats     map[osdmap.PGID]reported
 	downSince map[osdmap.OSDID]time.Duration
 	// onEpoch, if set, sees each new map with its causes.
@@ -56,7 +57,8 @@ type subscription struct {
 func newMonitor(w *world) *monitor {
 	m := &monitor{
 		world: w, maps: []*osdmap.Map{osdmap.Empty(cluster)}, incrementals: [][]byte{nil},
-		seen: map[osdmap.OSDID]osdmap.Epoch{}, stats: map[osdmap.PGID]reported{}, downSince: map[osdmap.OSDID]time.Duration{},
+		reports: map[osdmap.OSDID]*wire.Report{},
+		seen:    map[osdmap.OSDID]osdmap.Epoch{}, stats: map[osdmap.PGID]reported{}, downSince: map[osdmap.OSDID]time.Duration{},
 	}
 	m.set(osdmap.MinLogEntries, w.shape.logEntries)
 	m.set(osdmap.MaxLogEntries, 2*w.shape.logEntries)
@@ -173,7 +175,7 @@ func (m *monitor) take(notice *wire.Notice) {
 	if !notice.FromLiveOSD(m.current()) {
 		return
 	}
-	m.seen[notice.OSD] = max(m.seen[notice.OSD], notice.Epoch)
+	m.seen[notice.OSD], m.reports[notice.OSD] = max(m.seen[notice.OSD], notice.Epoch), notice.Report
 	for _, stat := range notice.Report.PGs {
 		if known := m.stats[stat.PG]; notice.Epoch >= known.epoch {
 			stat.CleanAt = max(stat.CleanAt, known.CleanAt)

@@ -42,8 +42,10 @@ type storm struct {
 	// it that the log does not, so their clients' resends repeat them.
 	salvaged map[string]bool
 	givenUp  map[string]int
-	// ambush is set while a primary may hold writes that no other member has.
-	ambush bool
+	// ambush is a primary that may hold writes that no other member has.
+	ambush *osd
+	// doomed is one that will be destroyed just after it has passed such entries on, before their data.
+	doomed *osd
 }
 
 // runStorm plays one seed to its end.
@@ -150,9 +152,17 @@ func (s *storm) work(c *client) {
 
 // notice sometimes strikes in the middle of a delicate step, which chance alone would seldom hit.
 func (s *storm) notice(o *osd, event pg.Event) {
-	if event.Mark == pg.MarkActivated && s.raging && (s.ambush || s.chance(0.01)) {
-		s.ambush = false
+	if event.Mark == pg.MarkActivated && s.raging && (s.ambush == o || s.chance(0.01)) {
+		s.ambush = nil
 		s.after(0, func() { s.halveActivation(o, event.PG) })
+	}
+	if event.Mark == pg.MarkActivated && s.doomed == o {
+		s.doomed = nil
+		s.after(s.between(0, 3*time.Millisecond), func() {
+			if s.raging && !o.removed {
+				s.destroy(o)
+			}
+		})
 	}
 	switch event.Mark {
 	case pg.MarkReverted:
@@ -183,7 +193,7 @@ func (s *storm) operate() {
 	for _, id := range slices.SortedFunc(maps.Keys(s.monitor.stats), osdmap.PGID.Compare) {
 		if s.monitor.stats[id].Unfound > 0 && s.hazard != transient {
 			kind := wire.RevertUnfound
-			if s.hazard == recklessness && s.chance(0.3) {
+			if s.hazard == recklessness && s.chance(0.5) {
 				kind = wire.DeleteUnfound
 			}
 			s.clients[0].command(id, wire.Command{Kind: kind}, func(*wire.Reply) {})
