@@ -98,7 +98,7 @@ func (o *osd) start() {
 	p.tick()
 }
 
-func (p *process) alive() bool { return p.osd.process == p }
+func (p *process) alive() bool { return p.process == p }
 
 // do runs an event on the node, now or when the process wakes.
 func (p *process) do(event func(now pg.Time)) {
