@@ -65,7 +65,7 @@ func Load(store Store, key []byte, record any) bool {
 	return found
 }
 
-// The first byte of a metadata key says what it holds; docs/formats.md lists the rest of each.
+// The first byte of a metadata key says what it holds; docs/peering.md lists the rest of each.
 const (
 	KeySuperblock  = 's'
 	KeyWholeMap    = 'w'
