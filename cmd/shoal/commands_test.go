@@ -102,11 +102,15 @@ func TestCommands(t *testing.T) {
 		{"reports", testReports}, {"objects", testObjects}, {"names", testNames}, {"keys", testKeys}, {"pgs", testPGs},
 		{"settings", testSettings}, {"profiles", testProfiles}, {"pools", testPools}, {"osds", testOSDs},
 	} {
-		t.Run(part.name, func(t *testing.T) {
+		passed := t.Run(part.name, func(t *testing.T) {
 			c := *shared
 			c.t = t
 			part.test(t, &c)
 		})
+		if !passed {
+			// The cluster may not be as the next part expects it.
+			return
+		}
 	}
 }
 

@@ -34,8 +34,8 @@ func TestCrushTestReproducesARealCluster(t *testing.T) {
 		}
 		rows++
 		want := func(set string) string { return fmt.Sprintf("CRUSH rule 5 x %d [%s]\n", x, strings.Trim(set, "[]")) }
-		c.expectText(place(pool), want(columns[1]))
-		c.expectText(place(pool, "--weight", "osd.0=0"), want(columns[3]))
+		c.expectText(place(pool), want(columns[2]))
+		c.expectText(place(pool, "--weight", "osd.0=0"), want(columns[4]))
 	}
 	if rows != 139 {
 		t.Errorf("the table has %d rows", rows)

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -22,7 +23,7 @@ import (
 // The tests in this package use the built binary as a user would, with real processes and real mounts.
 
 // patience bounds every wait. It is far beyond what any step needs, even on a busy machine.
-const patience = 3 * time.Minute
+const patience = time.Minute
 
 var binary string
 
@@ -69,6 +70,7 @@ func newCluster(t *testing.T) *cluster {
 		}
 		c.binary = binary
 		c.try("down")
+		c.expectNoCrash()
 		for _, pid := range c.processes() {
 			t.Errorf("process %d outlived `down`", pid)
 			_ = syscall.Kill(pid, syscall.SIGKILL)
@@ -91,14 +93,29 @@ func (c *cluster) up(flags ...string) string {
 	return c.run(append([]string{"up", "--detach"}, flags...)...)
 }
 
+// expectNoCrash finds what a restart by the supervisor would hide.
+func (c *cluster) expectNoCrash() {
+	const shownBytes = 4000
+	for _, log := range c.logs() {
+		text, _ := os.ReadFile(log)
+		if at := regexp.MustCompile(`(?m)^(panic|fatal error): `).FindIndex(text); at != nil {
+			c.t.Errorf("%s shows a crash:\n%s", filepath.Base(log), text[at[0]:min(len(text), at[0]+shownBytes)])
+		}
+	}
+}
+
+func (c *cluster) logs() []string {
+	logs, _ := filepath.Glob(filepath.Join(c.dir, "logs", "*.log"))
+	return logs
+}
+
 func (c *cluster) showLogs() {
 	const tailLines = 25
 	for _, report := range [][]string{{"daemon", "ls"}, {"status"}} {
 		result := c.try(report...)
 		c.t.Logf("%s:\n%s%s", report, result.stdout, result.stderr)
 	}
-	logs, _ := filepath.Glob(filepath.Join(c.dir, "logs", "*.log"))
-	for _, log := range logs {
+	for _, log := range c.logs() {
 		text, _ := os.ReadFile(log)
 		lines := strings.SplitAfter(string(text), "\n")
 		c.t.Logf("the end of %s:\n%s", filepath.Base(log), strings.Join(lines[max(0, len(lines)-tailLines):], ""))

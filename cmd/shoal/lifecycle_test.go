@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -36,8 +37,8 @@ func (c *cluster) foreground(args ...string) (greeting string, end func(syscall.
 	return greeting, func(signal syscall.Signal) error {
 		c.must(syscall.Kill(-command.Process.Pid, signal))
 		farewell, _ := io.ReadAll(output)
-		if err := command.Wait(); err != nil {
-			return fmt.Errorf("%w:\n%s", err, farewell)
+		if err := command.Wait(); err != nil || strings.Contains(string(farewell), "cleanly") {
+			return errors.Join(err, errors.New(string(farewell)))
 		}
 		return nil
 	}
@@ -91,6 +92,7 @@ func TestTwoClustersAtOnce(t *testing.T) {
 	other.run("down")
 	one.expectFile(one.file("name"), "one")
 	other.refuse(exitFailure, "disk add", "up", "--detach", "--osds", "5")
+	other.refuse(exitFailure, "--mount", "up", "--detach", "--mount", "/dev/null/mount")
 	other.up()
 	other.expectFile(filepath.Join(elsewhere, "data", "name"), "other")
 	other.waitClean()

@@ -41,7 +41,7 @@ type job struct {
 }
 
 func (c *cluster) startJob(input io.Reader, args ...string) *job {
-	ctx, cancel := context.WithTimeout(c.t.Context(), 2*patience)
+	ctx, cancel := context.WithTimeout(c.t.Context(), 6*patience)
 	j := &job{done: make(chan struct{})}
 	command := exec.CommandContext(ctx, args[0], args[1:]...)
 	command.Stdin, command.Stdout, command.Stderr, command.WaitDelay = input, &j.output, &j.output, time.Second

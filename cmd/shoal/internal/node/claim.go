@@ -46,6 +46,9 @@ func (d Dir) Claim(wishes Wishes) (lock *os.File, err error) {
 	}
 	settings, err := d.plan(wishes)
 	if err == nil {
+		err = makeMountPoint(d.MountPoint(settings))
+	}
+	if err == nil {
 		err = d.save(settings)
 	}
 	if err == nil && !settings.Founded {
@@ -56,6 +59,17 @@ func (d Dir) Claim(wishes Wishes) (lock *os.File, err error) {
 		return nil, err
 	}
 	return lock, nil
+}
+
+// makeMountPoint finds out about a path that cannot serve before it is remembered.
+func makeMountPoint(path string) error {
+	if path == "" || mount.IsMounted(path) {
+		return nil
+	}
+	if err := os.MkdirAll(path, 0o755); err != nil {
+		return fmt.Errorf("cannot make the mount point (%w): choose another with --mount", err)
+	}
+	return nil
 }
 
 func (d Dir) plan(wishes Wishes) (*Settings, error) {

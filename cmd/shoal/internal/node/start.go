@@ -160,7 +160,10 @@ func (n *node) startMount(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return awaitDaemon(ctx, daemon)
+	if err := awaitDaemon(ctx, daemon); err != nil {
+		return fmt.Errorf("%w; `shoal up` also takes --mount PATH or --no-mount", err)
+	}
+	return nil
 }
 
 func (n *node) awaitActive(ctx context.Context, patience time.Duration) {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"os/exec"
 	"sync"
 	"syscall"
 	"time"
@@ -235,6 +236,9 @@ func (d *Daemon) live(stop <-chan syscall.Signal) (end End, ordered bool) {
 		end.Failure = fmt.Errorf("it did not stop within %s and was killed", d.spec.Grace)
 	case order != 0 && errors.Is(end.Failure, signalled(order)):
 		end.Failure = nil
+	case errors.As(end.Failure, new(*exec.ExitError)):
+		// It had no last words, as after a panic.
+		end.Failure = fmt.Errorf("%w, for reasons that are in its log", end.Failure)
 	}
 	if d.spec.Exited != nil {
 		end.Aftermath = d.spec.Exited(instance, cause)
