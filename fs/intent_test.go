@@ -365,3 +365,30 @@ func TestRacesHaveOneWinner(t *testing.T) {
 		t.Fatalf("no name or intent leads to %q", lost)
 	}
 }
+
+func TestOpposedMovesMakeNoCycle(t *testing.T) {
+	for step, froze := int64(1), true; froze; step++ {
+		cluster := populated(t)
+		slow, other := connect(t, cluster), connect(t, cluster)
+		a, errA := other.find("a")
+		b, errB := other.find("b")
+		must(t, errors.Join(errA, errB))
+		paused, resume := pauseAt(slow, step)
+		outcome := make(chan error, 1)
+		go func() { outcome <- slow.Rename(background, top, "a", b.ID, "a", RenameOptions{}) }()
+		select {
+		case <-paused:
+		case err := <-outcome:
+			froze = false
+			outcome <- err
+		}
+		second := other.Rename(background, top, "b", a.ID, "b", RenameOptions{})
+		resume()
+		first := <-outcome
+		all, _ := connect(t, cluster).walk()
+		if (first == nil) == (second == nil) || len(all) != len(startTree) {
+			t.Fatalf("frozen at step %d, the moves gave %v and %v, and left %q", step, first, second, all.names())
+		}
+		expect(t, errors.Join(first, second), ErrInvalid)
+	}
+}
