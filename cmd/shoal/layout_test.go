@@ -19,6 +19,7 @@ var mayImport = map[string][]string{
 	"cluster": {"crush"},
 	"journal": {},
 	"crush":   {},
+	"scripts": {},
 }
 
 // The files are parsed one by one, so that no build tag can hide an import.
