@@ -16,6 +16,7 @@ import (
 	"os"
 
 	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/hashicorp/raft"
 
 	"shoal/cluster/codec"
@@ -46,7 +47,16 @@ func Create(dir string, logger *slog.Logger) (*Store, error) { return open(dir, 
 func Open(dir string, logger *slog.Logger) (*Store, error) { return open(dir, logger, false) }
 
 func open(dir string, logger *slog.Logger, create bool) (*Store, error) {
-	db, err := pebble.Open(dir, &pebble.Options{
+	db, err := pebble.Open(dir, options(vfs.Default, logger, create))
+	if err != nil {
+		return nil, fmt.Errorf("opening the Raft log in %s: %w", dir, err)
+	}
+	return &Store{db}, nil
+}
+
+func options(disk vfs.FS, logger *slog.Logger, create bool) *pebble.Options {
+	return &pebble.Options{
+		FS:                 durableNames{disk},
 		ErrorIfExists:      create,
 		ErrorIfNotExists:   !create,
 		FormatMajorVersion: pebble.FormatValueSeparation,
@@ -54,12 +64,30 @@ func open(dir string, logger *slog.Logger, create bool) (*Store, error) {
 		MemTableSize:       512 << 10,
 		MaxOpenFiles:       100,
 		Logger:             pebbleLogger{logger},
-	})
-	if err != nil {
-		return nil, fmt.Errorf("opening the Raft log in %s: %w", dir, err)
 	}
-	return &Store{db}, nil
 }
+
+// durableNames syncs each new file's name before the file is used. Pebble makes a manifest, makes the marker
+// that names it and removes the old marker, and syncs the folder only then; a power cut could keep a later
+// step and lose an earlier one. This store makes so few files that all can pay for the extra sync.
+type durableNames struct{ vfs.FS }
+
+func (d durableNames) Create(path string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	file, err := d.FS.Create(path, category)
+	if err != nil {
+		return nil, err
+	}
+	folder, err := d.OpenDir(d.PathDir(path))
+	if err == nil {
+		err = errors.Join(folder.Sync(), folder.Close())
+	}
+	if err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return file, nil
+}
+
+func (d durableNames) Unwrap() vfs.FS { return d.FS }
 
 // Close releases the store.
 func (s *Store) Close() error { return s.db.Close() }
