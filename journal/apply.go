@@ -10,6 +10,9 @@ import (
 // tombstone slows every read until it is flushed, so it must earn its place.
 const maxPointDeletes = 64
 
+// memtableKeyBytes is about what a memtable spends on a key besides its bytes.
+const memtableKeyBytes = 48
+
 // applier turns groups into Pebble batches. One goroutine at a time uses it.
 type applier struct {
 	db       *pebble.DB
@@ -21,7 +24,7 @@ type applier struct {
 	err        error           // The first failure; the batch is then never committed.
 	rows       map[string]*row // Rows touched, written once at the end. Id 0 is absent.
 	liveChange map[int64]int64 // By segment.
-	tombstones int
+	added      unflushed
 	scratch    []byte
 }
 
@@ -31,7 +34,7 @@ func newApplier(db *pebble.DB, segments *segmentTable, state applied) *applier {
 
 // apply makes a synced group visible.
 func (a *applier) apply(h header, records []byte) error {
-	a.batch, a.tombstones = a.db.NewIndexedBatch(), 0
+	a.batch, a.added = a.db.NewIndexedBatch(), unflushed{bytes: h.next().offset - h.offset}
 	defer a.batch.Close()
 	defer clear(a.rows)
 	defer clear(a.liveChange)
@@ -54,6 +57,7 @@ func (a *applier) apply(h header, records []byte) error {
 	}
 	a.state.position = h.next()
 	a.set(appliedKey, a.state.encode(a.scratch[:0]))
+	a.added.indexBytes = int64(a.batch.Len()) + memtableKeyBytes*int64(a.batch.Count())
 	if a.err == nil {
 		a.check(indexError(a.batch.Commit(pebble.NoSync)))
 	}
@@ -196,7 +200,7 @@ func (a *applier) set(key, value []byte) { a.check(a.batch.Set(key, value, nil))
 func (a *applier) delete(key []byte) { a.check(a.batch.Delete(key, nil)) }
 
 func (a *applier) deleteRange(start, end []byte) {
-	a.tombstones++
+	a.added.tombstones++
 	a.check(a.batch.DeleteRange(start, end, nil))
 }
 

@@ -147,7 +147,7 @@ func (s *Store) applyGroup(g *group) error {
 	if err := s.applier.apply(g.header, g.records()); err != nil {
 		return fmt.Errorf("apply group %d: %w", g.header.sequence, err)
 	}
-	s.noteUnflushed(g.header.next().offset-g.header.offset, s.applier.tombstones, rolled)
+	s.noteUnflushed(s.applier.added, rolled)
 	return nil
 }
 

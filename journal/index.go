@@ -17,9 +17,11 @@ import (
 const (
 	indexCacheBytes    = 40 << 20 // Pebble charges its memtables to this too.
 	indexMemtableBytes = 8 << 20
+	maxLevelZeroDepth  = 24
 )
 
 func (s *Store) openIndex(create bool) error {
+	const never = 1 << 20
 	options := &pebble.Options{
 		FS:                    orderedMarkers{s.fs},
 		Logger:                indexLogger{s.logger},
@@ -30,7 +32,11 @@ func (s *Store) openIndex(create bool) error {
 		MemTableSize:          indexMemtableBytes,
 		MaxOpenFiles:          512,
 		L0CompactionThreshold: 8,
-		L0StopWritesThreshold: 24,
+		// Pebble retries a failed flush or compaction for ever, and a call that it
+		// has stalled cannot be woken. So the store does the waiting itself: see
+		// waitForFlush and waitForCompactions.
+		L0StopWritesThreshold:       never,
+		MemTableStopWritesThreshold: never,
 		// Forced flushes are small and span all keys, so each compaction out of
 		// level 0 rewrites the whole base level.
 		LBaseMaxBytes: 16 << 20,
@@ -45,11 +51,18 @@ func (s *Store) openIndex(create bool) error {
 		options.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
 	}
 	db, err := pebble.Open(s.fs.PathJoin(s.dir, indexDir), options)
-	if errors.Is(err, pebble.ErrDBDoesNotExist) || errors.Is(err, os.ErrNotExist) {
+	if isLoss(err) {
 		return corrupt("index: %v", err)
 	}
 	s.db = db
 	return indexError(err)
+}
+
+// isLoss tells whether Pebble failed to open because a file is missing or cut
+// short. It marks neither as corruption, and has no error value for the second.
+func isLoss(err error) bool {
+	return errors.Is(err, pebble.ErrDBDoesNotExist) || errors.Is(err, pebble.ErrDBNotPristine) ||
+		errors.Is(err, os.ErrNotExist) || err != nil && strings.Contains(err.Error(), "object size mismatch")
 }
 
 func (s *Store) indexFailed(err error) {
@@ -63,6 +76,9 @@ func (s *Store) indexFailed(err error) {
 
 // flushIndex makes durable all that was applied before the call.
 func (s *Store) flushIndex() error {
+	if err := s.waitForCompactions(); err != nil {
+		return err
+	}
 	flushed, err := s.db.AsyncFlush()
 	if err != nil {
 		return indexError(err)
@@ -73,6 +89,18 @@ func (s *Store) flushIndex() error {
 	case <-s.failed:
 		return s.Err()
 	}
+}
+
+// waitForCompactions holds back flushes, and through them writers, while level 0 is too deep.
+func (s *Store) waitForCompactions() error {
+	for s.db.Metrics().Levels[0].Sublevels >= maxLevelZeroDepth {
+		select {
+		case <-time.After(10 * time.Millisecond):
+		case <-s.failed:
+			return s.Err()
+		}
+	}
+	return nil
 }
 
 func indexError(err error) error {

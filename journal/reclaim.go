@@ -9,6 +9,8 @@ const (
 	// maxTombstones forces a flush, because Pebble sorts a memtable's range
 	// tombstones afresh after each new one.
 	maxTombstones = 256
+	// maxIndexBytes forces a flush a little before a memtable is full.
+	maxIndexBytes = indexMemtableBytes * 7 / 8
 
 	reclaimInterval = time.Second
 	// idleIntervals without a write give the spares back to the file system.
@@ -17,15 +19,21 @@ const (
 
 // unflushed counts what has been applied since the last forced flush began.
 type unflushed struct {
-	bytes      int64
-	tombstones int
+	bytes      int64 // Of journal.
+	indexBytes int64 // Of memtable.
+	tombstones int64
 }
 
-func (s *Store) noteUnflushed(bytes int64, tombstones int, rolled bool) {
+func (u *unflushed) add(other unflushed, times int64) {
+	u.bytes += times * other.bytes
+	u.indexBytes += times * other.indexBytes
+	u.tombstones += times * other.tombstones
+}
+
+func (s *Store) noteUnflushed(added unflushed, rolled bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.unflushed.bytes += bytes
-	s.unflushed.tombstones += tombstones
+	s.unflushed.add(added, 1)
 	s.idle = 0
 	if rolled || s.flushDueLocked() {
 		select {
@@ -36,15 +44,16 @@ func (s *Store) noteUnflushed(bytes int64, tombstones int, rolled bool) {
 }
 
 func (s *Store) flushDueLocked() bool {
-	return s.unflushed.bytes >= s.options.FlushBytes || s.unflushed.tombstones >= maxTombstones
+	return s.unflushed.bytes >= s.options.FlushBytes || s.unflushed.indexBytes >= maxIndexBytes ||
+		s.unflushed.tombstones >= maxTombstones
 }
 
 // waitForFlush holds back the applier while flushes lag, which is what makes the
-// bound on replay a firm one.
+// bounds on replay and on memtables firm ones.
 func (s *Store) waitForFlush() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.failure == nil && s.unflushed.bytes >= 2*s.options.FlushBytes {
+	for s.failure == nil && (s.unflushed.bytes >= 2*s.options.FlushBytes || s.unflushed.indexBytes >= 2*maxIndexBytes) {
 		s.flushed.Wait()
 	}
 	return s.failure
@@ -105,8 +114,7 @@ func (s *Store) flush() error {
 	s.reusable, s.dead = append(s.reusable, s.dead...), nil
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.unflushed.bytes -= covered.bytes
-	s.unflushed.tombstones -= covered.tombstones
+	s.unflushed.add(covered, -1)
 	s.flushed.Broadcast()
 	return nil
 }

@@ -150,6 +150,12 @@ func (s *Store) replayGroups(scan *segmentScan) (headerKind, error) {
 			return 0, err
 		}
 		w.position = h.next()
+		// Nothing else bounds the memtables until reclaimLoop runs.
+		if s.unflushed.add(s.applier.added, 1); s.unflushed.indexBytes >= maxIndexBytes {
+			if err := s.flush(); err != nil {
+				return 0, err
+			}
+		}
 	}
 }
 

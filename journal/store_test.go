@@ -252,3 +252,22 @@ func TestObjectsStaysWithinPoolAndShard(t *testing.T) {
 		t.Fatalf("listed %v", got)
 	}
 }
+
+func TestPreallocationLeavesRoomForTheIndex(t *testing.T) {
+	for free, want := range map[uint64]bool{33 << 20: false, 1 << 30: true} {
+		s := create(t, "disk", Options{FS: freeSpace{vfs.NewMem(), free}, Logger: quiet})
+		must(t, commit(s, writing("a", 0, filled(1, preallocateAfterBytes))))
+		if used, _ := s.segments.bytes(); used == s.options.SegmentBytes != want {
+			t.Errorf("with %d bytes free the segment takes %d", free, used)
+		}
+	}
+}
+
+type freeSpace struct {
+	vfs.FS
+	bytes uint64
+}
+
+func (fs freeSpace) GetDiskUsage(string) (vfs.DiskUsage, error) {
+	return vfs.DiskUsage{AvailBytes: fs.bytes, TotalBytes: 1 << 40}, nil
+}

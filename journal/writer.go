@@ -80,12 +80,19 @@ func (w *writer) extend(end int64) {
 	if !w.preallocated && end >= preallocateAfterBytes && end < w.segmentBytes {
 		w.preallocated = true
 		// This only keeps the file in one piece. If space is short, the write will say so.
-		if w.file.Preallocate(0, w.segmentBytes) == nil {
+		if w.hasRoomToSpare() && w.file.Preallocate(0, w.segmentBytes) == nil {
 			w.segments.grow(w.segment, w.segmentBytes)
 		}
 	}
 	w.written = end
 	w.segments.grow(w.segment, end)
+}
+
+// hasRoomToSpare keeps preallocation from taking a disk's last blocks, as even
+// one that fails does. The index cannot flush, or open, without any.
+func (w *writer) hasRoomToSpare() bool {
+	disk, err := w.segments.fs.GetDiskUsage(w.segments.dir)
+	return err != nil || int64(disk.AvailBytes) >= 4*w.segmentBytes
 }
 
 // roll seals the old segment only when the new one is durable, so a seal with no
