@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"slices"
@@ -17,6 +18,7 @@ import (
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/monitor/internal/quorum"
+	"shoal/monitor/internal/raftstore"
 )
 
 func TestFirstEpochRecordsMonitorsAndSettings(t *testing.T) {
@@ -146,6 +148,12 @@ func TestRestartAndCatchUpFromSnapshot(t *testing.T) {
 	if !snapshotted("c") {
 		t.Fatal("c caught up without a snapshot")
 	}
+	// What c had logged before the snapshot was never checked against the leader's log, so it must be gone.
+	log := must(raftstore.Open(filepath.Join(c.path("c"), storeFolder, logFolder), slog.New(slog.DiscardHandler)))
+	if first := must(log.FirstIndex()); first == 1 {
+		t.Error("c kept its log from before the snapshot")
+	}
+	c.check(log.Close())
 	c.start("b")
 	c.start("c")
 	if c.newest().Hash != before.Hash || must(c.admin.MapAt(c.ctx, 5)).Hash != early.Hash {

@@ -67,7 +67,9 @@ func Start(config Config) (*Member, error) {
 	}
 	snapshots, snapshotsErr := raft.NewFileSnapshotStoreWithLogger(config.Snapshots, 2, logger)
 	watched := &watchedLog{LogStore: store, limit: stallLimit}
-	cached, cacheErr := raft.NewLogCache(32, watched)
+	// The cache does not see the store drop entries before a gap. Being smaller than a batch, it cannot
+	// supply one that stops short of the gap, so Raft sends a snapshot instead.
+	cached, cacheErr := raft.NewLogCache(raft.DefaultConfig().MaxAppendEntries/2, watched)
 	if err := errors.Join(snapshotsErr, cacheErr); err != nil {
 		return nil, errors.Join(err, store.Close())
 	}

@@ -132,9 +132,22 @@ func (s *Store) GetLog(index uint64, log *raft.Log) error {
 func (s *Store) StoreLog(log *raft.Log) error { return s.StoreLogs([]*raft.Log{log}) }
 
 // StoreLogs writes all the entries or none.
+//
+// Entries that leave a gap follow a snapshot from the leader, and replace the whole log. Raft would keep its
+// end, which may hold a deposed leader's proposal, and could later pass that on as committed. Raft's own
+// remedy, MonotonicLogStore, also drops acknowledged entries when a snapshot arrives late.
 func (s *Store) StoreLogs(logs []*raft.Log) error {
+	last, err := s.LastIndex()
+	if err != nil || len(logs) == 0 {
+		return err
+	}
 	batch := s.db.NewBatch()
 	defer batch.Close()
+	if first := logs[0].Index; first > last+1 {
+		if err := batch.DeleteRange(logKey(0), logKey(first), nil); err != nil {
+			return err
+		}
+	}
 	for _, log := range logs {
 		encoded, err := codec.Marshal(entry{log.Term, uint8(log.Type), log.Data, log.Extensions})
 		if err != nil {
