@@ -71,7 +71,7 @@ func (o *office) makeEpoch() {
 func (o *office) addNoticesLocked(draft *osdmap.Draft, now time.Time) {
 	for range len(o.notices) {
 		notice := <-o.notices
-		if notice.Boot != nil && o.judge.BootDelay(notice.OSD, notice.Boot.Instance, now) > 0 {
+		if notice.Boot != nil && !o.admitLocked(notice, now) {
 			continue
 		}
 		// The OSD repeats a refused boot for as long as it runs; once in the log is enough.
@@ -80,6 +80,23 @@ func (o *office) addNoticesLocked(draft *osdmap.Draft, now time.Time) {
 			o.daemon.logger.Warn("refused to mark an OSD up", "error", err)
 		}
 	}
+}
+
+// admitLocked reports whether a boot may go ahead. One that waits for a probe is weighed again if that succeeds.
+func (o *office) admitLocked(boot *wire.Notice, now time.Time) bool {
+	admit, probe := o.judge.AskToBoot(boot.OSD, boot.Boot.Instance, now)
+	if probe {
+		osd := o.history.Map.OSD(boot.OSD)
+		o.daemon.workers.Go(func() {
+			answered := o.daemon.witness.reaches(o.life, osd)
+			now := o.lock()
+			defer o.mu.Unlock()
+			if o.judge.Probed(osd.ID, osd.UpFrom, answered, now); answered {
+				o.queue(boot)
+			}
+		})
+	}
+	return admit
 }
 
 // addProposals applies each waiting call, unless an earlier attempt at it has been applied.

@@ -141,6 +141,10 @@ func (o *office) takeNotice(notice *wire.Notice) {
 		return
 	}
 	notice.Report, notice.Stopping = nil, plainCause(notice.Stopping)
+	o.queue(notice)
+}
+
+func (o *office) queue(notice *wire.Notice) {
 	select {
 	case o.notices <- notice:
 		signal(o.wake)

@@ -5,9 +5,11 @@ import (
 	"testing"
 	"time"
 
+	"shoal/cluster/auth"
 	"shoal/cluster/gossip"
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
+	"shoal/cluster/transport"
 	"shoal/cluster/wire"
 )
 
@@ -125,4 +127,34 @@ func TestOldReportsNeverCountAsClean(t *testing.T) {
 	c.reportUntilClean(osds...)
 	must(c.admin.MarkDown(c.ctx, osds[0].id))
 	notCurrent("in a new interval", "stale+active+clean")
+}
+
+func TestUnreachableOSDStaysDownUntilItAnswers(t *testing.T) {
+	c := startCluster(t, 1, patient)
+	osd := c.bootOSD("disk")
+	c.check(osd.listener.Close())
+	osd.monitors.Close()
+	_, config := c.subscriber(osdmap.Empty(clusterID), true)
+	osd.monitors = c.connect(auth.OSD, osd.id.String(), config)
+	eventually(t, "it is down", func() bool { return !c.newest().IsUp(osd.id) })
+	down := c.newest().Epoch
+	askToBoot := func() {
+		osd.monitors.Tell(&wire.Notice{OSD: osd.id, Instance: osd.boot.Instance, Epoch: down, Boot: &osd.boot})
+	}
+	eventually(t, "its boot has been weighed", func() bool {
+		askToBoot()
+		status := c.status()
+		_, held := status.Health.Checks["OSD_FLAPPING"]
+		return held || status.OSDMap.Epoch > down
+	})
+	if c.newest().Epoch > down {
+		t.Fatal("an OSD that nobody can reach was marked up again")
+	}
+
+	mended := must(transport.Listen(osd.boot.Addr, transport.Config{Credential: c.credential(auth.OSD, osd.id.String())}, deaf{}))
+	defer mended.Close()
+	eventually(t, "it is up", func() bool {
+		askToBoot()
+		return c.newest().IsUp(osd.id)
+	})
 }

@@ -3,6 +3,7 @@ package monitor
 import (
 	"context"
 	"errors"
+	"net"
 	"time"
 
 	"shoal/cluster/auth"
@@ -172,11 +173,10 @@ func (w *witness) probe(osd osdmap.OSD) gossip.Reason {
 	for range 3 {
 		start := time.Now()
 		ctx, cancel := context.WithTimeout(w.daemon.life, probeTimeout)
-		conn, err := transport.Dial(ctx, osd.Addr, auth.Identity{Role: auth.OSD, Name: osd.ID.String()}, w.daemon.transport, deaf{})
+		err := w.shakeHands(ctx, osd)
 		cancel()
 		switch {
 		case err == nil:
-			conn.Close()
 			return 0
 		case transport.IsRefused(err) || errors.Is(err, auth.ErrWrongPeer):
 			return gossip.Refused
@@ -191,6 +191,30 @@ func (w *witness) probe(osd osdmap.OSD) gossip.Reason {
 		}
 	}
 	return 0
+}
+
+func (w *witness) shakeHands(ctx context.Context, osd osdmap.OSD) error {
+	conn, err := transport.Dial(ctx, osd.Addr, auth.Identity{Role: auth.OSD, Name: osd.ID.String()}, w.daemon.transport, deaf{})
+	if err == nil {
+		conn.Close()
+	}
+	return err
+}
+
+// reaches reports whether an OSD answers on both its ports. Any goroutine may call it.
+func (w *witness) reaches(ctx context.Context, osd osdmap.OSD) bool {
+	if instance, failed := w.node.Failed()[osd.ID.String()]; failed && instance == osd.Instance {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	// Gossip's word is not enough: a member that can only send passes for alive each time that it rejoins.
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", osd.Gossip)
+	if err != nil {
+		return false
+	}
+	_ = conn.Close()
+	return w.shakeHands(ctx, osd) == nil
 }
 
 // deaf handles a connection that is closed as soon as it is made.

@@ -52,6 +52,7 @@ type record struct {
 	// convicted says that the judge, not an operator or the OSD itself, ended its last life.
 	convicted bool
 	flaps     flaps
+	recheck   recheck
 }
 
 // Judge weighs the evidence against OSDs.

@@ -18,6 +18,8 @@ type court struct {
 	now time.Time
 	// mute OSDs send the leader no reports of their own.
 	mute []osdmap.OSDID
+	// unreachable makes the leader's probes fail.
+	unreachable bool
 }
 
 // newCourt boots one OSD for each entry of hosts, and puts a monitor on each host in monitors.
@@ -83,10 +85,15 @@ func (c *court) accuse(id osdmap.OSDID, reason gossip.Reason, reporters ...strin
 
 // boot asks for a boot as the leader would, and reports whether it was let through.
 func (c *court) boot(id osdmap.OSDID, instance uint64) bool {
-	if c.BootDelay(id, instance, c.now) > 0 {
+	osd := c.current.OSD(id)
+	admit, probe := c.AskToBoot(id, instance, c.now)
+	if probe {
+		c.Probed(id, osd.UpFrom, !c.unreachable, c.now)
+		admit = c.BootDelay(id, instance, c.now) == 0
+	}
+	if !admit {
 		return false
 	}
-	osd := c.current.OSD(id)
 	c.edit(func(draft *osdmap.Draft) {
 		c.check(draft.Boot(id, c.current.Epoch, osdmap.Boot{Disk: osd.Disk, Instance: instance, Addr: osd.Addr}))
 	})
@@ -216,7 +223,7 @@ func TestFlappingIsDamped(t *testing.T) {
 		c.accuse(0, gossip.Silent, "osd.1", "mon.a")
 	}
 	if epochs := c.current.Epoch - first; epochs < 20 || epochs > 32 {
-		t.Errorf("an hour behind a one-way partition made %d epochs", epochs)
+		t.Errorf("an hour of flapping made %d epochs", epochs)
 	}
 	if c.BootDelay(0, 2, c.now) != 0 {
 		t.Error("a new process would have to wait")
@@ -239,5 +246,31 @@ func TestRestartsAndOperatorsAreNotDamped(t *testing.T) {
 		if c.expectDown("both", 0, 1); !c.boot(0, instance) || !c.boot(1, 1) {
 			t.Fatalf("boot %d was delayed", instance)
 		}
+	}
+}
+
+func TestUnreachableProcessWaitsForAnAnswerButNotForEver(t *testing.T) {
+	c := trial(t)
+	c.unreachable = true
+	c.accuse(0, gossip.Hung, "osd.1", "osd.2")
+	c.expectDown("cut off", 0)
+	if c.BootDelay(0, 1, c.now) != 0 {
+		t.Error("a process that may be dead is shown as held")
+	}
+	down := c.now
+	for !c.boot(0, 1) && c.now.Sub(down) <= maxDelay {
+		c.pass(time.Second)
+	}
+	if waited := c.now.Sub(down); waited != maxDelay {
+		t.Errorf("it waited %s", waited)
+	}
+
+	c.pass(2 * forgiveEvery)
+	c.accuse(0, gossip.Hung, "osd.1", "osd.2")
+	if c.expectDown("still cut off", 0); c.boot(0, 1) {
+		t.Fatal("it booted unreached")
+	}
+	if c.unreachable = false; !c.boot(0, 1) {
+		t.Error("it answers, and is still held")
 	}
 }

@@ -95,7 +95,7 @@ func (c checks) osds(current *osdmap.Map, around Surroundings) {
 			down.add(name, "%s%s has been down since epoch %d", name, where, osd.DownAt)
 		}
 		if delay := around.BootDelay(osd.ID); delay > 0 {
-			flapping.add(name, "%s keeps being marked down while it runs, and may boot again in %s", name, delay.Round(time.Second))
+			flapping.add(name, "%s runs but flaps or cannot be reached, and is held down for up to %s more", name, delay.Round(time.Second))
 		}
 	}
 	c.warn("OSD_DOWN", down, counted(down.count, "osd")+" down",
