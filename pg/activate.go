@@ -94,7 +94,7 @@ func (p *PG) sendMissing() {
 }
 
 func (p *PG) takeMerged(m *member, answer *merged) {
-	if answer.LastUpdate != p.log.Info.LastUpdate {
+	if answer.LastUpdate.Counter < p.log.Info.LastUpdate.Counter {
 		p.sendLog(m, answer.LastUpdate, nil)
 		return
 	}

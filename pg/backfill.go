@@ -47,7 +47,15 @@ type backfill struct {
 
 // holds reports whether writes to an object go to the member whole.
 func (m *member) holds(id pglog.ID) bool {
-	return m.backfill == nil || m.backfill.passed || id.Compare(m.backfill.cursor) <= 0
+	switch b := m.backfill; {
+	case b == nil || b.passed:
+		return true
+	case b.retreat != nil:
+		// The target lacks the object whose push failed. A write would give its wrong bytes the right version.
+		return id.Compare(*b.retreat) <= 0
+	default:
+		return id.Compare(b.cursor) <= 0
+	}
 }
 
 func (p *PG) advanceBackfill(m *member) {

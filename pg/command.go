@@ -86,10 +86,19 @@ func (p *PG) list(command *wire.Command) *wire.Listing {
 	if command.After != nil {
 		after = pglog.IDOf(*command.After)
 	}
+	// The store may show writes that could still be rolled back, so their objects are listed as they were before.
 	var ids []pglog.ID
+	for id, live := range p.clients.objects {
+		if len(live.writes) > 0 && !live.writes[0].entry.Prior.IsZero() && id.Compare(after) > 0 {
+			ids = append(ids, id)
+		}
+	}
+	inFlight := len(ids)
 	p.log.Objects(after, func(id pglog.ID, _ disk.Object) bool {
-		ids = append(ids, id)
-		return len(ids) <= listPage
+		if live := p.clients.objects[id]; live == nil || len(live.writes) == 0 {
+			ids = append(ids, id)
+		}
+		return len(ids)-inFlight <= listPage
 	})
 	for id := range p.log.Missing {
 		if id.Compare(after) > 0 {

@@ -257,7 +257,7 @@ func (e *evaluation) makeEntry(request *Request) {
 		Object: e.live.id, Prior: e.before.Version, PriorSize: e.before.Size,
 		Deleted: !e.exists, Size: e.size, Modified: request.Time, Dirty: pglog.Dirty{}.Union(e.dirty),
 		Origin: &pglog.Origin{
-			Client: request.Client, ID: request.ID, Awaited: pglog.AwaitedBy(&request.Request), Sent: request.Epoch,
+			Client: request.Client, ID: request.ID, Awaited: pglog.AwaitedBy(&request.Request), Sent: request.Epoch, Time: request.Time,
 			Outputs: e.result.Outputs,
 		},
 	}

@@ -44,6 +44,9 @@ type Host interface {
 	// Resume tells a client that a PG is worth trying again.
 	Resume(client wire.ClientID, pg osdmap.PGID)
 
+	// HangUp closes a client's connection. No further request that came on it may be delivered.
+	HangUp(client wire.ClientID)
+
 	// Write submits a transaction, and calls Node.Synced once it is durable and visible in the Store.
 	// Transactions complete in order.
 	Write(txn *journal.Txn)

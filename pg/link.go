@@ -13,6 +13,8 @@ import (
 const (
 	// maxEarlyMessages bounds what is held from one OSD while we fetch its map. The link resends the rest.
 	maxEarlyMessages = 8192
+	// linkWindow bounds the bytes handed to a connection and not yet acknowledged. The rest wait their turn.
+	linkWindow = 64 << 20
 	// hungAfter is how long a peer may leave messages unacknowledged before its data path counts as dead.
 	hungAfter = 10 * time.Second
 )
@@ -20,12 +22,15 @@ const (
 // A link delivers messages between two lives of two OSDs once and in order, whatever becomes of the
 // connections beneath it. So the PG code has no retries: a message arrives, or else the map changes.
 //
-// What a link holds unacknowledged is bounded by those who send on it: writes by the room for client
-// requests, recovery by the pacer, and peering by one page for each PG.
+// What a link holds is bounded by those who send on it: writes by the room for client requests, recovery by
+// the pacer, and peering by one page for each PG. That is for each interval, and a peer that acknowledges
+// nothing is soon marked down.
 type link struct {
 	peer    osdmap.OSD
 	sent    uint64
 	unacked []envelope
+	// The first inWindow of them have gone out, and weigh windowBytes.
+	inWindow, windowBytes int
 	// waitingSince is when the oldest unacknowledged message became the oldest.
 	waitingSince Time
 	probedAt     Time
@@ -63,6 +68,7 @@ func (n *Node) dropLinks(all bool) {
 
 func (l *link) forget(count int) {
 	for _, sent := range l.unacked[:count] {
+		l.inWindow, l.windowBytes = l.inWindow-1, l.windowBytes-sent.weight()
 		sent.payload.Release()
 	}
 	clear(l.unacked[:count])
@@ -76,23 +82,46 @@ func (n *Node) send(to osdmap.OSDID, shard pglog.Shard, content body, payload *b
 	}
 	content.PG, content.Shard = shard.PG, shard.Index
 	l.sent++
-	message := &Message{Seq: l.sent, Body: &content}
+	// The epoch tells the receiver what interval the message belongs to, however late it goes out.
+	message := &Message{Seq: l.sent, Body: &content, Epoch: n.osdmap.Epoch}
 	if len(l.unacked) == 0 {
 		l.waitingSince, l.probedAt = n.now, n.now
 	}
 	l.unacked = append(l.unacked, envelope{message, payload.Retain()})
-	n.transmit(l, message, payload)
+	n.fillWindow(l)
 }
 
+func (n *Node) fillWindow(l *link) {
+	for l.inWindow < len(l.unacked) && l.windowBytes < linkWindow {
+		next := l.unacked[l.inWindow]
+		l.inWindow, l.windowBytes = l.inWindow+1, l.windowBytes+next.weight()
+		n.transmit(l, next.message, next.payload)
+	}
+}
+
+// weight takes a page of a log or of a missing set to be full.
+func (e envelope) weight() int {
+	weight := 256 + e.payload.Len()
+	if peering := e.message.Body.Peering; peering != nil && (peering.Log != nil || peering.Activate != nil || peering.Merged != nil) {
+		weight += 1 << 20
+	}
+	return weight
+}
+
+// lastOut returns the number of the newest message that has gone out.
+func (l *link) lastOut() uint64 { return l.sent - uint64(len(l.unacked)-l.inWindow) }
+
 func (n *Node) transmit(l *link, message *Message, payload *buffer.Buffer) {
-	message.FromUp, message.ToUp, message.Epoch, message.Ack = n.upFrom, l.peer.UpFrom, n.osdmap.Epoch, l.received
+	message.FromUp, message.ToUp, message.Ack = n.upFrom, l.peer.UpFrom, l.received
+	if message.Body == nil {
+		message.Epoch = n.osdmap.Epoch
+	}
 	l.acked = l.received
 	n.Host.Send(l.peer, message, payload)
 }
 
-// resend keeps each message's epoch, by which the receiver tells what interval it belongs to.
 func (n *Node) resend(l *link) {
-	for _, sent := range l.unacked {
+	for _, sent := range l.unacked[:l.inWindow] {
 		n.Host.Send(l.peer, sent.message, sent.payload)
 	}
 }
@@ -142,9 +171,10 @@ func (n *Node) receive(from osdmap.OSDID, message *Message, payload *buffer.Buff
 	if l == nil || message.ToUp != n.upFrom || message.FromUp != l.peer.UpFrom {
 		return
 	}
-	if oldest := l.sent - uint64(len(l.unacked)); message.Ack > oldest && message.Ack <= l.sent {
+	if oldest := l.sent - uint64(len(l.unacked)); message.Ack > oldest && message.Ack <= l.lastOut() {
 		l.forget(int(message.Ack - oldest))
 		l.waitingSince, l.probedAt = n.now, n.now
+		n.fillWindow(l)
 	}
 	if message.Resend && len(l.unacked) > 0 {
 		n.trace(osdmap.PGID{}, MarkResent, "%d to %s", len(l.unacked), from)
@@ -178,7 +208,7 @@ func (n *Node) tickLinks() {
 		switch l := n.links[id]; {
 		case len(l.unacked) > 0 && n.now-l.probedAt >= retryInterval:
 			l.probedAt = n.now
-			n.transmit(l, &Message{Probe: l.sent}, nil)
+			n.transmit(l, &Message{Probe: l.lastOut()}, nil)
 		case l.acked < l.received:
 			n.transmit(l, &Message{}, nil)
 		}

@@ -141,6 +141,7 @@ func (n *Node) runSoon() bool {
 func (n *Node) Tick(now Time) {
 	n.handle(now, func() {
 		n.tickLinks()
+		n.dropEarlyClients()
 		for _, p := range n.ordered {
 			p.tick()
 		}

@@ -25,7 +25,8 @@ var errOtherVersion = errors.New("the disk holds another version")
 // the version can serve any piece. The data is only lent to then, which runs whether or not the interval lasts.
 func (p *PG) cutPiece(wanted want, then func(*piece, *buffer.Buffer, error)) {
 	stored := p.statObject(wanted.Object)
-	if stored.Version != wanted.Version {
+	// A purge can delete the object between two of the look-ups below.
+	if stored.Version != wanted.Version || p.purging {
 		p.node.later(func() { then(nil, nil, errOtherVersion) })
 		return
 	}

@@ -252,6 +252,8 @@ func (p *PG) servePull(wanted want) {
 		case p.term != term || p.node.upFrom != self:
 		case err == nil:
 			p.sendRepair(primary.osd, repairBody{Pulled: cut}, data)
+		case p.purging:
+			p.sendRepair(primary.osd, repairBody{Lacks: &listed{Object: wanted.Object}}, nil)
 		case errors.Is(err, errOtherVersion):
 			p.sendRepair(primary.osd, repairBody{Lacks: &listed{wanted.Object, p.statObject(wanted.Object).Version}}, nil)
 		default:

@@ -26,6 +26,7 @@ type clients struct {
 	refused map[clientObject]uint64
 	// toResume lists the clients that have backed off since the last Resume.
 	toResume []wire.ClientID
+	idle     map[wire.ClientID][]idleChange
 }
 
 type clientObject struct {
@@ -75,18 +76,37 @@ func (n *Node) takeEarlyRequests() {
 
 // Disconnected says that a client's connection has closed, and that nothing more of it will arrive.
 func (n *Node) Disconnected(now Time, client wire.ClientID) {
-	n.handle(now, func() {
-		n.earlyRequests = slices.DeleteFunc(n.earlyRequests, func(request *Request) bool {
-			if request.Client == client {
-				n.reply(request, &wire.Reply{Backoff: true})
-			}
-			return request.Client == client
-		})
-		for _, p := range n.ordered {
-			maps.DeleteFunc(p.clients.refused, func(key clientObject, _ uint64) bool { return key.client == client })
-			p.clients.toResume = slices.DeleteFunc(p.clients.toResume, func(other wire.ClientID) bool { return other == client })
+	n.handle(now, func() { n.forgetClient(client) })
+}
+
+// forgetClient drops a client's requests that have not started. It resends them on its next connection.
+func (n *Node) forgetClient(client wire.ClientID) {
+	drop := func(request *Request) bool {
+		if request.Client == client {
+			n.reply(request, &wire.Reply{Backoff: true})
 		}
-	})
+		return request.Client == client
+	}
+	n.earlyRequests = slices.DeleteFunc(n.earlyRequests, drop)
+	for _, p := range n.ordered {
+		maps.DeleteFunc(p.clients.refused, func(key clientObject, _ uint64) bool { return key.client == client })
+		p.clients.toResume = slices.DeleteFunc(p.clients.toResume, func(other wire.ClientID) bool { return other == client })
+		delete(p.clients.idle, client)
+		for _, live := range p.waiting() {
+			live.queue = slices.DeleteFunc(live.queue, drop)
+			p.runObject(live)
+		}
+	}
+}
+
+// dropEarlyClients hangs up on clients whose epoch is long in coming, so that their requests do not keep the
+// room that others need. Unlike a backoff, that keeps their order without knowing their PGs.
+func (n *Node) dropEarlyClients() {
+	for len(n.earlyRequests) > 0 && n.now-n.earlyRequests[0].arrived >= retryInterval {
+		client := n.earlyRequests[0].Client
+		n.Host.HangUp(client)
+		n.forgetClient(client)
+	}
 }
 
 func (n *Node) reply(request *Request, reply *wire.Reply) {

@@ -2,7 +2,6 @@ package pg
 
 import (
 	"fmt"
-	"slices"
 
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
@@ -12,19 +11,11 @@ import (
 	"shoal/pg/internal/pglog"
 )
 
-const (
-	// maxIdle bounds the requests that a PG remembers as having changed nothing; see pglog.Origin.Idle.
-	maxIdle = 256
-	// maxIdleOutputs bounds the bytes of their outputs that go into one entry.
-	maxIdleOutputs = 256 << 10
-)
-
 // writes is a primary's pipeline. Writes commit in the order of the log.
 type writes struct {
 	queue []*write
 	// synced is the counter of the newest entry on our own disk, and committed that on every member's.
 	synced, committed uint64
-	idle              []idleChange
 }
 
 // write is an entry on its way to the members.
@@ -37,46 +28,8 @@ type write struct {
 	request *Request
 }
 
-type idleChange struct {
-	clientObject
-	outcome pglog.Outcome
-}
-
-// noteIdleChange remembers a request that could have changed an object but did not.
-func (p *PG) noteIdleChange(request *Request, id pglog.ID, result object.Result) {
-	p.forgetIdleChanges(request)
-	if len(p.writes.idle) >= maxIdle {
-		p.writes.idle = slices.Delete(p.writes.idle, 0, 1)
-	}
-	p.writes.idle = append(p.writes.idle, idleChange{clientObject{request.Client, id}, pglog.Outcome{ID: request.ID, Result: result}})
-}
-
-// forgetIdleChanges drops those whose replies the client has had, and any earlier run of this request.
-func (p *PG) forgetIdleChanges(request *Request) {
-	p.writes.idle = slices.DeleteFunc(p.writes.idle, func(idle idleChange) bool {
-		answered := pglog.AwaitedBy(&request.Request).Excludes(idle.outcome.ID)
-		return idle.client == request.Client && (answered || idle.outcome.ID == request.ID)
-	})
-}
-
-func (p *PG) takeIdleChanges(request *Request, id pglog.ID) (outcomes []pglog.Outcome) {
-	p.forgetIdleChanges(request)
-	room := maxIdleOutputs
-	p.writes.idle = slices.DeleteFunc(p.writes.idle, func(idle idleChange) bool {
-		if idle.clientObject != (clientObject{request.Client, id}) {
-			return false
-		}
-		if room -= pglog.Weigh(idle.outcome.Result.Outputs); room < 0 {
-			idle.outcome.Result.Outputs = nil
-		}
-		outcomes = append(outcomes, idle.outcome)
-		return true
-	})
-	return outcomes
-}
-
 func (p *PG) submitFor(request *Request, live *liveObject, outcome outcome) {
-	outcome.entry.Origin.Idle = p.takeIdleChanges(request, live.id)
+	p.attachIdleChanges(request, outcome.entry)
 	p.node.monitor.report.Writes++
 	p.node.monitor.report.WrittenBytes += uint64(request.Data.Len())
 	p.submit(new(journal.Txn), &write{entry: outcome.entry, live: live, steps: outcome.steps, data: request.Data, request: request})

@@ -54,7 +54,7 @@ func (c *Client) start(ctx context.Context, request inflight.Request, err error)
 func weigh(steps []object.Step) int64 {
 	var bytes int64
 	for _, step := range steps {
-		bytes += int64(len(step.Key) + len(step.Value))
+		bytes += int64(64 + len(step.Key) + len(step.Value))
 		if step.Kind == object.StepRead || step.Kind == object.StepWrite || step.Kind == object.StepAppend {
 			bytes += step.Length
 		}

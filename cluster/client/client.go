@@ -31,10 +31,11 @@ import (
 	"shoal/cluster/wire"
 )
 
-// Start blocks while a client has this much outstanding.
+// Start blocks while a client has this much outstanding. All of it fits twice in the queue of one
+// connection, as it must when it is resent.
 const (
 	MaxOutstandingOps   = 4096
-	MaxOutstandingBytes = 256 << 20
+	MaxOutstandingBytes = 96 << 20
 )
 
 // retryInterval is how often requests that were told to back off are tried again unasked.

@@ -27,6 +27,8 @@ const (
 	// MaxKeptResult bounds what an operation that changes an object may also read, because its result is
 	// kept for resends.
 	MaxKeptResult = 16 << 10
+	// MaxKeptSteps is how far into such an operation a read or an append may stand, for the same reason.
+	MaxKeptSteps = 256
 )
 
 // Name names an object in a pool. Both parts may hold any bytes.

@@ -83,6 +83,9 @@ func Check(steps []Step, data int) error {
 		if index > 0 && steps[index-1].Kind.IsChange() && !step.Kind.IsChange() {
 			return fmt.Errorf("%w: reads and guards come before the first change", ErrInvalid)
 		}
+		if index >= MaxKeptSteps && (step.Kind.IsRead() || step.Kind == StepAppend) && Changes(steps) {
+			return fmt.Errorf("%w: an operation that changes an object reads and appends in its first %d steps only", ErrTooLarge, MaxKeptSteps)
+		}
 		switch step.Kind {
 		case StepWrite, StepAppend:
 			written += step.Length

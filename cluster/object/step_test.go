@@ -14,6 +14,10 @@ func TestOperationsAreCheckedAgainstTheirLimits(t *testing.T) {
 	for range MaxKeyBytes/MaxValueLength + 1 {
 		heavy.SetKey(Omap, "k", make([]byte, MaxValueLength))
 	}
+	appends := NewOp()
+	for range MaxKeptSteps + 1 {
+		appends.Append(nil)
+	}
 	longest := strings.Repeat("k", MaxKeyLength)
 	for name, c := range map[string]struct {
 		op   *Op
@@ -34,6 +38,7 @@ func TestOperationsAreCheckedAgainstTheirLimits(t *testing.T) {
 		"too much kept":         {NewOp().Read(0, MaxKeptResult+1).Create(), ErrTooLarge},
 		"long key":              {NewOp().DeleteKey(Omap, longest+"k"), ErrTooLarge},
 		"long value":            {NewOp().SetKey(Omap, "k", make([]byte, MaxValueLength+1)), ErrTooLarge},
+		"too many appends":      {appends, ErrTooLarge},
 		"too many steps":        {many, ErrTooLarge},
 		"too many key bytes":    {heavy, ErrTooLarge},
 	} {

@@ -1,6 +1,10 @@
 package wire
 
 import (
+	"fmt"
+
+	"github.com/vmihailenco/msgpack/v5"
+
 	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 )
@@ -27,12 +31,33 @@ type Request struct {
 	// FirstSent is zero the first time, and then the epoch of that first time.
 	FirstSent osdmap.Epoch `msgpack:"f"`
 
-	Object object.Name   `msgpack:"o"`
-	Steps  []object.Step `msgpack:"s"`
-	// Time is the client's clock in Unix nanoseconds, kept as the object's modification time.
+	Object object.Name `msgpack:"o"`
+	Steps  Steps       `msgpack:"s"`
+	// Time is the client's clock in Unix nanoseconds, kept as the object's modification time. A resend repeats it.
 	Time int64 `msgpack:"t"`
 
 	Command *Command `msgpack:"c"`
+}
+
+// Steps is a list whose length is checked before room is made for it.
+type Steps []object.Step
+
+// DecodeMsgpack implements msgpack.CustomDecoder.
+func (s *Steps) DecodeMsgpack(decoder *msgpack.Decoder) error {
+	count, err := decoder.DecodeArrayLen()
+	if err != nil {
+		return err
+	}
+	if count > object.MaxSteps {
+		return fmt.Errorf("%w: an operation has at most %d steps", object.ErrTooLarge, object.MaxSteps)
+	}
+	*s = make(Steps, max(count, 0))
+	for index := range *s {
+		if err := decoder.Decode(&(*s)[index]); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Reply answers a Request. The frame's payload is the data of its reads.

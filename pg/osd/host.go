@@ -44,6 +44,12 @@ func (h host) Resume(client wire.ClientID, id osdmap.PGID) {
 	}
 }
 
+func (h host) HangUp(client wire.ClientID) {
+	if conn := h.clients[client]; conn != nil {
+		cutOff(conn)
+	}
+}
+
 func (h host) Write(txn *journal.Txn) { h.store.Submit(txn, h.synced) }
 
 func (d *daemon) synced(err error) {

@@ -73,6 +73,9 @@ func (s server) takePeerMessage(conn *transport.Conn, frame transport.Frame) err
 	if err := codec.Unmarshal(frame.Header, message); err != nil {
 		return err
 	}
+	if err := message.Check(frame.Payload.Len()); err != nil {
+		return err
+	}
 	if frame.Payload != nil {
 		if err := s.store.WaitRoom(s.life); err != nil {
 			return err
@@ -82,32 +85,43 @@ func (s server) takePeerMessage(conn *transport.Conn, frame transport.Frame) err
 	return nil
 }
 
+// cutOff closes a client's connection after one of its requests was dropped. Those that the connection has
+// already read must not overtake that one, so they are dropped too.
+func cutOff(conn *transport.Conn) {
+	conn.SetValue(true)
+	conn.Close()
+}
+
+func isCutOff(conn *transport.Conn) bool { return conn.Value() != nil }
+
 func (s server) takeRequest(conn *transport.Conn, frame transport.Frame) error {
-	if conn.Value() != nil {
-		// An earlier request was refused, and those behind it must not overtake it.
-		return nil
-	}
 	admitted := &admission{conn: conn}
 	request := &admitted.request
 	err := codec.Unmarshal(frame.Header, &request.Request)
-	if err == nil && request.Command != nil && request.Command.Kind != wire.ListObjects && conn.Peer().Role != auth.Admin {
+	operator := request.Command != nil && request.Command.Kind != wire.ListObjects
+	if err == nil && operator && conn.Peer().Role != auth.Admin {
 		denied := object.Result{Code: object.ErrDenied, Detail: "commands to a PG need an admin credential"}
 		return conn.Send(wire.KindReply, &wire.Reply{ID: request.ID, Round: request.Round, Result: denied})
 	}
 	if err == nil {
 		err = conn.WaitRoom(s.life, replyBacklog)
 	}
-	if err == nil {
+	// The operator must be able to ask why the room is full.
+	if err == nil && !operator {
 		admitted.weight = weigh(request, frame)
 		err = s.clientRoom.Acquire(s.life, admitted.weight)
 	}
 	if err != nil {
-		conn.SetValue(err)
+		cutOff(conn)
 		return ignoreClosed(err)
 	}
-	request.Client, request.Data, request.Tag = wire.ClientID(conn.PeerInstance()), frame.Payload.Retain(), admitted
+	request.Client, request.Tag = wire.ClientID(conn.PeerInstance()), admitted
 	s.event(func(now pg.Time) {
-		s.clients[request.Client] = conn
+		if isCutOff(conn) {
+			s.clientRoom.Release(admitted.weight)
+			return
+		}
+		s.clients[request.Client], request.Data = conn, frame.Payload.Retain()
 		s.node.Request(now, request)
 	})
 	return nil

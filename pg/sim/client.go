@@ -102,11 +102,14 @@ func (c *client) send(to osdmap.OSD, request *wire.Request, data []*buffer.Buffe
 	if !s.conn.open() {
 		return false
 	}
-	p := s.target
+	p, conn := s.target, s.conn
 	arrived := &pg.Request{Request: *carried(c.world, request), Client: c.id(), Data: copyOf(data...), Tag: s.conn}
 	s.conn.send(p.place(), func() {
 		p.do(func(now pg.Time) {
-			p.clients[c.id()] = s
+			if conn.hungUp {
+				return
+			}
+			p.clients[c.id()], p.latest[c.id()] = s, conn
 			p.unanswered++
 			p.node.Request(now, arrived)
 		})
@@ -165,4 +168,10 @@ func (s *session) askForMaps(epoch osdmap.Epoch) {
 func (p *process) Resume(id wire.ClientID, pg osdmap.PGID) {
 	s := p.clients[id]
 	s.conn.send(s.client.place, func() { s.client.tracker.Resume(pg) })
+}
+
+func (p *process) HangUp(id wire.ClientID) {
+	closed := p.latest[id]
+	closed.hungUp = true
+	p.world.after(0, func() { p.world.breakConns(func(c *conn) bool { return c == closed }) })
 }

@@ -33,10 +33,8 @@ type stored struct {
 func newDisk() *disk { return &disk{objects: map[journal.Object]*stored{}} }
 
 func (s *stored) resize(size int) {
-	for len(s.data) < size {
-		s.data, s.written = append(s.data, 0), append(s.written, false)
-	}
-	s.data, s.written = s.data[:size], s.written[:size]
+	added := max(0, size-len(s.data))
+	s.data, s.written = append(s.data, make([]byte, added)...)[:size], append(s.written, make([]bool, added)...)[:size]
 }
 
 func (s *stored) String() string { return fmt.Sprintf("%x %q %q", s.info, s.data, s.keys) }
@@ -80,8 +78,10 @@ func (d *disk) change(op journal.Op) {
 	case journal.OpSetInfo:
 		s.info = op.Data
 	case journal.OpWrite:
+		if len(op.Data) > 0 {
+			s.resize(max(len(s.data), offset+len(op.Data)))
+		}
 		for index, value := range op.Data {
-			s.resize(max(len(s.data), offset+index+1))
 			s.data[offset+index], s.written[offset+index] = value, true
 		}
 	case journal.OpZero:

@@ -32,6 +32,8 @@ type conn struct {
 	world  *world
 	ends   [2]place
 	broken bool
+	// hungUp says that the OSD ignores what it has still to read.
+	hungUp bool
 	// due is when the last message to each end arrives.
 	due     [2]time.Duration
 	onBreak func()

@@ -42,6 +42,8 @@ type process struct {
 	monitor *subscription
 	peers   map[osdmap.OSDID]*peerConn
 	clients map[wire.ClientID]*session
+	// latest holds the connection on which each client last spoke.
+	latest map[wire.ClientID]*conn
 	// unanswered counts the requests that are owed their one reply.
 	unanswered int
 }
@@ -77,7 +79,7 @@ func (o *osd) start() {
 	}
 	w := o.world
 	w.say("%s starts", o.id)
-	p := &process{osd: o, instance: w.next(), peers: map[osdmap.OSDID]*peerConn{}, clients: map[wire.ClientID]*session{}}
+	p := &process{osd: o, instance: w.next(), peers: map[osdmap.OSDID]*peerConn{}, clients: map[wire.ClientID]*session{}, latest: map[wire.ClientID]*conn{}}
 	o.process = p
 	var err error
 	p.node, err = pg.NewNode(o.clock(), pg.Config{
@@ -195,6 +197,9 @@ func (p *process) Send(to osdmap.OSD, message *pg.Message, payload *buffer.Buffe
 		peer = &peerConn{target: to.Instance}
 		p.peers[to.ID] = peer
 		p.dialPeer(to.ID, peer)
+	}
+	if err := message.Check(payload.Len()); err != nil {
+		p.world.fail("%s: %w", p.id, err)
 	}
 	if !peer.conn.open() {
 		return

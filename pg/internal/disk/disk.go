@@ -71,6 +71,7 @@ const (
 	KeyWholeMap    = 'w'
 	KeyIncremental = 'i'
 	KeyPG          = 'p'
+	KeyResults     = 'r'
 	KeyLogEntry    = 'l'
 	KeyMissing     = 'm'
 )

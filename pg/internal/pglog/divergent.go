@@ -31,6 +31,10 @@ const (
 // A log may take several pages to come level. Each leaves a state that could have arisen from writes, so
 // stopping between two is safe.
 func (l *Log) Merge(txn *journal.Txn, after Version, page []*Entry) []Divergence {
+	if after == l.Info.LastUpdate && len(page) == 0 {
+		l.Save(txn)
+		return nil
+	}
 	var cases []Divergence
 	if after != l.Info.LastUpdate {
 		cases = l.rewind(txn, after, page)
@@ -40,7 +44,7 @@ func (l *Log) Merge(txn *journal.Txn, after Version, page []*Entry) []Divergence
 		l.advance(entry)
 	}
 	l.follow(txn, page)
-	l.Save(txn)
+	l.checkpoint(txn)
 	return cases
 }
 

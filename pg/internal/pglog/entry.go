@@ -37,9 +37,11 @@ type Undo struct {
 type Origin struct {
 	Client wire.ClientID `msgpack:"c"`
 	// ID, Awaited and Sent (its epoch) are the request's.
-	ID      uint64          `msgpack:"i"`
-	Awaited Awaited         `msgpack:"a"`
-	Sent    osdmap.Epoch    `msgpack:"e"`
+	ID      uint64       `msgpack:"i"`
+	Awaited Awaited      `msgpack:"a"`
+	Sent    osdmap.Epoch `msgpack:"e"`
+	// Time is the latest of the times of this request and of those in Idle.
+	Time    int64           `msgpack:"t"`
 	Outputs []object.Output `msgpack:"o"`
 	// Idle holds the client's earlier requests for this object that changed nothing, and so have no entry.
 	// Were one resent and run again, it could take effect after this change instead of before.

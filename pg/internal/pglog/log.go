@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	// saveEvery is the most entries between two saves of the record. Loading replays those after the last.
+	// saveEvery is the most entries between two checkpoints. Loading replays those after the last.
 	saveEvery = 128
 	// A page of the log closes at either bound.
 	pageEntries = 1000
@@ -35,7 +35,6 @@ type Record struct {
 	PGNum     uint32           `msgpack:"pg_num"`
 	Info      Info             `msgpack:"info"`
 	Intervals interval.History `msgpack:"intervals"`
-	Results   Results          `msgpack:"results"`
 	// Staged lists the objects of which some pieces have arrived.
 	Staged []ID `msgpack:"staged"`
 }
@@ -43,6 +42,7 @@ type Record struct {
 // Log is one member's state.
 type Log struct {
 	Record
+	Results Results
 	Missing MissingSet
 
 	store   disk.Store
@@ -65,18 +65,40 @@ func LoadAll(store disk.Store) []*Log {
 		return true
 	}))
 	for _, log := range logs {
-		log.scan(log.Info.LastUpdate, func(entry *Entry, _ int) bool {
-			log.advance(entry)
-			return true
-		})
+		log.replay()
 		log.loadMissing()
 	}
 	return logs
 }
 
+// savedResults is the stored table of results. It can be large, so it is saved less often than the record.
+type savedResults struct {
+	At      Version `msgpack:"at"`
+	Results Results `msgpack:"results"`
+}
+
+// replay brings the results and the info, each from where it was saved, to the end of the log.
+func (l *Log) replay() {
+	var saved savedResults
+	disk.Load(l.store, l.Shard.key(disk.KeyResults), &saved)
+	l.Results = saved.Results
+	l.scan(saved.At, func(entry *Entry, _ int) bool {
+		if l.Info.LastUpdate.Before(entry.Version) {
+			l.Info.advance(entry)
+		}
+		l.Results.advance(entry)
+		l.unsaved++
+		return true
+	})
+}
+
 // Save stores the record.
-func (l *Log) Save(txn *journal.Txn) {
-	txn.Put(l.Shard.key(disk.KeyPG), disk.Encode(&l.Record))
+func (l *Log) Save(txn *journal.Txn) { txn.Put(l.Shard.key(disk.KeyPG), disk.Encode(&l.Record)) }
+
+// checkpoint stores the record and the results, so that neither needs any entry so far.
+func (l *Log) checkpoint(txn *journal.Txn) {
+	l.Save(txn)
+	txn.Put(l.Shard.key(disk.KeyResults), disk.Encode(&savedResults{l.Info.LastUpdate, l.Results}))
 	l.unsaved = 0
 }
 
@@ -94,7 +116,7 @@ func (l *Log) advance(entry *Entry) {
 func (l *Log) Append(txn *journal.Txn, entry *Entry) {
 	txn.Put(l.entryKey(entry.Version.Counter), disk.Encode(entry))
 	if l.advance(entry); l.unsaved >= saveEvery {
-		l.Save(txn)
+		l.checkpoint(txn)
 	}
 }
 
@@ -137,7 +159,7 @@ func (l *Log) Trim(txn *journal.Txn, to Version) {
 	txn.DeleteRange(l.entryKey(l.Info.Tail.Counter), l.entryKey(to.Counter+1))
 	l.Info.Tail = to
 	l.Info.keepRuns(func(end Version) bool { return !end.Before(to) })
-	l.Save(txn)
+	l.checkpoint(txn)
 }
 
 // Restart empties the log and makes it continue from another member's, for backfill to follow. The
@@ -151,11 +173,14 @@ func (l *Log) Restart(txn *journal.Txn, from *Info, results *Results) {
 		Objects: from.Objects, Bytes: from.Bytes, History: l.Info.History,
 	}
 	l.Results = results.Clone()
-	l.Save(txn)
+	l.checkpoint(txn)
 }
 
 // Erase removes the record of a PG that has been restarted from nothing and has no objects left.
-func (l *Log) Erase(txn *journal.Txn) { txn.Delete(l.Shard.key(disk.KeyPG)) }
+func (l *Log) Erase(txn *journal.Txn) {
+	txn.Delete(l.Shard.key(disk.KeyPG))
+	txn.Delete(l.Shard.key(disk.KeyResults))
+}
 
 // SetStaged records whether part of an object lies staged, so that it cannot be left behind.
 func (l *Log) SetStaged(txn *journal.Txn, id ID, staged bool) {

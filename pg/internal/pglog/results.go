@@ -14,6 +14,8 @@ import (
 const (
 	maxClients     = 1024
 	maxResultBytes = 4 << 20
+	// rowWeight is the most that a client takes up apart from its results.
+	rowWeight = 128 + 9*wire.MaxHeld
 )
 
 // Results answers resent requests. It follows from the log, but outlives trimming and is copied to
@@ -21,17 +23,29 @@ const (
 type Results struct {
 	// Clients is sorted by client.
 	Clients []ClientResults `msgpack:"clients"`
-	// Forgotten is the newest epoch in which a request whose result was forgotten can have been first sent.
-	Forgotten osdmap.Epoch `msgpack:"forgotten"`
-	Bytes     int          `msgpack:"bytes"`
+	// Forgotten covers every request whose result has been forgotten.
+	Forgotten Horizon `msgpack:"forgotten"`
+	Bytes     int     `msgpack:"bytes"`
+}
+
+// Horizon bounds a set of requests by the epochs in which they were sent, and by their clients' clocks. A
+// request that is beyond either bound is not in the set, however wrong any clock is. The clocks are there
+// because a quiet cluster stays in one epoch for weeks.
+type Horizon struct {
+	Epoch osdmap.Epoch `msgpack:"e"`
+	Time  int64        `msgpack:"t"`
+}
+
+func (h Horizon) and(other Horizon) Horizon {
+	return Horizon{max(h.Epoch, other.Epoch), max(h.Time, other.Time)}
 }
 
 // ClientResults holds the results that one client may still ask for.
 type ClientResults struct {
 	Client wire.ClientID `msgpack:"c"`
-	// Wrote is the counter of its last entry, and Sent the newest epoch of its requests.
-	Wrote uint64       `msgpack:"w"`
-	Sent  osdmap.Epoch `msgpack:"e"`
+	// Wrote is the counter of its last entry, and Sent covers its requests.
+	Wrote uint64  `msgpack:"w"`
+	Sent  Horizon `msgpack:"e"`
 	// Awaited is the most that is known of what it still awaits.
 	Awaited Awaited `msgpack:"a"`
 	// Whole says that none of the results that it awaits has been forgotten.
@@ -66,20 +80,20 @@ type Kept struct {
 	Object  ID      `msgpack:"o"`
 }
 
-// Weigh estimates the encoded size of a result's outputs.
+// Weigh bounds the size of a result's outputs, encoded or in memory.
 func Weigh(outputs []object.Output) int {
 	var weight int
 	for _, output := range outputs {
-		weight += 1 + len(output.Data) + len(output.Value) + 24*len(output.Ranges)
+		weight += 128 + len(output.Data) + len(output.Value) + 24*len(output.Ranges)
 		for _, pair := range output.Pairs {
-			weight += 16 + len(pair.Key) + len(pair.Value)
+			weight += 40 + len(pair.Key) + len(pair.Value)
 		}
 	}
 	return weight
 }
 
 func (k *Kept) weight() int {
-	return 96 + len(k.Object.Namespace) + len(k.Object.Name) + len(k.Outcome.Result.Detail) + Weigh(k.Outcome.Result.Outputs)
+	return 200 + len(k.Object.Namespace) + len(k.Object.Name) + len(k.Outcome.Result.Detail) + Weigh(k.Outcome.Result.Outputs)
 }
 
 func (r *Results) find(client wire.ClientID) (int, bool) {
@@ -94,7 +108,7 @@ func (r *Results) Find(client wire.ClientID, request *wire.Request) (kept *Kept,
 	if request.FirstSent == 0 {
 		return nil, true
 	}
-	certain = request.FirstSent > r.Forgotten
+	certain = request.FirstSent > r.Forgotten.Epoch || request.Time > r.Forgotten.Time
 	index, known := r.find(client)
 	if !known {
 		return nil, certain
@@ -130,10 +144,11 @@ func (r *Results) advance(entry *Entry) {
 	}
 	index, known := r.find(origin.Client)
 	if !known {
-		r.Clients = slices.Insert(r.Clients, index, ClientResults{Client: origin.Client, Whole: r.Forgotten == 0})
+		r.Clients = slices.Insert(r.Clients, index, ClientResults{Client: origin.Client, Whole: r.Forgotten == Horizon{}})
+		r.Bytes += rowWeight
 	}
 	row := &r.Clients[index]
-	row.Wrote, row.Sent = entry.Version.Counter, max(row.Sent, origin.Sent)
+	row.Wrote, row.Sent = entry.Version.Counter, row.Sent.and(Horizon{origin.Sent, origin.Time})
 	row.Whole = row.Whole || (origin.Awaited.Oldest == origin.ID && len(origin.Awaited.Held) == 0)
 	row.Awaited = row.Awaited.and(origin.Awaited)
 	r.drop(row, func(k *Kept) bool { return row.Awaited.Excludes(k.Outcome.ID) })
@@ -178,6 +193,6 @@ func (r *Results) forgetStalest() {
 		}
 	}
 	r.drop(&r.Clients[stalest], func(*Kept) bool { return true })
-	r.Forgotten = max(r.Forgotten, r.Clients[stalest].Sent)
+	r.Forgotten, r.Bytes = r.Forgotten.and(r.Clients[stalest].Sent), r.Bytes-rowWeight
 	r.Clients = slices.Delete(r.Clients, stalest, stalest+1)
 }

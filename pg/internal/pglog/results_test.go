@@ -1,10 +1,14 @@
 package pglog
 
 import (
+	"math"
+	"slices"
 	"testing"
 
+	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
+	"shoal/pg/internal/disk"
 )
 
 type table struct {
@@ -14,13 +18,13 @@ type table struct {
 
 func (r *table) apply(client wire.ClientID, id uint64, sent osdmap.Epoch, awaited Awaited) {
 	r.counter++
-	r.advance(&Entry{Version: Version{Epoch: 1, Counter: r.counter}, Origin: &Origin{Client: client, ID: id, Sent: sent, Awaited: awaited}})
+	r.advance(&Entry{Version: Version{Epoch: 1, Counter: r.counter}, Origin: &Origin{Client: client, ID: id, Sent: sent, Time: 100, Awaited: awaited}})
 }
 
 func (r *table) expect(t *testing.T, client wire.ClientID, id uint64, firstSent osdmap.Epoch, want string) {
 	t.Helper()
 	got := "uncertain"
-	if kept, certain := r.Find(client, &wire.Request{ID: id, FirstSent: firstSent}); kept != nil {
+	if kept, certain := r.Find(client, &wire.Request{ID: id, FirstSent: firstSent, Time: 100}); kept != nil {
 		got = "applied"
 	} else if certain {
 		got = "new"
@@ -56,6 +60,9 @@ func TestAForgottenClientIsNeverAppliedTwice(t *testing.T) {
 	}
 	r.expect(t, 0, 1, 5, "uncertain")
 	r.expect(t, 0, 2, 6, "new")
+	if _, certain := r.Find(maxClients+7, &wire.Request{ID: 1, FirstSent: 5, Time: 101}); !certain {
+		t.Error("a request younger than all that were forgotten is uncertain")
+	}
 	r.expect(t, 1, 1, 5, "applied")
 	r.expect(t, 1, 2, 5, "new")
 
@@ -63,4 +70,25 @@ func TestAForgottenClientIsNeverAppliedTwice(t *testing.T) {
 	r.expect(t, 0, 1, 5, "uncertain")
 	r.apply(0, 3, 5, Awaited{Oldest: 3})
 	r.expect(t, 0, 4, 5, "new")
+}
+
+// The limits of the store and the wire are met only if the table weighs no less than it encodes to.
+func TestTheTableNeverOutgrowsItsWeight(t *testing.T) {
+	const huge = math.MaxInt64
+	version := Version{Epoch: math.MaxUint32, Counter: huge}
+	output := object.Output{Offset: huge, Length: huge, Found: true, More: true, Data: []byte{1}, Value: []byte{1}}
+	output.Ranges, output.Pairs = []object.Range{{Offset: huge, Length: huge}}, []object.Pair{{Key: "k", Value: []byte{1}}}
+	var r Results
+	for id := range uint64(600) {
+		origin := &Origin{Client: wire.ClientID(huge - id%3), ID: huge - id, Sent: math.MaxUint32, Time: huge}
+		origin.Awaited = Awaited{Oldest: 1, Held: slices.Repeat([]uint64{huge}, wire.MaxHeld)}
+		origin.Outputs = slices.Repeat([]object.Output{output}, int(id%2)*object.MaxKeptSteps)
+		r.advance(&Entry{Version: version, Object: ID{Hash: math.MaxUint32, Name: "n", Snap: huge}, Size: huge, Modified: huge, Origin: origin})
+		if id%50 != 0 {
+			continue
+		}
+		if encoded := len(disk.Encode(&r)); encoded > r.Bytes || r.Bytes > maxResultBytes {
+			t.Fatalf("a table of weight %d encodes to %d bytes", r.Bytes, encoded)
+		}
+	}
 }

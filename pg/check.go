@@ -1,0 +1,43 @@
+package pg
+
+import (
+	"errors"
+	"slices"
+
+	"shoal/cluster/object"
+)
+
+var errMalformed = errors.New("the message is malformed")
+
+// Check reports whether a message that came with so many bytes of payload has the shape that a Node relies
+// on. OSDs are trusted to follow the protocol; this only keeps a garbled message from ending its receiver.
+func (m *Message) Check(payloadBytes int) error {
+	if m.Body == nil {
+		return nil
+	}
+	var steps []object.Step
+	sound := true
+	switch b := m.Body; {
+	case b.Replicate != nil:
+		steps, sound = b.Replicate.Steps, b.Replicate.Entry != nil
+	case b.Repair != nil && b.Repair.Push != nil:
+		steps = b.Repair.Push.Steps
+	case b.Repair != nil && b.Repair.Pulled != nil:
+		steps = b.Repair.Pulled.Steps
+	case b.Peering != nil && b.Peering.Log != nil:
+		sound = !slices.Contains(b.Peering.Log.Entries, nil)
+	case b.Peering != nil && b.Peering.Activate != nil:
+		sound = !slices.Contains(b.Peering.Activate.Page.Entries, nil)
+	}
+	left := int64(payloadBytes)
+	for _, step := range steps {
+		if step.Kind == object.StepWrite {
+			sound = sound && step.Length >= 0 && step.Length <= left
+			left -= step.Length
+		}
+	}
+	if !sound || left != 0 {
+		return errMalformed
+	}
+	return nil
+}

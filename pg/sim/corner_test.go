@@ -1,0 +1,103 @@
+package sim
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+	"shoal/pg"
+)
+
+// These are orders of events too particular for a storm to find.
+
+func TestAWriteAfterAFailedBackfillPushLeavesNoWrongCopy(t *testing.T) {
+	for failing := 1; failing <= 3; failing++ {
+		s := newScript(t, shape{osds: 3, size: 2, minSize: 1, logEntries: 4})
+		s.do("small", writing("AAAAAAAA")())
+		// Its many pieces keep the backfill from going back over the small one for a while.
+		s.do("large", writing(strings.Repeat("y", 20000))())
+		s.watch = func(_ *osd, event pg.Event) {
+			if event.Mark == pg.MarkDamaged {
+				s.after(time.Millisecond, func() { s.client.do("small", object.NewOp().Write(4, []byte("bb")), func(*object.Result) {}) })
+			}
+		}
+		var reads int
+		s.acting()[0].disk.failRead = func() bool {
+			reads++
+			return reads == failing
+		}
+		s.monitor.change(func(d *osdmap.Draft) error { return d.Reweight(s.acting()[1].id, 0) })
+		s.clean()
+		s.reached(pg.MarkDamaged, 1)
+		s.expect("small", "AAAAbbAA")
+	}
+}
+
+func TestAResentNoOpDoesNotUndoALaterWrite(t *testing.T) {
+	s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 3000})
+	// With a lease in hand the primary answers the deletions at once.
+	s.expect("kept", object.ErrNotFound.Error())
+	ignore := func(*object.Result) {}
+	s.client.do("kept", object.NewOp().Delete(), ignore)
+	for index := range 3000 {
+		s.client.do(fmt.Sprint("absent", index), object.NewOp().Delete(), ignore)
+	}
+	s.client.do("kept", writing("data")(), ignore)
+	s.run(400 * time.Microsecond)
+	s.breakConns(func(c *conn) bool { return c.ends[0] == s.client.place && c.ends[1] != monitorPlace })
+	s.clean()
+	s.reached(pg.MarkDuplicate, 2)
+	s.expect("kept", "data")
+}
+
+func TestAListingShowsNoWriteThatCanBeRolledBack(t *testing.T) {
+	s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 3000})
+	s.do("old", writing("data")())
+	s.expect("old", "data")
+	s.partition([]place{s.acting()[0].place()}, []place{s.acting()[1].place()})
+	s.client.perform("old", action{verb: remove})
+	s.client.perform("new", action{verb: create, text: "data"})
+	s.run(100 * time.Millisecond)
+	if names := s.command(wire.ListObjects).Listing.Names; !slices.Equal(names, []string{"old"}) {
+		t.Errorf("the listing has %q", names)
+	}
+}
+
+func TestRequestsFromAnEpochThatIsLongInComingAreLetGo(t *testing.T) {
+	s := newScript(t, shape{osds: 1, size: 1, minSize: 1, logEntries: 3000})
+	only := s.osds[0]
+	heal := s.partition([]place{only.place()}, []place{monitorPlace})
+	s.flag(osdmap.NoScrub, true)
+	s.run(time.Second)
+	s.client.perform("ledger", action{verb: appendText, text: "first "})
+	s.until("the request is held", func() bool { return only.process.unanswered == 1 })
+	first := only.process.latest[s.client.id()]
+	s.until("the OSD hangs up", func() bool { return first.broken })
+	s.client.perform("ledger", action{verb: appendText, text: "second"})
+	heal()
+	s.clean()
+	s.expect("ledger", "first second")
+}
+
+func TestALinkHoldsBackWhatItsConnectionCouldNotTake(t *testing.T) {
+	s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 3000})
+	s.watch, s.monitor.onEpoch = nil, nil
+	replica := s.acting()[1]
+	thaw := replica.process.freeze()
+	const writes = 20
+	for range writes {
+		s.client.do("object", object.NewOp().Write(0, make([]byte, 4<<20)).Delete().Create(), func(*object.Result) {})
+	}
+	before := len(replica.process.frozen)
+	s.run(50 * time.Millisecond)
+	if arrived := len(replica.process.frozen) - before; arrived < 16 || arrived >= writes {
+		t.Errorf("%d writes of 4 MiB went out unacknowledged", arrived)
+	}
+	thaw()
+	s.clean()
+}
