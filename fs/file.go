@@ -77,8 +77,8 @@ func (n *node) adoptOpenedLocked(ctx context.Context, result *object.Result, beg
 	if err := n.adoptLocked(ctx, r); err != nil {
 		return err
 	}
-	if n.stored.extent != r.extent {
-		// Finishing a truncation showed a later state than the data that came with r.
+	if n.stored.extent != r.extent || r.pending != nil {
+		// Finishing a truncation or an append led to a later state than the data that came with r.
 		result.Outputs = nil
 	}
 	return nil

@@ -2,6 +2,7 @@ package fs
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -238,4 +239,23 @@ func TestAppendsFromTwoClients(t *testing.T) {
 			t.Fatalf("line %d of %d is wrong", line, len(got))
 		}
 	}
+}
+
+func TestInterruptedWriteDoesNotMisplaceTheNext(t *testing.T) {
+	u := connect(t, stripedCluster(t))
+	file, err := u.createFile("f")
+	must(t, err)
+	file.node.tending.Store(true)
+	resume := make(chan struct{})
+	u.client.SetHook(func(object.Name, []object.Step) error { <-resume; return nil })
+	unit := smallLayout.StripeUnit
+	data := noise(1, int(2*unit))
+	must(t, file.WriteAt(background, data[:unit], 0))
+	// This write fills its stripe unit, and is interrupted while it waits for the one that it overlaps.
+	ended, cancel := context.WithCancel(background)
+	cancel()
+	expect(t, file.WriteAt(ended, data[:unit], 0), context.Canceled)
+	close(resume)
+	must(t, errors.Join(file.WriteAt(background, data[unit:], unit), file.Close(background)))
+	u.expectFile("f", data)
 }

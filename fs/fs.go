@@ -7,7 +7,7 @@
 //     File.Sync or File.Close returns nil.
 //   - A change that spans objects stores an intent with its first step and guards each later step by it.
 //     Stopping anywhere leaves a valid tree, which whoever meets the intent finishes or calls off.
-//   - A file's stored size grows only over bytes that are already stored, appends excepted.
+//   - A file's stored size grows only over bytes that are already stored. Only a large append departs from that.
 //
 // All methods are safe for concurrent use. They wait while data is unreachable. A change whose context
 // ends may or may not happen. Package format describes what is stored.

@@ -33,9 +33,11 @@ type Attr struct {
 type record struct {
 	format.Inode
 	// raw is the stored form of Inode, for guards.
-	raw     []byte
-	extent  format.Extent
-	times   format.Times
+	raw    []byte
+	extent format.Extent
+	times  format.Times
+	// pending is the stored form of an append that may not have reached its objects, or nil.
+	pending []byte
 	version object.Version
 	read    time.Time
 }
@@ -64,16 +66,16 @@ func (r *record) attr(id ID) Attr {
 }
 
 // loadSteps is the number of steps in loadOp; a caller's own steps come after them.
-const loadSteps = 3
+const loadSteps = 4
 
 func loadOp() *object.Op {
-	return object.NewOp().GetKey(object.Attrs, format.KeyInode).
-		GetKey(object.Attrs, format.KeyExtent).GetKey(object.Attrs, format.KeyTimes)
+	return object.NewOp().GetKey(object.Attrs, format.KeyInode).GetKey(object.Attrs, format.KeyExtent).
+		GetKey(object.Attrs, format.KeyTimes).GetKey(object.Attrs, format.KeyPending)
 }
 
 // parseRecord reads the result of a loadOp that began at a given time. It accepts a dead inode.
 func parseRecord(id ID, result *object.Result, began time.Time) (r record, err error) {
-	r = record{raw: result.Output(0).Value, version: result.Version, read: began}
+	r = record{raw: result.Output(0).Value, pending: result.Output(3).Value, version: result.Version, read: began}
 	if r.Inode, err = format.Decode[format.Inode](r.raw); err == nil && r.Mode != 0 {
 		r.times, err = format.DecodeTimes(result.Output(2).Value)
 	}

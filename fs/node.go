@@ -181,10 +181,15 @@ func (n *node) reloadLocked(ctx context.Context) error {
 	return n.adoptLocked(ctx, r)
 }
 
-// adoptLocked takes r as the stored inode, first dealing with a truncation that it reveals.
+// adoptLocked takes r as the stored inode, first dealing with a truncation or an append that it reveals.
 func (n *node) adoptLocked(ctx context.Context, r record) (err error) {
 	if r.Cutting && !n.fs.readOnly {
 		if r, err = n.fs.finishCut(ctx, n.id, r); err != nil {
+			return err
+		}
+	}
+	if r.pending != nil {
+		if r, err = n.fs.settleAppend(ctx, n.id, r); err != nil {
 			return err
 		}
 	}

@@ -33,7 +33,7 @@ func (n *node) truncateLocked(ctx context.Context, size int64) error {
 
 func (n *node) tryTruncateLocked(ctx context.Context, size int64) error {
 	r := n.stored
-	op := object.NewOp().IfExists().IfKeyEquals(object.Attrs, format.KeyExtent, r.extent.Encode())
+	op := r.resizeOp()
 	if size > r.extent.Size {
 		return n.resizeLocked(ctx, op, format.Extent{Sequence: r.extent.Sequence, Size: size})
 	}
@@ -59,6 +59,12 @@ func (n *node) tryTruncateLocked(ctx context.Context, size int64) error {
 		return n.failLocked(err)
 	}
 	return nil
+}
+
+// resizeOp starts an operation on the head that depends on the size, and on no append being unfinished.
+func (r *record) resizeOp() *object.Op {
+	return object.NewOp().IfExists().IfKeyEquals(object.Attrs, format.KeyExtent, r.extent.Encode()).
+		IfKeyAbsent(object.Attrs, format.KeyPending)
 }
 
 // resizeLocked completes and runs an operation on the head that changes the size.

@@ -80,7 +80,8 @@ func (file *File) WriteAt(ctx context.Context, data []byte, offset int64) error 
 func (n *node) writeLocked(ctx context.Context, data []byte, offset int64) error {
 	n.generation++
 	for n.failure == nil && len(data) > 0 {
-		if w := n.gathering; w != nil && w.end() != offset {
+		// A full write is still here if the call that filled it was interrupted.
+		if w := n.gathering; w != nil && (w.end() != offset || w.length == w.place.Room) {
 			if err := n.submitLocked(ctx); err != nil {
 				return err
 			}
@@ -134,46 +135,4 @@ func (n *node) growLocked(ctx context.Context, offset, wanted int64) error {
 	}
 	n.gathering.chunks, n.gathering.spare = append(n.gathering.chunks, buffer.Get(int(size))), size
 	return nil
-}
-
-// Append writes data at the end of the file and returns where. Appends from all clients get distinct
-// places, which costs each of them a round of writes; past the first object, two.
-func (file *File) Append(ctx context.Context, data []byte) (int64, error) {
-	n, err := file.lockToWrite()
-	if err != nil {
-		return 0, err
-	}
-	defer n.mu.Unlock()
-	if err := n.flushLocked(ctx, false); err != nil || len(data) == 0 {
-		return n.sizeLocked(), err
-	}
-	for {
-		offset := n.stored.extent.Size
-		if err := n.appendLocked(ctx, data); !refused(err) {
-			return offset, err
-		}
-		if err := n.reloadLocked(ctx); err != nil {
-			return 0, err
-		}
-	}
-}
-
-func (n *node) appendLocked(ctx context.Context, data []byte) error {
-	offset, length := n.stored.extent.Size, int64(len(data))
-	if err := checkRange(offset, length); err != nil {
-		return err
-	}
-	op := object.NewOp().IfExists().IfKeyEquals(object.Attrs, format.KeyExtent, n.stored.extent.Encode())
-	place := n.stored.Layout.Locate(offset)
-	inHead := place.Index == 0 && length <= min(place.Room, maxGather)
-	if inHead {
-		op.Write(place.Offset, data)
-	}
-	if err := n.resizeLocked(ctx, op, format.Extent{Sequence: n.stored.extent.Sequence, Size: offset + length}); err != nil || inHead {
-		return err
-	}
-	if err := n.writeLocked(ctx, data, offset); err != nil {
-		return err
-	}
-	return n.drainLocked(ctx)
 }

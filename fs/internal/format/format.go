@@ -6,6 +6,8 @@
 //	                  attrs  s           Extent: truncate_seq and size (regular files)
 //	                  attrs  t           Times
 //	                  attrs  n           Hold: created, but perhaps never named
+//	                  attrs  p           Pending: an append that may not have reached its objects (regular files)
+//	                  attrs  a           Extent: the end of the last Pending that was copied into this object
 //	                  attrs  r           Hold: about to be removed, so closed to new names (directories)
 //	                  attrs  u/<id>      Unlink: a removed name whose inode still counts it (directories)
 //	                  attrs  x/<name>    reserved for extended attributes
@@ -13,6 +15,7 @@
 //	                  omap   <index>     empty: this Group of data objects may exist (regular files)
 //	                  data               the file's object 0
 //	<inode>.<index>   attrs  q           the highest truncate_seq that wrote or cut it
+//	                  attrs  a           as in the head
 //	                  data               the file's object <index>
 //	numbers           attrs  next        Grant: the newest
 //	                  omap   <first>     Grant: who was given each run of inode numbers
@@ -45,6 +48,8 @@ const (
 	KeyExtent    = "s"
 	KeyTimes     = "t"
 	KeyNew       = "n"
+	KeyPending   = "p"
+	KeyCopied    = "a"
 	KeySeal      = "r"
 	KeySequence  = "q"
 	KeyNext      = "next"
@@ -97,7 +102,7 @@ func UnlinkKey(id uint64) string { return PrefixUnlink + string(Number(id)) }
 
 // Record is any of the versioned values.
 type Record interface {
-	Inode | Entry | Hold | Unlink | Grant
+	Inode | Entry | Hold | Unlink | Pending | Grant
 }
 
 // Encode returns the stored form of a record.

@@ -105,6 +105,12 @@ type Unlink struct {
 	Began Time `msgpack:"b"`
 }
 
+// Pending is the intent of an append: bytes that the size already covers, until they are in their objects.
+type Pending struct {
+	Offset int64  `msgpack:"o"`
+	Data   []byte `msgpack:"d"`
+}
+
 // Grant gives a client the inode numbers [First, End).
 type Grant struct {
 	Owner uint64 `msgpack:"o"`
