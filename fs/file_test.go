@@ -10,6 +10,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"shoal/cluster/object"
 	"shoal/fs/internal/format"
@@ -258,4 +259,32 @@ func TestInterruptedWriteDoesNotMisplaceTheNext(t *testing.T) {
 	close(resume)
 	must(t, errors.Join(file.WriteAt(background, data[unit:], unit), file.Close(background)))
 	u.expectFile("f", data)
+}
+
+func TestBusyFileIsFlushedByAge(t *testing.T) {
+	cluster := memstore.New("data")
+	file, err := connect(t, cluster).createFile("f")
+	must(t, err)
+	// The flush by time skips a node whose lock is taken, as that of a busy file always is.
+	file.node.tending.Store(true)
+	must(t, file.WriteAt(background, []byte("one"), 0))
+	file.node.first = time.Now().Add(-maxDirtyAge)
+	must(t, file.WriteAt(background, []byte("two"), 3))
+	connect(t, cluster).expectFile("f", []byte("onetwo"))
+}
+
+// Bytes past the size may be a live writer's, so growing a file must not cut them.
+func TestGrowingSparesUnflushedWritesElsewhere(t *testing.T) {
+	cluster := stripedCluster(t)
+	a, b := connect(t, cluster), connect(t, cluster)
+	data := noise(1, 60_000)
+	slow, err := a.createFile("f")
+	must(t, err)
+	slow.node.tending.Store(true)
+	must(t, slow.WriteAt(background, data[:50_000], 0))
+	_, err = readAll(slow)
+	must(t, errors.Join(err, b.truncate("f", 10_000)))
+	fast := b.mustOpen("f", OpenOptions{Write: true})
+	must(t, errors.Join(fast.WriteAt(background, data[50_000:], 50_000), fast.Close(background), slow.Close(background)))
+	b.expectFile("f", data)
 }

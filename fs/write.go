@@ -74,7 +74,11 @@ func (file *File) WriteAt(ctx context.Context, data []byte, offset int64) error 
 		return err
 	}
 	defer n.mu.Unlock()
-	return n.writeLocked(ctx, data, offset)
+	if err := n.writeLocked(ctx, data, offset); err != nil || !n.dirtyLocked() || time.Since(n.first) < maxDirtyAge {
+		return err
+	}
+	// The node of a busy file may never be free for tend to flush.
+	return n.flushLocked(ctx, true)
 }
 
 func (n *node) writeLocked(ctx context.Context, data []byte, offset int64) error {

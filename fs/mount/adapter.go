@@ -32,6 +32,7 @@ type adapter struct {
 	open     handles[*fs.File]
 	listings handles[*listing]
 	retries  retries
+	pipes    pipes
 }
 
 func newAdapter(ctx context.Context, files *fs.FS, logger *slog.Logger) *adapter {
@@ -91,7 +92,9 @@ func fillAttr(out *fuse.Attr, attr fs.Attr) {
 	out.SetTimes(&attr.Accessed, &attr.Modified, &attr.Changed)
 }
 
-func fillEntry(out *fuse.EntryOut, attr fs.Attr) {
+// fillEntry gives the kernel a reference to a node, which it returns with Forget.
+func (a *adapter) fillEntry(out *fuse.EntryOut, attr fs.Attr) {
+	a.pipes.note(attr, 1)
 	out.NodeId = uint64(attr.ID)
 	fillAttr(&out.Attr, attr)
 	out.SetEntryTimeout(nameLifetime)
@@ -100,13 +103,14 @@ func fillEntry(out *fuse.EntryOut, attr fs.Attr) {
 
 func (a *adapter) replyEntry(out *fuse.EntryOut, attr fs.Attr, err error) fuse.Status {
 	if err == nil {
-		fillEntry(out, attr)
+		a.fillEntry(out, attr)
 	}
 	return a.status(err)
 }
 
 func (a *adapter) replyAttr(out *fuse.AttrOut, attr fs.Attr, err error) fuse.Status {
 	if err == nil {
+		a.pipes.note(attr, 0)
 		fillAttr(&out.Attr, attr)
 		out.SetTimeout(max(time.Until(attr.Expires), 0))
 	}

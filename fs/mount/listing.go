@@ -118,7 +118,7 @@ func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 	return a.status(a.list(in, func(entry fs.DirEntry) bool {
 		added := out.AddDirLookupEntry(direntOf(entry))
 		if added != nil && entry.Described {
-			fillEntry(added, entry.Attr)
+			a.fillEntry(added, entry.Attr)
 		}
 		return added != nil
 	}))

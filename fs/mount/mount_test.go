@@ -254,6 +254,28 @@ func TestProgramsRunAndFilesMap(t *testing.T) {
 	expectFile(t, b.at("mapped"), want)
 }
 
+func TestUnlinkedPipeStaysUsable(t *testing.T) {
+	cluster := memstore.New("data")
+	m := mountPool(t, cluster)
+	before := len(cluster.Objects(1))
+	shell(t, m.path, "mkfifo p; ls -l")
+	pipe, err := unix.Open(m.at("p"), unix.O_RDWR|unix.O_CLOEXEC, 0)
+	must(t, err)
+	defer unix.Close(pipe)
+	must(t, os.Remove(m.at("p")))
+	// What stays is the record of inode numbers.
+	for deadline := time.Now().Add(time.Minute); len(cluster.Objects(1)) > before+1; time.Sleep(time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("the inode was never deleted")
+		}
+	}
+	var status unix.Statx_t
+	must(t, unix.Statx(pipe, "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS, &status))
+	if status.Mode&unix.S_IFMT != unix.S_IFIFO || status.Nlink != 0 {
+		t.Fatalf("it has mode %o and %d links", status.Mode, status.Nlink)
+	}
+}
+
 func TestListingWhileRemoving(t *testing.T) {
 	m := mountPool(t, memstore.New("data"))
 	const count = 400

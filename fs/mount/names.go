@@ -1,6 +1,8 @@
 package mount
 
 import (
+	"errors"
+
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
@@ -14,6 +16,11 @@ func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 
 func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	attr, err := a.files.Stat(a.ctx, a.id(in.NodeId))
+	if errors.Is(err, fs.ErrStale) {
+		if last, known := a.pipes.removed(a.id(in.NodeId)); known {
+			attr, err = last, nil
+		}
+	}
 	return a.replyAttr(out, attr, err)
 }
 
