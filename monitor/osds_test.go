@@ -158,3 +158,17 @@ func TestUnreachableOSDStaysDownUntilItAnswers(t *testing.T) {
 		return c.newest().IsUp(osd.id)
 	})
 }
+
+func TestDeafAccuserIsTheOneMarkedDown(t *testing.T) {
+	c := startCluster(t, 3, patient)
+	accuser, healthy := c.bootOSD("accuser"), c.bootOSD("healthy")
+	c.check(accuser.listener.Close())
+	report := gossip.FailureReport{Target: int32(healthy.id), TargetUpFrom: uint32(c.newest().OSD(healthy.id).UpFrom), Reason: gossip.Hung}
+	eventually(t, "one of them is down", func() bool {
+		accuser.gossip.Report(report)
+		return c.status().OSDMap.NumUpOSDs < 2
+	})
+	if !c.newest().IsUp(healthy.id) {
+		t.Error("the healthy OSD was marked down")
+	}
+}

@@ -55,8 +55,14 @@ func (w *witness) takeReport(report gossip.FailureReport) {
 		held.takeFailureReport(report)
 	}
 	// Only an OSD's report prompts a probe, or the monitors would keep prompting each other.
-	if _, err := osdmap.ParseOSDID(report.Reporter); err == nil && !report.Withdrawn {
-		w.doubt(osdmap.OSDID(report.Target))
+	reporter, err := osdmap.ParseOSDID(report.Reporter)
+	if err != nil || report.Withdrawn {
+		return
+	}
+	w.doubt(osdmap.OSDID(report.Target))
+	// Answers come to the reporter's own port, so an OSD whose port is cut off sees the others hang.
+	if report.Reason == gossip.Hung {
+		w.doubt(reporter)
 	}
 }
 

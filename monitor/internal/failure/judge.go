@@ -38,7 +38,8 @@ type Verdict struct {
 
 type accusation struct {
 	reason gossip.Reason
-	at     time.Time
+	// at is when it was last made, and since when it was first made for this reason.
+	at, since time.Time
 }
 
 // record is what is known of one OSD since it was last marked up or down.
@@ -113,7 +114,11 @@ func (j *Judge) Hear(report gossip.FailureReport, now time.Time) bool {
 	if osd.accusations == nil {
 		osd.accusations = map[string]accusation{}
 	}
-	osd.accusations[report.Reporter] = accusation{report.Reason, now}
+	said := accusation{report.Reason, now, now}
+	if earlier := osd.accusations[report.Reporter]; earlier.reason == report.Reason && now.Sub(earlier.at) <= reportLife {
+		said.since = earlier.since
+	}
+	osd.accusations[report.Reporter] = said
 	return true
 }
 
@@ -131,6 +136,9 @@ func (j *Judge) Review(now time.Time, inQuorum func(name string) bool) []Verdict
 	var verdicts []Verdict
 	if !j.current.Flags.Has(osdmap.NoDown) {
 		verdicts = j.convictAccused(j.convictSilent(now), now, inQuorum)
+		if len(verdicts) == 0 {
+			verdicts = j.breakDeadlock(now)
+		}
 	}
 	for _, verdict := range verdicts {
 		j.osds[verdict.OSD].convicted = true

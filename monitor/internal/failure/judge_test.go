@@ -274,3 +274,34 @@ func TestUnreachableProcessWaitsForAnAnswerButNotForEver(t *testing.T) {
 		t.Error("it answers, and is still held")
 	}
 }
+
+func TestHangThatNobodyElseSeesCostsOneOSD(t *testing.T) {
+	for name, test := range map[string]struct {
+		reason gossip.Reason
+		// blames lists each reporter's targets.
+		blames map[string][]osdmap.OSDID
+		down   []osdmap.OSDID
+	}{
+		"one way":         {gossip.Hung, map[string][]osdmap.OSDID{"osd.0": {1}}, []osdmap.OSDID{1}},
+		"both ways":       {gossip.Hung, map[string][]osdmap.OSDID{"osd.0": {1}, "osd.1": {0}}, []osdmap.OSDID{1}},
+		"one blames many": {gossip.Hung, map[string][]osdmap.OSDID{"osd.3": {0, 1}}, []osdmap.OSDID{3}},
+		"a monitor":       {gossip.Hung, map[string][]osdmap.OSDID{"mon.a": {1}}, nil},
+		"only gossip":     {gossip.Silent, map[string][]osdmap.OSDID{"osd.0": {1}}, nil},
+	} {
+		c := trial(t)
+		insist := func(span time.Duration) {
+			for range span / time.Second {
+				for reporter, targets := range test.blames {
+					for _, target := range targets {
+						c.accuse(target, test.reason, reporter)
+					}
+				}
+				c.pass(time.Second)
+			}
+		}
+		insist(deadlockAfter - time.Second)
+		c.expectDown(name + ", at first")
+		insist(3 * deadlockAfter)
+		c.expectDown(name, test.down...)
+	}
+}
