@@ -116,16 +116,26 @@ func (p *PG) finishActivation() {
 	p.log.Info.History.Started = max(p.log.Info.History.Started, p.started)
 	p.beginRecovery()
 	// Becoming clean shares the history too.
-	if p.repair(); !p.clean && p.started != 0 {
+	if p.noteClean(); !p.clean && p.started != 0 {
 		p.shareHistory()
 	}
+	p.repair()
 	p.resumeClients()
 }
 
 func (p *PG) shareHistory() {
-	p.save()
+	p.saveHistory()
 	history := p.log.Info.History
 	for _, m := range p.members {
 		p.sendPeering(m.osd, peeringBody{History: &history})
 	}
+}
+
+// saveHistory records that the PG has started or become clean. No object is under way at either moment, so
+// anything staged is left from a transfer that was given up.
+func (p *PG) saveHistory() {
+	txn := new(journal.Txn)
+	p.log.DropStaged(txn)
+	p.log.Save(txn)
+	p.node.commit(txn, nil, nil)
 }

@@ -211,7 +211,7 @@ func (p *PG) receivePeering(from osdmap.OSDID, content *peeringBody) {
 		p.afterSync(func() { p.takeActivate(content.Activate) })
 	case content.History != nil:
 		if p.mergeHistory(*content.History) {
-			p.save()
+			p.saveHistory()
 		}
 	case content.Purge && !p.place.Has(p.node.ID):
 		p.purge()

@@ -192,12 +192,6 @@ func (p *PG) afterSync(work func()) { p.node.afterSync(p.ifCurrent(work)) }
 
 func (p *PG) later(work func()) { p.node.later(p.ifCurrent(work)) }
 
-func (p *PG) save() {
-	txn := new(journal.Txn)
-	p.log.Save(txn)
-	p.node.commit(txn, nil, nil)
-}
-
 func (p *PG) statObject(id pglog.ID) disk.Object {
 	return disk.Stat(p.node.Store, p.log.Shard.Stored(id))
 }

@@ -101,3 +101,21 @@ func TestALinkHoldsBackWhatItsConnectionCouldNotTake(t *testing.T) {
 	thaw()
 	s.clean()
 }
+
+func TestAnAbandonedPullLeavesNothingStaged(t *testing.T) {
+	s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 3000})
+	primary, source := s.acting()[0], s.acting()[1]
+	s.do("first", writing("data")())
+	s.kill(primary)
+	s.do("large", writing(strings.Repeat("y", 1000))())
+	var reads int
+	source.disk.failRead = func() bool {
+		reads++
+		return reads > 1
+	}
+	primary.start()
+	s.state(wire.Active | wire.Degraded | wire.RecoveryUnfound)
+	s.command(wire.DeleteUnfound)
+	s.clean()
+	s.expect("large", object.ErrNotFound.Error())
+}
