@@ -13,7 +13,7 @@ const (
 	quiet = 300 * time.Millisecond
 
 	// Beside clients, each transfer is followed by a rest this many times its own length.
-	leastRest, firstRest, mostRest = 3.0, 8.0, 24.0
+	leastRest, firstRest, mostRest = 2.0, 4.0, 8.0
 	// tolerated is how far client latency may rise over its usual level before the rests lengthen.
 	tolerated = 1.3
 	// settled is how long after a transfer client latency counts as usual again.
