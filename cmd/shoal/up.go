@@ -46,7 +46,7 @@ Every flag but --detach is remembered. Ctrl-C or "shoal down" stops the daemons;
 	flags.BoolVar(&given.noMount, "no-mount", false, "run without a mount; --no-mount=false brings it back")
 	flags.IntVar(&given.osds, "osds", node.DefaultOSDs, "give a new cluster `N` OSDs")
 	flags.IntVar(&given.monitors, "mons", node.DefaultMonitors, "give a new cluster `N` monitors")
-	flags.Var(&given.diskSize, "disk-size", "cap each disk at this size; 0 is no cap")
+	flags.Var(&given.diskSize, "disk-size", "count each disk as this size, in reports and for backfill; 0 is its real size")
 	command.MarkFlagsMutuallyExclusive("mount", "no-mount")
 	return command
 }
