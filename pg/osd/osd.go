@@ -197,8 +197,10 @@ func (d *daemon) epoch() osdmap.Epoch {
 	return d.node.Map().Epoch
 }
 
+// takeMaps waits for the disk only while catching up. The newest maps must not queue behind client writes.
 func (d *daemon) takeMaps(maps *wire.Maps) {
-	if d.store.WaitRoom(d.life) == nil {
+	last := maps.First+osdmap.Epoch(len(maps.Incrementals)) > maps.Newest
+	if last || d.store.WaitRoom(d.life) == nil {
 		d.event(func(now pg.Time) { d.node.Maps(now, maps) })
 	}
 }

@@ -13,8 +13,8 @@ import (
 	"shoal/pg"
 )
 
-// Clients and other OSDs are held back separately, so neither can starve the other: clients by the room for
-// their requests, OSDs by the journal's queue. Both waits end without any help from the network.
+// Data from clients and from other OSDs waits for the journal, which needs no help from the network. Only
+// clients also wait for room, so they cannot starve replication or peering.
 const (
 	clientRoomBytes = 48 << 20
 	// leastRequestWeight makes the room bound the number of requests too.
@@ -105,6 +105,9 @@ func (s server) takeRequest(conn *transport.Conn, frame transport.Frame) error {
 	}
 	if err == nil {
 		err = conn.WaitRoom(s.life, replyBacklog)
+	}
+	if err == nil && frame.Payload != nil {
+		err = s.store.WaitRoom(s.life)
 	}
 	// The operator must be able to ask why the room is full.
 	if err == nil && !operator {
