@@ -23,13 +23,13 @@ type applier struct {
 	batch      *pebble.Batch
 	err        error           // The first failure; the batch is then never committed.
 	rows       map[string]*row // Rows touched, written once at the end. Id 0 is absent.
-	liveChange map[int64]int64 // By segment.
+	liveChange map[int64]tally // By segment.
 	added      unflushed
 	scratch    []byte
 }
 
 func newApplier(db *pebble.DB, segments *segmentTable, state applied) *applier {
-	return &applier{db: db, segments: segments, state: state, rows: map[string]*row{}, liveChange: map[int64]int64{}}
+	return &applier{db: db, segments: segments, state: state, rows: map[string]*row{}, liveChange: map[int64]tally{}}
 }
 
 // apply makes a synced group visible.
@@ -49,10 +49,10 @@ func (a *applier) apply(h header, records []byte) error {
 	for number, change := range a.liveChange {
 		live, err := a.segments.liveAfter(number, change)
 		a.check(err)
-		if live == 0 {
+		if live.bytes == 0 {
 			a.delete(numberKey(prefixLive, number, 0))
 		} else {
-			a.set(numberKey(prefixLive, number, 0), appendNumbers(a.scratch[:0], live))
+			a.set(numberKey(prefixLive, number, 0), appendNumbers(a.scratch[:0], live.bytes, live.extents))
 		}
 	}
 	a.state.position = h.next()
@@ -77,6 +77,8 @@ func (a *applier) applyStep(s *step) error {
 		if bytes.Compare(s.key, s.end) < 0 {
 			a.deleteRange(metaKey(s.key), metaKey(s.end))
 		}
+	case opMove:
+		a.move(s)
 	case OpRemove:
 		a.remove(a.row(s.rowKey))
 	default:
@@ -141,9 +143,9 @@ func (a *applier) write(r *row, offset int64, data extent) {
 	for from := offset; from < end; {
 		to := min(end, roundUp(from+1, extentBytes))
 		a.setExtent(r.id, to, data.slice(from-offset, to-offset))
+		a.set(ownerKey(data.segment, r.id, from), nil)
 		from = to
 	}
-	a.liveChange[data.segment] += data.length
 	r.size = max(r.size, end)
 }
 
@@ -158,7 +160,7 @@ func (a *applier) punch(r *row, from, length int64) {
 	a.check(withIterator(a.batch, func(iter *pebble.Iterator) error {
 		return visitExtents(iter, r.id, from, to, func(start int64, e extent) {
 			end := start + e.length
-			a.liveChange[e.segment] -= min(end, to) - max(start, from)
+			a.count(e, -1)
 			if start < from {
 				a.setExtent(r.id, from, e.slice(0, from-start))
 			}
@@ -191,8 +193,13 @@ func (a *applier) clearKeys(r *row, space Space) {
 }
 
 func (a *applier) setExtent(id, end int64, e extent) {
+	a.count(e, 1)
 	a.scratch = e.encode(a.scratch[:0])
 	a.set(extentKey(id, end), a.scratch)
+}
+
+func (a *applier) count(e extent, times int64) {
+	a.liveChange[e.segment] = a.liveChange[e.segment].plus(tally{times * e.length, times})
 }
 
 func (a *applier) set(key, value []byte) { a.check(a.batch.Set(key, value, nil)) }

@@ -20,6 +20,10 @@ const QueueBytes = 32 << 20
 func (s *Store) Submit(txn *Txn, done func(error)) {
 	sub := submission{txn: txn, done: done, at: time.Now()}
 	sub.size, sub.invalid = txn.measure()
+	s.enqueue(sub)
+}
+
+func (s *Store) enqueue(sub submission) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closing {
@@ -35,12 +39,13 @@ func (s *Store) Submit(txn *Txn, done func(error)) {
 	s.queueChanged.Signal()
 }
 
-// WaitRoom blocks while more than QueueBytes are submitted and unfinished. It
-// returns an error if ctx ends first or if the store has stopped.
+// WaitRoom blocks while more than QueueBytes are submitted and unfinished, and
+// while the cleaner is behind. Call it with no lock held that a done callback
+// takes. It returns an error if ctx ends first or if the store has stopped.
 func (s *Store) WaitRoom(ctx context.Context) error {
 	for {
 		s.mu.Lock()
-		if err := s.stoppedLocked(); err != nil || s.queuedBytes <= QueueBytes {
+		if err := s.stoppedLocked(); err != nil || s.hasRoomLocked() {
 			s.mu.Unlock()
 			return err
 		}
@@ -55,6 +60,15 @@ func (s *Store) WaitRoom(ctx context.Context) error {
 		case <-ctx.Done():
 			return ctx.Err()
 		}
+	}
+}
+
+func (s *Store) hasRoomLocked() bool { return s.queuedBytes <= QueueBytes && (!s.paced || s.closing) }
+
+func (s *Store) offerRoomLocked() {
+	if s.room != nil && s.hasRoomLocked() {
+		close(s.room)
+		s.room = nil
 	}
 }
 
@@ -147,7 +161,9 @@ func (s *Store) applyGroup(g *group) error {
 	if err := s.applier.apply(g.header, g.records()); err != nil {
 		return fmt.Errorf("apply group %d: %w", g.header.sequence, err)
 	}
-	s.noteUnflushed(s.applier.added, rolled)
+	spent := g.clientBytes()
+	s.noteUnflushed(s.applier.added, rolled, spent > 0)
+	s.reviewSpace(-spent)
 	return nil
 }
 
@@ -160,10 +176,7 @@ func (s *Store) finishGroup(g *group, err error) {
 	for _, sub := range g.submissions {
 		s.queuedBytes -= sub.size.total()
 	}
-	if s.room != nil && s.queuedBytes <= QueueBytes {
-		close(s.room)
-		s.room = nil
-	}
+	s.offerRoomLocked()
 	s.mu.Unlock()
 	for _, sub := range g.submissions {
 		if sub.done != nil {

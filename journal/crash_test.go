@@ -86,6 +86,8 @@ func crashWorkload(g generator) []*Txn {
 			}
 		}
 		txns[i].Write(named(""), 100, g.data(2*blockBytes))
+		// This outlives its neighbours, so only the cleaner can free its segment.
+		txns[i].Write(named("lasting"), int64(i)*700, g.data(1000))
 		txns[i].Put(counterKey, []byte{byte(i + 1)})
 	}
 	return txns
@@ -132,6 +134,8 @@ func TestPowerCutAtEveryWriteAndAgainInReplay(t *testing.T) {
 				}
 			})
 		}
+		// Its moves are looked up while those transactions are under way.
+		must(t, cleanOldest(s))
 		eventually(t, "the transactions finish", func() bool { return first.acknowledged.Load() == int64(i+3) })
 	}
 	must(t, s.Close())
@@ -154,10 +158,10 @@ func TestPowerCutAtEveryWriteAndAgainInReplay(t *testing.T) {
 		}
 		again += len(second.images)
 	}
-	t.Logf("%d images (%d distinct, %d torn), %d more from replay (%d distinct); %d segments recycled",
-		len(first.images), len(seenOuter), cuts, again, len(seenInner), first.recycled)
-	if cuts == 0 || first.recycled == 0 {
-		t.Fatal("the workload missed torn tails or recycling")
+	t.Logf("%d images (%d distinct, %d torn), %d more from replay (%d distinct); %d segments recycled, %d cleaned",
+		len(first.images), len(seenOuter), cuts, again, len(seenInner), first.recycled, s.cleaned.Load())
+	if cuts == 0 || first.recycled == 0 || s.cleaned.Load() == 0 {
+		t.Fatal("the workload missed torn tails, recycling or cleaning")
 	}
 }
 

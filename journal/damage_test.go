@@ -202,6 +202,7 @@ func FuzzRecords(f *testing.F) {
 	for range 20 {
 		f.Add(appendRecord(nil, g.txn()))
 	}
+	f.Add(appendMoves(nil, []move{{id: 1, data: g.data(9)}, {id: 2, offset: 5, data: g.data(blockBytes)}}))
 	sound := make([]byte, headerBytes)
 	header{kind: kindGroup, recordBytes: 1}.encode(sound)
 	f.Add(sound)
@@ -214,7 +215,7 @@ func FuzzRecords(f *testing.F) {
 		}
 		h := header{position: position{1, blockBytes, 1}, recordBytes: int64(len(records)), bulkBytes: 1 << 20}
 		err := decodeRecords(h, records, func(s *step) error {
-			if e := s.data; s.kind == OpWrite && (e.offset < h.offset || e.offset+e.stored > h.next().offset ||
+			if e := s.data; s.hasData() && (e.offset < h.offset || e.offset+e.stored > h.next().offset ||
 				int64(len(e.sums)) != sumBytes*blockCount(e.stored) || s.offset+s.length > MaxObjectBytes) {
 				t.Fatalf("write %+v is out of bounds", s)
 			}

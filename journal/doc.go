@@ -11,6 +11,8 @@
 //   - At most one group is unsynced, and it shares no block with a synced one.
 //   - A segment number is never used twice. A segment's file is reused only when
 //     the flushed index neither points into it nor replays it, and no Reading pins it.
+//   - The cleaner's copies go through the journal like any write. Applying one
+//     changes where bytes lie and never what a read returns.
 //   - After any failure the store accepts nothing more.
 //
 // Every method of Store may be called from any goroutine.

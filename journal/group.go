@@ -11,7 +11,8 @@ const (
 )
 
 type submission struct {
-	txn     *Txn
+	txn     *Txn // Nil for the cleaner's, which has moves.
+	moves   []move
 	done    func(error)
 	size    footprint
 	invalid error
@@ -33,6 +34,16 @@ type group struct {
 
 func (g *group) records() []byte { return g.head[headerBytes:][:g.header.recordBytes] }
 
+// clientBytes is about how much of the journal the group takes for others than the cleaner.
+func (g *group) clientBytes() (bytes int64) {
+	for _, sub := range g.submissions {
+		if sub.txn != nil {
+			bytes += sub.size.total()
+		}
+	}
+	return roundUp(bytes, blockBytes)
+}
+
 // encode fills in all but the fields of the header that depend on its place.
 func (g *group) encode() {
 	bound := int64(headerBytes)
@@ -49,6 +60,15 @@ func (g *group) encode() {
 	g.header = header{kind: kindGroup}
 	g.vector = append(g.vector, nil)
 	for _, sub := range g.submissions {
+		if sub.txn == nil {
+			head = appendMoves(head, sub.moves)
+			for _, m := range sub.moves {
+				if isBulk(int64(len(m.data))) {
+					g.addBulk(m.data)
+				}
+			}
+			continue
+		}
 		head = appendRecord(head, sub.txn)
 		for i := range sub.txn.Ops {
 			if op := &sub.txn.Ops[i]; op.Kind == OpWrite && isBulk(int64(len(op.Data))) {

@@ -10,15 +10,17 @@ import (
 //
 //	'a'                                                  journal position, next object id
 //	'e' id end                                           extent, by the offset at which it ends
+//	'h' segment id stretch                               owner: this stretch of an object was written there
 //	'k' id space key                                     attribute or omap value
 //	'm' key                                              metadata value
 //	'o' pool shard hash namespace name snap generation   row: id, size, spaces in use, info
-//	's' segment                                          live bytes, if there are any
+//	's' segment                                          live bytes and extents, if there are any
 //
 // Extents and keys hang off the id in the row, so Promote moves only the row.
 const (
 	prefixApplied = 'a'
 	prefixExtent  = 'e'
+	prefixOwner   = 'h'
 	prefixKey     = 'k'
 	prefixMeta    = 'm'
 	prefixRow     = 'o'
@@ -89,6 +91,18 @@ func numberKey(prefix byte, number int64, room int) []byte {
 
 func extentKey(id, end int64) []byte {
 	return bigEndian.AppendUint64(numberKey(prefixExtent, id, 8), uint64(end))
+}
+
+// ownerKey is the same for all offsets in one stretch of extentBytes.
+func ownerKey(segment, id, offset int64) []byte {
+	return bigEndian.AppendUint16(bigEndian.AppendUint64(numberKey(prefixOwner, segment, 8+2), uint64(id)), uint16(offset/extentBytes))
+}
+
+func decodeOwnerKey(key []byte) (owner, error) {
+	if len(key) != 1+8+8+2 {
+		return owner{}, corrupt("malformed owner key %x", key)
+	}
+	return owner{id: int64(bigEndian.Uint64(key[9:])), offset: int64(bigEndian.Uint16(key[17:])) * extentBytes}, nil
 }
 
 const spacePrefixBytes = 1 + 8 + 1

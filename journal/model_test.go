@@ -2,6 +2,7 @@ package journal
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sync/errgroup"
 )
 
 type modelObject struct {
@@ -241,20 +243,27 @@ func TestAgainstModel(t *testing.T) {
 		runModel(t, newGenerator(t, 4, 40<<10), "disk", smallOptions(vfs.NewMem()), 400)
 	})
 	t.Run("real", func(t *testing.T) {
-		opts := Options{Logger: quiet, SegmentBytes: 2 << 20, FlushBytes: 4 << 20}
+		opts := Options{Logger: quiet, SegmentBytes: 1 << 20, FlushBytes: 4 << 20}
 		runModel(t, newGenerator(t, 2, 3*extentBytes), t.TempDir(), opts, 60)
 	})
 }
 
 func runModel(t *testing.T, g generator, dir string, opts Options, rounds int) {
 	s, m := create(t, dir, opts), modelOf()
+	var cleaned int64
 	for range rounds {
 		txns := make([]*Txn, 1+g.IntN(4))
 		for i := range txns {
 			txns[i] = g.txn()
 			m.apply(txns[i])
 		}
-		must(t, commit(s, txns...))
+		// Besides what the store cleans unasked, some cleaning races with these transactions.
+		var cleaning errgroup.Group
+		if g.IntN(3) == 0 {
+			cleaning.Go(func() error { return cleanOldest(s) })
+		}
+		must(t, errors.Join(commit(s, txns...), cleaning.Wait()))
+		cleaned += s.cleaned.Swap(0)
 		if g.IntN(20) == 0 {
 			must(t, s.Close())
 			s = open(t, dir, opts)
@@ -268,6 +277,10 @@ func runModel(t *testing.T, g generator, dir string, opts Options, rounds int) {
 				t.Fatalf("%v: wrong data in %v", o, ranges)
 			}
 		}
+	}
+	checkAccounts(t, s)
+	if t.Logf("%d segments cleaned", cleaned); cleaned == 0 {
+		t.Fatal("the workload missed cleaning")
 	}
 	if s.TailCut() {
 		t.Fatal("a tail was cut with no crash")

@@ -3,6 +3,8 @@ package journal
 import (
 	"fmt"
 	"time"
+
+	"github.com/cockroachdb/pebble/v2"
 )
 
 const (
@@ -13,7 +15,8 @@ const (
 	maxIndexBytes = indexMemtableBytes * 7 / 8
 
 	reclaimInterval = time.Second
-	// idleIntervals without a write give the spares back to the file system.
+	// idleIntervals without a client's write give the spares back to the file
+	// system, and have the segments cleaned that are mostly garbage.
 	idleIntervals = 3
 )
 
@@ -30,16 +33,15 @@ func (u *unflushed) add(other unflushed, times int64) {
 	u.tombstones += times * other.tombstones
 }
 
-func (s *Store) noteUnflushed(added unflushed, rolled bool) {
+func (s *Store) noteUnflushed(added unflushed, rolled, byClient bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.unflushed.add(added, 1)
-	s.idle = 0
+	if byClient {
+		s.idle = 0
+	}
 	if rolled || s.flushDueLocked() {
-		select {
-		case s.wake <- struct{}{}:
-		default:
-		}
+		nudge(s.wake)
 	}
 }
 
@@ -67,7 +69,7 @@ func (s *Store) reclaimLoop() {
 	for {
 		tick := false
 		select {
-		case <-s.stopReclaim:
+		case <-s.stop:
 			return
 		case <-s.failed:
 			return
@@ -79,6 +81,7 @@ func (s *Store) reclaimLoop() {
 			s.fail(err)
 		}
 		s.measureDisk()
+		s.reviewSpace(0)
 	}
 }
 
@@ -87,15 +90,19 @@ func (s *Store) reclaim(tick bool) error {
 	if tick {
 		s.idle++
 	}
-	due, busy := s.flushDueLocked(), s.idle < idleIntervals
+	due, busy := s.flushDueLocked() || s.pressure().flush, s.idle < idleIntervals
+	if tick && (s.starved || s.idle == idleIntervals) {
+		nudge(s.wakeCleaner)
+	}
 	s.mu.Unlock()
 
-	// Dead segments alone force a flush only on a tick, to keep flushes few.
+	// Dead segments alone force a flush only on a tick or under pressure, to keep flushes few.
 	s.dead = append(s.dead, s.segments.takeDead()...)
 	if due || tick && len(s.dead) > 0 {
 		if err := s.flush(); err != nil {
 			return err
 		}
+		nudge(s.wakeCleaner)
 	}
 	if err := s.retireUnpinned(busy); err != nil || busy {
 		return err
@@ -108,9 +115,15 @@ func (s *Store) flush() error {
 	s.mu.Lock()
 	covered := s.unflushed
 	s.mu.Unlock()
+	for _, seg := range s.dead {
+		if err := s.db.DeleteRange(numberKey(prefixOwner, seg.number, 0), numberKey(prefixOwner, seg.number+1, 0), pebble.NoSync); err != nil {
+			return indexError(err)
+		}
+	}
 	if err := s.flushIndex(); err != nil {
 		return err
 	}
+	s.segments.release(s.dead)
 	s.reusable, s.dead = append(s.reusable, s.dead...), nil
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -121,6 +134,10 @@ func (s *Store) flush() error {
 
 func (s *Store) retireUnpinned(recycle bool) error {
 	var pinned []*segment
+	var spareBytes int64
+	if recycle {
+		spareBytes = spareSegments * s.options.SegmentBytes
+	}
 	for _, seg := range s.reusable {
 		// This waits out any Pin that saw the index before the segment died.
 		s.pinning.Lock()
@@ -128,7 +145,7 @@ func (s *Store) retireUnpinned(recycle bool) error {
 		s.pinning.Unlock()
 		if !forgotten {
 			pinned = append(pinned, seg)
-		} else if err := s.segments.retire(seg, recycle && seg.size <= 2*s.options.SegmentBytes); err != nil {
+		} else if err := s.segments.retire(seg, 2*s.options.SegmentBytes, spareBytes); err != nil {
 			return fmt.Errorf("release segment %d: %w", seg.number, err)
 		}
 	}

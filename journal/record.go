@@ -14,7 +14,7 @@ import (
 // The object is its index key, or empty for the same object as the step before.
 // A write has a CRC32C for each block of its data. Data shorter than a block
 // follows in place; the rest is in the group's bulk area, in the order of the
-// steps. Records thus say whose every piece of data in a segment is.
+// steps. The cleaner's records hold moves instead; see move.go.
 
 type fieldSet uint8
 
@@ -81,10 +81,7 @@ func appendArguments(b []byte, op *Op) []byte {
 		b = appendNumbers(b, op.Offset)
 	}
 	if op.Kind == OpWrite {
-		b = appendSums(appendNumbers(b, int64(len(op.Data))), op.Data)
-		if !isBulk(int64(len(op.Data))) {
-			b = append(b, op.Data...)
-		}
+		b = appendData(b, op.Data)
 	} else if has&hasLength != 0 {
 		b = appendNumbers(b, op.Length)
 	}
@@ -100,6 +97,13 @@ func appendArguments(b []byte, op *Op) []byte {
 	return b
 }
 
+func appendData(b, data []byte) []byte {
+	if b = appendSums(appendNumbers(b, int64(len(data))), data); !isBulk(int64(len(data))) {
+		b = append(b, data...)
+	}
+	return b
+}
+
 // step is a decoded Op. Its slices point into the records.
 type step struct {
 	kind            OpKind
@@ -107,8 +111,12 @@ type step struct {
 	space           Space
 	offset, length  int64
 	key, end, value []byte
-	data            extent // Where a write's data is.
+	data            extent   // Where a write's data is.
+	id              int64    // Of a move's object.
+	seen            position // How far the index had got when a move's data was looked up.
 }
+
+func (s *step) hasData() bool { return s.kind == OpWrite || s.kind == opMove }
 
 // decodeRecords visits each step of a group. It allocates nothing that a stored
 // length could make large. Both live writes and replay are applied through it,
@@ -124,7 +132,7 @@ func decodeRecords(h header, records []byte, visit func(*step) error) error {
 			continue
 		}
 		s.decodeFields(&r)
-		if s.kind == OpWrite && !r.bad {
+		if s.hasData() && !r.bad {
 			s.data = extent{segment: h.segment, offset: bulk, stored: s.length, length: s.length}
 			s.data.sums = r.take(sumBytes * blockCount(s.length))
 			if isBulk(s.length) {
@@ -145,6 +153,10 @@ func decodeRecords(h header, records []byte, visit func(*step) error) error {
 }
 
 func (s *step) decodeFields(r *fieldReader) {
+	if s.kind == opMove {
+		s.decodeMove(r)
+		return
+	}
 	has := s.kind.fields()
 	if has&hasObject != 0 {
 		if key := r.bytes(maxRowKeyBytes); len(key) > 0 {

@@ -82,16 +82,16 @@ func (s *Store) loadIndexState() error {
 		return err
 	}
 	s.applier = newApplier(s.db, s.segments, state)
-	live := map[int64]int64{}
+	live := map[int64]tally{}
 	var damage error
 	err = withIterator(s.db, func(iter *pebble.Iterator) error {
 		return visitRange(iter, []byte{prefixLive}, []byte{prefixLive + 1}, func(key, value []byte) bool {
 			r := fieldReader{rest: value}
-			if bytes := r.number(math.MaxInt64); r.bad || len(key) != 9 {
+			if count := (tally{r.number(math.MaxInt64), r.number(math.MaxInt64)}); r.bad || len(key) != 9 {
 				damage = corrupt("malformed count of live bytes %x", key)
 			} else {
 				number := int64(bigEndian.Uint64(key[1:]))
-				live[number], damage = s.segments.liveAfter(number, bytes)
+				live[number], damage = s.segments.liveAfter(number, count)
 			}
 			return damage == nil
 		})

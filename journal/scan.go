@@ -99,7 +99,7 @@ func (c *segmentScan) readGroup(h header) (records []byte, sound bool, err error
 	}
 	sound = true
 	err = decodeRecords(h, records, func(s *step) error {
-		if s.kind != OpWrite || !isBulk(s.length) {
+		if !s.hasData() || !isBulk(s.length) {
 			return nil
 		}
 		for from := int64(0); sound && from < s.length; from += scanWindowBytes {

@@ -16,15 +16,17 @@ const (
 	spareSuffix   = ".spare" // Holds nothing that is needed.
 
 	maxIdleFiles = 256
-	maxSpares    = 8
 )
 
 type segment struct {
 	number int64
 	size   int64 // On the disk.
-	live   int64 // The sum of the lengths of the extents that point here.
+	live   tally
 	pins   int
 	file   vfs.File // For reads; opened on demand, and closed only while unpinned.
+
+	released bool  // Its death is durable.
+	retryAt  int64 // The cleaner leaves it alone until this segment is written.
 }
 
 // segmentTable knows the segment files and who needs them. It does no I/O with
@@ -41,6 +43,7 @@ type segmentTable struct {
 	applying  int64 // The segment of the last group applied.
 	liveBytes int64
 	usedBytes int64
+	sum       space
 }
 
 func newSegmentTable(fs vfs.FS, dir string) *segmentTable {
@@ -92,29 +95,38 @@ func (t *segmentTable) grow(number, size int64) {
 	seg.size = max(seg.size, size)
 }
 
-func (t *segmentTable) liveAfter(number, change int64) (int64, error) {
+func (t *segmentTable) liveAfter(number int64, change tally) (tally, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	seg := t.all[number]
 	if seg == nil {
-		return 0, corrupt("segment %d holds live data and is missing", number)
+		return tally{}, corrupt("segment %d holds live data and is missing", number)
 	}
-	if seg.live+change < 0 {
-		return 0, corrupt("more is freed in segment %d than was live", number)
+	live := seg.live.plus(change)
+	if live.bytes < 0 {
+		return tally{}, corrupt("more is freed in segment %d than was live", number)
 	}
-	return seg.live + change, nil
+	return live, nil
 }
 
 // noteApplied follows a commit to the index, so that any flush which starts
 // after a segment is seen to be dead covers the change that killed it.
-func (t *segmentTable) noteApplied(applying int64, liveChange map[int64]int64) {
+func (t *segmentTable) noteApplied(applying int64, liveChange map[int64]tally) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.applying = applying
+	if t.applying != applying {
+		t.applying, t.sum = applying, space{}
+		for _, seg := range t.all {
+			t.countLocked(seg, 1)
+		}
+	}
 	for number, change := range liveChange {
 		seg := t.all[number]
-		t.liveBytes += change
-		if seg.live += change; seg.live == 0 {
+		t.liveBytes += change.bytes
+		t.countLocked(seg, -1)
+		seg.live = seg.live.plus(change)
+		t.countLocked(seg, 1)
+		if seg.live.bytes == 0 {
 			t.empty[number] = seg
 		} else {
 			delete(t.empty, number)
@@ -205,16 +217,20 @@ func (t *segmentTable) forget(seg *segment) bool {
 	return true
 }
 
-// retire makes a forgotten segment's file a spare, or deletes it. Neither needs
-// a sync: should the old name come back, the index says that it is dead.
-func (t *segmentTable) retire(seg *segment, recycle bool) error {
+// retire makes a forgotten segment's file a spare, or deletes it if it or the
+// spares together would be too large. Neither needs a sync:
+// should the old name come back, the index says that it is dead.
+func (t *segmentTable) retire(seg *segment, maxBytes, maxSpareBytes int64) error {
 	if seg.file != nil {
 		seg.file.Close()
 	}
 	t.mu.Lock()
-	recycle = recycle && len(t.spares) < maxSpares
+	spareBytes := seg.size
+	for _, spare := range t.spares {
+		spareBytes += spare.size
+	}
 	t.mu.Unlock()
-	if !recycle {
+	if seg.size > maxBytes || spareBytes > maxSpareBytes {
 		return t.fs.Remove(t.path(seg.number, segmentSuffix))
 	}
 	if err := t.fs.Rename(t.path(seg.number, segmentSuffix), t.path(seg.number, spareSuffix)); err != nil {

@@ -58,12 +58,15 @@ type Store struct {
 	reusable []*segment // Waiting for their pins to go.
 
 	wake         chan struct{}
-	stopReclaim  chan struct{}
+	wakeCleaner  chan struct{}
+	stop         chan struct{} // Ends reclaimLoop and cleanLoop.
+	cleanerEnded chan struct{}
 	reclaimEnded chan struct{}
 	failed       chan struct{}
 	pinning      sync.RWMutex // Read-held from a look-up of extents until they are pinned.
 	reads        sync.WaitGroup
 	tailCut      atomic.Bool
+	cleaned      atomic.Int64 // Segments that the cleaner has emptied.
 	closeOnce    sync.Once
 	closeErr     error
 
@@ -77,7 +80,10 @@ type Store struct {
 	room         chan struct{} // Closed when the queue has room; nil if nobody waits.
 	committers   int
 	unflushed    unflushed
-	idle         int // Ticks since the last group.
+	idle         int   // Ticks since a client's last transaction.
+	credit       int64 // What writers may add while the store is over its limit.
+	paced        bool  // Writers wait for the cleaner.
+	starved      bool  // The file system has no room for the cleaner's copies.
 	measured     Usage
 	failure      error
 	closing      bool // No more transactions.
@@ -90,7 +96,9 @@ func newStore(dir string, opts Options) *Store {
 		dir: dir, options: opts, fs: opts.FS, logger: opts.Logger.With("disk", dir),
 		segments:     newSegmentTable(opts.FS, opts.FS.PathJoin(dir, segmentDir)),
 		wake:         make(chan struct{}, 1),
-		stopReclaim:  make(chan struct{}),
+		wakeCleaner:  make(chan struct{}, 1),
+		stop:         make(chan struct{}),
+		cleanerEnded: make(chan struct{}),
 		reclaimEnded: make(chan struct{}),
 		failed:       make(chan struct{}),
 	}
@@ -112,6 +120,8 @@ func Open(dir string, opts Options) (*Store, error) {
 	go s.commitLoop()
 	go s.commitLoop()
 	go s.reclaimLoop()
+	go s.cleanLoop()
+	s.reviewSpace(0)
 	return s, nil
 }
 
@@ -174,6 +184,7 @@ func (s *Store) Close() error {
 	s.closeOnce.Do(func() {
 		s.mu.Lock()
 		s.closing = true
+		s.offerRoomLocked()
 		s.queueChanged.Broadcast()
 		for s.committers > 0 {
 			s.drained.Wait()
@@ -181,7 +192,8 @@ func (s *Store) Close() error {
 		s.closed = true
 		s.mu.Unlock()
 		s.reads.Wait()
-		close(s.stopReclaim)
+		close(s.stop)
+		<-s.cleanerEnded
 		<-s.reclaimEnded
 		err := s.Err()
 		if err == nil {

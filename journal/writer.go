@@ -38,7 +38,8 @@ type writer struct {
 
 // append returns once the group is synced.
 func (w *writer) append(g *group) error {
-	if w.offset >= w.segmentBytes {
+	// A reused file may be longer than a segment. Left empty, its end would be garbage from the start.
+	if w.offset >= max(w.segmentBytes, w.written-w.written/16-blockBytes) {
 		if err := w.roll(); err != nil {
 			return fmt.Errorf("start a segment: %w", err)
 		}

@@ -1,0 +1,108 @@
+package journal
+
+import (
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"strings"
+	"testing"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+// reserveSegments is the reserve that docs/journal.md states.
+const reserveSegments = 20
+
+// churn overwrites a data set, heeding WaitRoom, and watches the space in use.
+type churn struct {
+	store     *Store
+	liveBytes int64
+	depth     int
+	peak      int64
+}
+
+func (c *churn) write(t testing.TB, size, count int64, place func(i int64) int64) {
+	data, slots := filled(1, int(size)), make(chan struct{}, c.depth)
+	for i := range count {
+		slots <- struct{}{}
+		must(t, c.store.WaitRoom(t.Context()))
+		at := place(i) * size
+		c.store.Submit(writing(fmt.Sprint(at/benchObjectBytes), at%benchObjectBytes, data), func(error) { <-slots })
+		c.peak = max(c.peak, c.store.Usage().Used)
+	}
+	must(t, commit(c.store, &Txn{}))
+}
+
+func (c *churn) inOrder(t testing.TB, size, passes int64) {
+	c.write(t, size, passes*c.liveBytes/size, func(i int64) int64 { return i % (c.liveBytes / size) })
+}
+
+func (c *churn) atRandom(t testing.TB, random *rand.Rand, size, passes int64) {
+	c.write(t, size, passes*c.liveBytes/size, func(int64) int64 { return random.Int64N(c.liveBytes / size) })
+}
+
+func TestRandomOverwritesStayWithinTheBound(t *testing.T) {
+	for size, depth := range map[int64]int{4 << 10: 64, 64 << 10: 4} {
+		t.Run(fmt.Sprint(size), func(t *testing.T) {
+			opts := Options{FS: vfs.NewMem(), Logger: quiet, SegmentBytes: 512 << 10}
+			c := churn{store: create(t, "disk", opts), liveBytes: 16 << 20, depth: depth}
+			c.inOrder(t, size, 1)
+			c.atRandom(t, newGenerator(t, 0, 0).Rand, size, 10)
+			bound := c.liveBytes*13/10 + reserveSegments*opts.SegmentBytes
+			if t.Logf("at most %d bytes were used of %d allowed", c.peak, bound); c.peak > bound {
+				t.Fatal("the store outgrew its bound")
+			}
+			checkAccounts(t, c.store)
+		})
+	}
+}
+
+func TestSequentialWritesAreNotCopied(t *testing.T) {
+	c := churn{store: create(t, "disk", largeSegments(vfs.NewMem())), liveBytes: 16 << 20, depth: 4}
+	c.inOrder(t, 128<<10, 5)
+	if cleaned := c.store.cleaned.Load(); cleaned != 0 {
+		t.Fatalf("%d segments were cleaned", cleaned)
+	}
+}
+
+// writtenBytes is what the kernel has counted as sent to disks by this process.
+func writtenBytes(b *testing.B) (written int64) {
+	counters, err := os.ReadFile("/proc/self/io")
+	must(b, err)
+	_, rest, _ := strings.Cut(string(counters), "\nwrite_bytes:")
+	_, err = fmt.Sscan(rest, &written)
+	must(b, err)
+	return written
+}
+
+// An operation is one pass over the data set.
+func BenchmarkSpace(b *testing.B) {
+	for _, w := range []struct {
+		name                     string
+		size, live, segmentBytes int64
+		depth                    int
+	}{
+		{"sequential/4MiB", 4 << 20, 1 << 30, 32 << 20, 4},
+		{"random/256KiB", 256 << 10, 1 << 30, 32 << 20, 128},
+		{"random/4KiB", 4 << 10, 128 << 20, 4 << 20, 1024},
+	} {
+		b.Run(w.name, func(b *testing.B) {
+			s := create(b, b.TempDir(), Options{Logger: quiet, SegmentBytes: w.segmentBytes})
+			c := churn{store: s, liveBytes: w.live, depth: 1}
+			c.inOrder(b, benchObjectBytes, 1)
+			c.depth = w.depth
+			before := writtenBytes(b)
+			b.SetBytes(w.live)
+			for random := rand.New(rand.NewPCG(1, 2)); b.Loop(); {
+				if strings.HasPrefix(w.name, "random") {
+					c.atRandom(b, random, w.size, 1)
+				} else {
+					c.inOrder(b, w.size, 1)
+				}
+			}
+			b.ReportMetric(float64(writtenBytes(b)-before)/float64(int64(b.N)*w.live), "written/submitted")
+			b.ReportMetric(float64(c.peak)/float64(w.live), "peak/live")
+			b.ReportMetric((float64(c.peak)-1.3*float64(w.live))/float64(w.segmentBytes), "reserve-segments")
+		})
+	}
+}
