@@ -116,6 +116,7 @@ func verify(t *testing.T, fs vfs.FS, acknowledged int64, models []*model, opened
 }
 
 func TestPowerCutAtEveryWriteAndAgainInReplay(t *testing.T) {
+	t.Parallel()
 	g := newGenerator(t, 2, 12<<10)
 	txns := crashWorkload(g)
 	var models []*model

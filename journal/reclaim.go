@@ -115,10 +115,8 @@ func (s *Store) flush() error {
 	s.mu.Lock()
 	covered := s.unflushed
 	s.mu.Unlock()
-	for _, seg := range s.dead {
-		if err := s.db.DeleteRange(numberKey(prefixOwner, seg.number, 0), numberKey(prefixOwner, seg.number+1, 0), pebble.NoSync); err != nil {
-			return indexError(err)
-		}
+	if err := s.dropOwnerKeys(s.dead); err != nil {
+		return indexError(err)
 	}
 	if err := s.flushIndex(); err != nil {
 		return err
@@ -130,6 +128,18 @@ func (s *Store) flush() error {
 	s.unflushed.add(covered, -1)
 	s.flushed.Broadcast()
 	return nil
+}
+
+// dropOwnerKeys needs no record: if a crash undoes it, the segments are found dead again.
+func (s *Store) dropOwnerKeys(dead []*segment) error {
+	batch := s.db.NewBatch()
+	defer batch.Close()
+	for _, seg := range dead {
+		if err := batch.DeleteRange(numberKey(prefixOwner, seg.number, 0), numberKey(prefixOwner, seg.number+1, 0), nil); err != nil {
+			return err
+		}
+	}
+	return batch.Commit(pebble.NoSync)
 }
 
 func (s *Store) retireUnpinned(recycle bool) error {

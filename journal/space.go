@@ -119,10 +119,10 @@ func (s *Store) reviewSpace(earned int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	p := s.pressure()
-	if s.credit = min(s.credit+earned, s.options.SegmentBytes); !p.over {
+	if s.credit = min(s.credit+earned, s.options.SegmentBytes); !p.over || s.starved {
 		s.credit = 0
 	}
-	s.paced = p.over && s.credit <= 0 && !s.starved
+	s.paced = p.over && !s.starved && s.credit <= 0
 	s.offerRoomLocked()
 	if p.flush {
 		nudge(s.wake)

@@ -1,13 +1,16 @@
 package journal
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 )
 
 // reserveSegments is the reserve that docs/journal.md states.
@@ -15,17 +18,20 @@ const reserveSegments = 20
 
 // churn overwrites a data set, heeding WaitRoom, and watches the space in use.
 type churn struct {
-	store     *Store
-	liveBytes int64
-	depth     int
-	peak      int64
+	store       *Store
+	liveBytes   int64
+	depth       int
+	peak        int64
+	longestWait time.Duration
 }
 
 func (c *churn) write(t testing.TB, size, count int64, place func(i int64) int64) {
 	data, slots := filled(1, int(size)), make(chan struct{}, c.depth)
 	for i := range count {
 		slots <- struct{}{}
+		began := time.Now()
 		must(t, c.store.WaitRoom(t.Context()))
+		c.longestWait = max(c.longestWait, time.Since(began))
 		at := place(i) * size
 		c.store.Submit(writing(fmt.Sprint(at/benchObjectBytes), at%benchObjectBytes, data), func(error) { <-slots })
 		c.peak = max(c.peak, c.store.Usage().Used)
@@ -65,6 +71,33 @@ func TestSequentialWritesAreNotCopied(t *testing.T) {
 	}
 }
 
+// A large removal leaves a store far over its limit. Writers must not wait for all of it to be cleaned.
+func TestWritersGoOnWhileTheCleanerCatchesUp(t *testing.T) {
+	permits := make(chan struct{})
+	s := create(t, "disk", largeSegments(watch(vfs.NewMem(), func(op errorfs.Op) error {
+		if op.Kind == errorfs.OpFileReadAt && op.Path != segmentPath(1) && strings.Contains(op.Path, segmentDir) {
+			<-permits
+		}
+		return nil
+	})))
+	defer close(permits)
+	// The first segment is left with the least, so it is the one cleaned first.
+	removal := &Txn{}
+	for i := range int64(2 * paceSegments) {
+		must(t, commit(s, writing(fmt.Sprint(i), 0, filled(1, 1<<20))))
+		removal.Truncate(named(fmt.Sprint(i)), (1+i)*blockBytes)
+	}
+	must(t, commit(s, removal))
+	must(t, returning(t, func() error { return s.WaitRoom(t.Context()) }))
+	if !s.pressure().over {
+		t.Fatal("the store is no longer over its limit")
+	}
+	must(t, commit(s, writing("more", 0, filled(1, 1<<20))))
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	wantError(t, s.WaitRoom(ctx), context.Canceled)
+}
+
 // writtenBytes is what the kernel has counted as sent to disks by this process.
 func writtenBytes(b *testing.B) (written int64) {
 	counters, err := os.ReadFile("/proc/self/io")
@@ -83,8 +116,9 @@ func BenchmarkSpace(b *testing.B) {
 		depth                    int
 	}{
 		{"sequential/4MiB", 4 << 20, 1 << 30, 32 << 20, 4},
+		{"sequential/256KiB", 256 << 10, 256 << 20, 32 << 20, 1},
 		{"random/256KiB", 256 << 10, 1 << 30, 32 << 20, 128},
-		{"random/4KiB", 4 << 10, 128 << 20, 4 << 20, 1024},
+		{"random/4KiB", 4 << 10, 256 << 20, 2 << 20, 1024},
 	} {
 		b.Run(w.name, func(b *testing.B) {
 			s := create(b, b.TempDir(), Options{Logger: quiet, SegmentBytes: w.segmentBytes})
@@ -101,6 +135,7 @@ func BenchmarkSpace(b *testing.B) {
 				}
 			}
 			b.ReportMetric(float64(writtenBytes(b)-before)/float64(int64(b.N)*w.live), "written/submitted")
+			b.ReportMetric(c.longestWait.Seconds(), "longest-wait-s")
 			b.ReportMetric(float64(c.peak)/float64(w.live), "peak/live")
 			b.ReportMetric((float64(c.peak)-1.3*float64(w.live))/float64(w.segmentBytes), "reserve-segments")
 		})

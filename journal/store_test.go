@@ -177,6 +177,7 @@ func TestHungDisk(t *testing.T) {
 }
 
 func TestSpaceComesBackOnceUnpinned(t *testing.T) {
+	t.Parallel()
 	fs := vfs.NewMem()
 	s := create(t, "disk", smallOptions(fs))
 	must(t, commit(s, writing("a", 0, filled(1, 32<<10))))
