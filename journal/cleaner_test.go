@@ -204,8 +204,8 @@ func TestCleaningMoreThanOneBatch(t *testing.T) {
 	must(t, commit(s, txn))
 	finishSegment(t, s)
 	must(t, cleanOldest(s))
-	if s.cleaned.Load() != 1 {
-		t.Fatal("the segment was not emptied")
+	if live, _ := s.segments.liveAfter(1, tally{}); live.bytes != 0 {
+		t.Fatalf("%d bytes were not moved", live.bytes)
 	}
 	modelOf(txn).check(t, s)
 	checkAccounts(t, s)
