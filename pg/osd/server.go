@@ -1,8 +1,10 @@
 package osd
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"shoal/cluster/auth"
 	"shoal/cluster/codec"
@@ -21,6 +23,9 @@ const (
 	leastRequestWeight = 16 << 10
 	// replyBacklog is how far a client may fall behind with its replies before we stop reading from it.
 	replyBacklog = 16 << 20
+	// peerPatience bounds how long one message from an OSD waits for the journal. A disk that is busy cleaning
+	// then still acknowledges something, and is not taken for hung. The sender's window bounds what gets in.
+	peerPatience = 2 * time.Second
 )
 
 // server handles the connections that others make to us.
@@ -77,9 +82,10 @@ func (s server) takePeerMessage(conn *transport.Conn, frame transport.Frame) err
 		return err
 	}
 	if frame.Payload != nil {
-		if err := s.store.WaitRoom(s.life); err != nil {
-			return err
-		}
+		// A failed store ends the daemon by itself, so running out of patience is the only error that matters.
+		patience, cancel := context.WithTimeout(s.life, peerPatience)
+		_ = s.store.WaitRoom(patience)
+		cancel()
 	}
 	s.event(func(now pg.Time) { s.node.Receive(now, from, message, frame.Payload) })
 	return nil
