@@ -245,21 +245,25 @@ func (p *PG) takeLacks(from osdmap.OSDID, has *listed) {
 
 // servePull runs on the source. A copy that cannot be read is as good as none.
 func (p *PG) servePull(wanted want) {
-	term, primary := p.term, p.lifeOf(p.place.Primary)
-	self := p.node.upFrom
+	term, upFrom := p.term, p.node.upFrom
 	p.cutPiece(wanted, func(cut *piece, data *buffer.Buffer, err error) {
+		if p.term != term || p.node.upFrom != upFrom {
+			return
+		}
+		if err == nil {
+			p.sendRepair(p.place.Primary, repairBody{Pulled: cut}, data)
+			return
+		}
+		has := &listed{Object: wanted.Object}
 		switch {
-		case p.term != term || p.node.upFrom != self:
-		case err == nil:
-			p.sendRepair(primary.osd, repairBody{Pulled: cut}, data)
 		case p.purging:
-			p.sendRepair(primary.osd, repairBody{Lacks: &listed{Object: wanted.Object}}, nil)
+			// Whatever is still here is about to go, so it is not offered.
 		case errors.Is(err, errOtherVersion):
-			p.sendRepair(primary.osd, repairBody{Lacks: &listed{wanted.Object, p.statObject(wanted.Object).Version}}, nil)
+			has.Version = p.statObject(wanted.Object).Version
 		default:
 			p.trace(MarkDamaged, "%s: %v", wanted.Object, err)
-			p.sendRepair(primary.osd, repairBody{Lacks: &listed{Object: wanted.Object}}, nil)
 		}
+		p.sendRepair(p.place.Primary, repairBody{Lacks: has}, nil)
 	})
 }
 
