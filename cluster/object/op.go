@@ -10,8 +10,9 @@ import "shoal/cluster/buffer"
 //
 // An Op is submitted once. It keeps the values given to it, which must not change until it completes.
 type Op struct {
-	steps []Step
-	data  []*buffer.Buffer
+	steps      []Step
+	data       []*buffer.Buffer
+	reclaiming bool
 }
 
 // NewOp starts an operation.
@@ -19,6 +20,16 @@ func NewOp() *Op { return new(Op) }
 
 // Steps returns the steps so far. A step's index is also that of its Output.
 func (op *Op) Steps() []Step { return op.steps }
+
+// Reclaiming marks the operation as a step towards freeing space, such as the record of an intent to delete.
+// It may then use the room that a full disk keeps in reserve, and ignores quotas. It adds no step.
+func (op *Op) Reclaiming() *Op {
+	op.reclaiming = true
+	return op
+}
+
+// IsReclaiming reports whether Reclaiming was called.
+func (op *Op) IsReclaiming() bool { return op.reclaiming }
 
 // TakeData hands over the references to the data of the writes and appends.
 func (op *Op) TakeData() []*buffer.Buffer {

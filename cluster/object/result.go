@@ -24,6 +24,11 @@ const (
 	// ErrUncertain means that a change was resent so late that its PG no longer knows whether it
 	// happened. It happened once or not at all.
 	ErrUncertain
+	// ErrNoSpace means that a disk which holds the object is full, and ErrQuota that its pool is at its quota.
+	ErrNoSpace
+	ErrQuota
+	// ErrFenced means that the operation's session has ended, or that its client is blocklisted.
+	ErrFenced
 )
 
 var codeTexts = map[Code]string{
@@ -36,6 +41,9 @@ var codeTexts = map[Code]string{
 	ErrNoPool:    "no such pool",
 	ErrDenied:    "permission denied",
 	ErrUncertain: "the change may or may not have happened",
+	ErrNoSpace:   "no space is left",
+	ErrQuota:     "the pool is at its quota",
+	ErrFenced:    "the client is blocklisted",
 }
 
 func (c Code) Error() string {

@@ -60,6 +60,8 @@ type Report struct {
 	UsedBytes uint64   `msgpack:"used"`
 	FreeBytes uint64   `msgpack:"free"`
 	PGs       []PGStat `msgpack:"pgs"`
+	// FileSystem is the same for OSDs that share their free space, and differs for all others.
+	FileSystem string `msgpack:"file_system"`
 	// Counters since the process started.
 	Reads            uint64 `msgpack:"reads"`
 	Writes           uint64 `msgpack:"writes"`
@@ -115,12 +117,17 @@ const (
 	BackfillTooFull
 	ForcedRecovery
 	ForcedBackfill
+	Scrubbing
+	Deep
+	Inconsistent
+	Repair
 )
 
 var stateNames = []string{
 	"stale", "creating", "peering", "activating", "active", "peered", "clean", "down", "incomplete",
 	"recovery_wait", "recovering", "recovery_unfound", "undersized", "degraded", "remapped",
 	"backfill_wait", "backfilling", "backfill_toofull", "forced_recovery", "forced_backfill",
+	"scrubbing", "deep", "inconsistent", "repair",
 }
 
 // Has reports whether any of the given conditions holds.

@@ -36,6 +36,11 @@ type Request struct {
 	// Time is the client's clock in Unix nanoseconds, kept as the object's modification time. A resend repeats it.
 	Time int64 `msgpack:"t"`
 
+	// Session, unless zero, must be live for the request to be carried out.
+	Session osdmap.SessionID `msgpack:"n"`
+	// Reclaiming is object.Op.IsReclaiming.
+	Reclaiming bool `msgpack:"m"`
+
 	Command *Command `msgpack:"c"`
 }
 
@@ -78,37 +83,4 @@ type Reply struct {
 // Resume tells a client that was asked to back off that a PG is worth trying again.
 type Resume struct {
 	PG osdmap.PGID `msgpack:"g"`
-}
-
-// CommandKind says what a Command asks of a PG.
-type CommandKind uint8
-
-// The numbers are part of the wire format.
-const (
-	// ListObjects returns a Listing of the objects of one namespace.
-	ListObjects CommandKind = iota + 1
-	// Query reports the PG's state, info, peers, past intervals and unfound objects.
-	Query
-	// RevertUnfound and DeleteUnfound give up on unfound objects, and report {"objects": N}.
-	RevertUnfound
-	DeleteUnfound
-	ForceRecovery
-	CancelForceRecovery
-	ForceBackfill
-	CancelForceBackfill
-)
-
-// Command is a request about a PG as a whole.
-type Command struct {
-	Kind CommandKind `msgpack:"t"`
-	// Namespace and After are for ListObjects. After is the Next of the page before.
-	Namespace string       `msgpack:"s"`
-	After     *object.Name `msgpack:"a"`
-}
-
-// Listing is one page of a PG's objects, in the order of their hashes.
-type Listing struct {
-	Names []string `msgpack:"n"`
-	// Next is nil on the last page.
-	Next *object.Name `msgpack:"x"`
 }

@@ -148,3 +148,7 @@ func parseShare(text string) (crush.Weight, error) {
 	}
 	return weight, nil
 }
+
+func (a *app) offlineCommands() []*cobra.Command {
+	return []*cobra.Command{a.crushCommand()}
+}

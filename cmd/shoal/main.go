@@ -110,10 +110,11 @@ func (a *app) rootCommand() *cobra.Command {
 			root.AddCommand(command)
 		}
 	}
-	section("This machine", a.upCommand(), a.downCommand(), a.daemonCommand(), a.diskCommand(), a.mountCommand(), a.umountCommand())
-	section("The cluster", status, a.healthCommand(), a.waitCommand(), a.osdCommand(), a.pgCommand(), a.configCommand())
-	section("Data", a.objectCommand())
-	section("Offline", a.crushCommand(), a.versionCommand())
+	section("This machine", append(a.machineCommands(), a.mountCommand(), a.umountCommand())...)
+	section("The cluster", slices.Concat([]*cobra.Command{status}, a.clusterCommands(), []*cobra.Command{a.pgCommand()})...)
+	section("Members and credentials", append(a.nodeCommands(), a.accessCommands()...)...)
+	section("Data", append(a.objectCommands(), a.fileCommands()...)...)
+	section("Offline", append(a.offlineCommands(), a.versionCommand())...)
 	root.AddCommand(a.runCommand())
 	root.SetCompletionCommandGroupID("Offline")
 	root.SetHelpCommandGroupID("Offline")

@@ -77,3 +77,7 @@ func (a *app) umountCommand() *cobra.Command {
 	command.Aliases = []string{"unmount"}
 	return command
 }
+
+func (a *app) fileCommands() []*cobra.Command {
+	return []*cobra.Command{}
+}

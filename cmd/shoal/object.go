@@ -133,3 +133,7 @@ func (o *objectCommands) remove(ctx context.Context, t target, others []string) 
 	}
 	return errors.Join(failures...)
 }
+
+func (a *app) objectCommands() []*cobra.Command {
+	return []*cobra.Command{a.objectCommand()}
+}

@@ -175,3 +175,7 @@ func (a *app) writeHealth(health monclient.Health, detail bool) {
 		}
 	}
 }
+
+func (a *app) clusterCommands() []*cobra.Command {
+	return []*cobra.Command{a.healthCommand(), a.waitCommand(), a.osdCommand(), a.configCommand()}
+}

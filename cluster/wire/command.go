@@ -1,0 +1,36 @@
+package wire
+
+import "shoal/cluster/object"
+
+// CommandKind says what a Command asks of a PG.
+type CommandKind uint8
+
+// The numbers are part of the wire format.
+const (
+	// ListObjects returns a Listing of the objects of one namespace.
+	ListObjects CommandKind = iota + 1
+	// Query reports the PG's state, info, peers, past intervals and unfound objects.
+	Query
+	// RevertUnfound and DeleteUnfound give up on unfound objects, and report {"objects": N}.
+	RevertUnfound
+	DeleteUnfound
+	ForceRecovery
+	CancelForceRecovery
+	ForceBackfill
+	CancelForceBackfill
+)
+
+// Command is a request about a PG as a whole.
+type Command struct {
+	Kind CommandKind `msgpack:"t"`
+	// Namespace and After are for ListObjects. After is the Next of the page before.
+	Namespace string       `msgpack:"s"`
+	After     *object.Name `msgpack:"a"`
+}
+
+// Listing is one page of a PG's objects, in the order of their hashes.
+type Listing struct {
+	Names []string `msgpack:"n"`
+	// Next is nil on the last page.
+	Next *object.Name `msgpack:"x"`
+}
