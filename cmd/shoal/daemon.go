@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/display"
 	"shoal/cmd/shoal/internal/node"
@@ -77,5 +78,35 @@ func (a *app) noteAbsentMonitors() {
 		default:
 			note("%s is %s: run `shoal daemon start %[1]s`", daemon.Name, daemon.State)
 		}
+	}
+}
+
+// addLocalChecks adds to a status what only this machine's supervisor knows: why a daemon is not running.
+func (a *app) addLocalChecks(ctx context.Context, status *monclient.Status) {
+	var failing []monclient.Message
+	for _, daemon := range a.glanceAtDaemons(ctx) {
+		// One death is a crash, which the restart mends. A second says that the daemon cannot start.
+		if (daemon.Failures > 1 || daemon.Fault != "") && daemon.State != supervisor.Stopped {
+			failing = append(failing, monclient.Message{Message: daemon.Name + ": " + daemon.Error})
+		}
+	}
+	if failing == nil {
+		return
+	}
+	if status.Health.Status == monclient.HealthOK {
+		status.Health.Status = monclient.HealthWarn
+	}
+	if status.Health.Checks == nil {
+		status.Health.Checks = make(map[string]monclient.Check)
+	}
+	var causes []string
+	for _, message := range failing {
+		causes = append(causes, message.Message)
+	}
+	status.Health.Checks["DAEMON_FAILING"] = monclient.Check{
+		Severity: monclient.HealthWarn,
+		Summary:  monclient.Summary{Message: "cannot start " + strings.Join(causes, "; nor "), Count: int64(len(failing))},
+		Detail:   failing,
+		Advice:   "Mend the cause and the daemon starts by itself; the logs are in " + a.dir.Path("logs") + ".",
 	}
 }

@@ -17,6 +17,9 @@ import (
 	"shoal/fs/mount"
 )
 
+// logLevel is the level of a launched process's log.
+var logLevel slog.LevelVar
+
 // runCommand holds the processes that other commands launch.
 func (a *app) runCommand() *cobra.Command {
 	var options mount.Options
@@ -44,6 +47,7 @@ func (a *app) runDaemon(ctx context.Context, args []string) error {
 		return a.dir.Serve(ctx, args[0], node.Process{
 			Instance: parent.Instance,
 			Logger:   slog.Default(),
+			Level:    &logLevel,
 			Ready:    func(addr string) { parent.Tell(supervisor.Event{Ready: true, Text: addr}) },
 		})
 	})
@@ -71,9 +75,8 @@ func (a *app) asChild(ctx context.Context, name string, body func(context.Contex
 	}
 	ctx, stop := untilSignal(ctx)
 	defer stop()
-	var level slog.Level
-	_ = level.UnmarshalText([]byte(os.Getenv("SHOAL_LOG"))) // Anything else leaves it at info.
-	slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: level})))
+	_ = logLevel.UnmarshalText([]byte(os.Getenv("SHOAL_LOG"))) // Anything else leaves it at info.
+	slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: &logLevel})))
 	slog.Info("starting", "name", name, "pid", os.Getpid(), "version", buildVersion().Version)
 	defer profile.Serve(a.dir.Path("logs", name), slog.Default())()
 

@@ -140,7 +140,7 @@ func (d Dir) found(settings *Settings) error {
 	}
 	initial := monitor.Initial{Cluster: settings.Cluster, Settings: map[string]string{osdmap.DownOutInterval.Name: trialDownOutInterval}}
 	for _, member := range settings.Monitors {
-		initial.Monitors = append(initial.Monitors, osdmap.Monitor(member))
+		initial.Monitors = append(initial.Monitors, osdmap.Monitor{Name: member.Name, Addr: member.Addr, Gossip: member.Gossip})
 	}
 	for _, member := range settings.Monitors {
 		name := member.daemon()

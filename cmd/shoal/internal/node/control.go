@@ -35,6 +35,8 @@ const (
 	Stop    Verb = "stop"
 	Kill    Verb = "kill"
 	AddDisk Verb = "disk add"
+	Pull    Verb = "disk pull"
+	Plug    Verb = "disk plug"
 	down    Verb = "down"
 )
 

@@ -70,7 +70,9 @@ func (n *node) mountSpec() supervisor.Spec {
 type Process struct {
 	Instance uint64
 	Logger   *slog.Logger
-	Ready    func(addr string)
+	// Level is the level of Logger, which the daemon sets from the map.
+	Level *slog.LevelVar
+	Ready func(addr string)
 }
 
 // Serve is the body of a daemon's process.

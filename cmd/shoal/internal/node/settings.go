@@ -27,6 +27,8 @@ type Settings struct {
 	DiskSize uint64    `json:"disk_size"`
 	Mount    string    `json:"mount"`
 	NoMount  bool      `json:"no_mount"`
+	// Dashboard is the address at which the dashboard listens.
+	Dashboard string `json:"dashboard,omitempty"`
 
 	// Founded says that the keys and the monitors' stores are complete. No daemon has run before that.
 	Founded bool `json:"founded"`

@@ -41,6 +41,8 @@ type Status struct {
 	// Failures counts the processes that have died since one was last ready, and Error says how the last did.
 	Failures int    `json:"failures"`
 	Error    string `json:"error,omitempty"`
+	// Fault is the kind of that failure in a word, if the process named one.
+	Fault string `json:"fault,omitempty"`
 }
 
 // End says how stopping a daemon went.
