@@ -33,6 +33,10 @@ type Request struct {
 	Data    []*buffer.Buffer
 	Time    int64
 	Command *wire.Command
+	// These are passed on as they are.
+	Session    osdmap.SessionID
+	Reclaiming bool
+	Watch      *wire.WatchRequest
 	// Done is called once with the answer, unless the request is cancelled. It must not call the Tracker.
 	Done func(*wire.Reply)
 
@@ -136,17 +140,20 @@ func (t *Tracker) transmit(request *Request) {
 		held, awaited = append(held, awaited[0].id), awaited[1:]
 	}
 	sent := t.send(t.current.OSD(s.primary), &wire.Request{
-		Epoch:     t.current.Epoch,
-		PG:        s.pg,
-		ID:        request.id,
-		Oldest:    awaited[0].id,
-		Held:      held,
-		Round:     s.round,
-		FirstSent: request.firstSent,
-		Object:    request.Object,
-		Steps:     request.Steps,
-		Time:      request.Time,
-		Command:   request.Command,
+		Epoch:      t.current.Epoch,
+		PG:         s.pg,
+		ID:         request.id,
+		Oldest:     awaited[0].id,
+		Held:       held,
+		Round:      s.round,
+		FirstSent:  request.firstSent,
+		Object:     request.Object,
+		Steps:      request.Steps,
+		Time:       request.Time,
+		Command:    request.Command,
+		Session:    request.Session,
+		Reclaiming: request.Reclaiming,
+		Watch:      request.Watch,
 	}, request.Data)
 	if sent && request.firstSent == 0 {
 		request.firstSent = t.current.Epoch
@@ -248,6 +255,17 @@ func (t *Tracker) regroup(s *stream, was osdmap.PGID) {
 	}
 	t.byPG[s.pg] = append(t.byPG[s.pg], s.requests...)
 	slices.SortFunc(t.byPG[s.pg], func(a, b *Request) int { return cmp.Compare(a.id, b.id) })
+}
+
+// AbandonFor forgets the requests that are for an OSD, and returns them.
+func (t *Tracker) AbandonFor(osd osdmap.OSDID) (requests []*Request) {
+	for _, s := range t.sorted(func(s *stream) bool { return s.primary == osd }) {
+		requests = append(requests, s.requests...)
+	}
+	for _, request := range requests {
+		t.Cancel(request)
+	}
+	return requests
 }
 
 // Abandon forgets every request and returns them.

@@ -41,7 +41,8 @@ type Request struct {
 	// Reclaiming is object.Op.IsReclaiming.
 	Reclaiming bool `msgpack:"m"`
 
-	Command *Command `msgpack:"c"`
+	Command *Command      `msgpack:"c"`
+	Watch   *WatchRequest `msgpack:"w"`
 }
 
 // Steps is a list whose length is checked before room is made for it.
@@ -77,7 +78,8 @@ type Reply struct {
 
 	Listing *Listing `msgpack:"l"`
 	// Report is the JSON answer to any other Command.
-	Report []byte `msgpack:"j"`
+	Report   []byte    `msgpack:"j"`
+	Notified *Notified `msgpack:"w"`
 }
 
 // Resume tells a client that was asked to back off that a PG is worth trying again.

@@ -15,6 +15,14 @@ const (
 	KindNotice
 	// KindPeer passes between OSDs; package pg defines its header.
 	KindPeer
+	// KindNotification goes from an OSD to a watcher, with the notifier's data as its payload. The other two
+	// go back.
+	KindNotification
+	KindAcknowledgement
+	KindUnwatch
+	// KindListOperations has no header, and asks an OSD for KindOperations.
+	KindListOperations
+	KindOperations
 
 	FirstMonitorKind uint16 = 64
 )
