@@ -85,7 +85,7 @@ func (a *app) asChild(ctx context.Context, name string, body func(context.Contex
 		return nil
 	}
 	if err != nil {
-		parent.Tell(supervisor.Event{Failed: true, Text: err.Error()})
+		parent.Tell(supervisor.Failure(err))
 	}
 	return err
 }

@@ -40,9 +40,9 @@ type Command struct {
 
 // Event is a line from a child to its parent: progress, readiness or the error with which it is exiting.
 type Event struct {
-	Text   string `json:"text"`
-	Ready  bool   `json:"ready"`
-	Failed bool   `json:"failed"`
+	Text  string `json:"text"`
+	Ready bool   `json:"ready"`
+	Fault *Fault `json:"fault,omitempty"`
 }
 
 // Child is a process that Launch started.
@@ -97,13 +97,13 @@ func Launch(command Command) (*Child, error) {
 }
 
 func (c *Child) follow(cmd *exec.Cmd, events *os.File) {
-	lastWords := make(chan string)
+	lastWords := make(chan error)
 	go func() { lastWords <- c.relay(events) }()
 	c.err = cmd.Wait()
 	// A grandchild may hold the pipe open, so its end is not awaited for long.
 	_ = events.SetReadDeadline(time.Now().Add(drainTime))
-	if text := <-lastWords; text != "" {
-		c.err = errors.New(text)
+	if failure := <-lastWords; failure != nil {
+		c.err = failure
 	} else if cmd.ProcessState != nil {
 		if status, ok := cmd.ProcessState.Sys().(syscall.WaitStatus); ok && status.Signaled() {
 			c.err = signalled(status.Signal())
@@ -112,14 +112,14 @@ func (c *Child) follow(cmd *exec.Cmd, events *os.File) {
 	close(c.exited)
 }
 
-func (c *Child) relay(events io.Reader) (failure string) {
+func (c *Child) relay(events io.Reader) (failure error) {
 	for lines := bufio.NewScanner(events); lines.Scan(); {
 		var event Event
 		if json.Unmarshal(lines.Bytes(), &event) != nil {
 			continue
 		}
-		if event.Failed {
-			failure = event.Text
+		if event.Fault != nil {
+			failure = event.Fault
 			continue
 		}
 		select {

@@ -1,6 +1,7 @@
 package supervisor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,6 +29,8 @@ const (
 	Restarting = "restarting"
 	Stopping   = "stopping"
 	Stopped    = "stopped"
+	// Failed is the state after a final Fault.
+	Failed = "failed"
 )
 
 // Status describes a daemon. PID is zero while it has no process.
@@ -44,6 +47,8 @@ type Status struct {
 	// Fault is the kind of that failure in a word, if the process named one.
 	Fault string `json:"fault,omitempty"`
 }
+
+func (s *Status) reset(state string) { s.State, s.Failures, s.Error, s.Fault = state, 0, "", "" }
 
 // End says how stopping a daemon went.
 type End struct {
@@ -62,8 +67,10 @@ type Daemon struct {
 	keeper  *keeper
 	retired bool
 
-	mu      sync.Mutex
-	status  Status
+	mu     sync.Mutex
+	status Status
+	// child is the newest process, which may have exited.
+	child   *Child
 	changed chan struct{}
 }
 
@@ -103,6 +110,15 @@ func (d *Daemon) update(change func(*Status)) {
 	d.changed = make(chan struct{})
 }
 
+// Signal sends a signal to the daemon's process, if it has one.
+func (d *Daemon) Signal(signal syscall.Signal) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.child != nil {
+		d.child.Signal(signal)
+	}
+}
+
 // Await returns once the daemon is ready. It fails if the daemon is stopped or has died so many times.
 func (d *Daemon) Await(ctx context.Context, failures int) error {
 	for {
@@ -112,7 +128,7 @@ func (d *Daemon) Await(ctx context.Context, failures int) error {
 		switch {
 		case status.State == Running:
 			return nil
-		case status.Failures >= failures:
+		case status.Failures >= failures || status.Fault != "":
 			return fmt.Errorf("%s cannot start: %s (its log is %s)", status.Name, status.Error, status.Log)
 		case status.State == Stopped:
 			return fmt.Errorf("%s was stopped", status.Name)
@@ -141,7 +157,7 @@ func (d *Daemon) Start() error {
 		}
 	}
 	d.keeper = &keeper{stop: make(chan syscall.Signal, 1), done: make(chan struct{})}
-	d.update(func(status *Status) { status.State, status.Failures, status.Error = Starting, 0, "" })
+	d.update(func(status *Status) { status.reset(Starting) })
 	go d.keep(d.keeper)
 	return nil
 }
@@ -193,14 +209,19 @@ func (d *Daemon) keep(k *keeper) {
 		if time.Since(began) >= steadyTime {
 			backoff = firstBackoff
 		}
+		fault, state := faultOf(end.Failure), Restarting
+		retry := time.After(min(backoff, cmp.Or(fault.Retry, maxBackoff)))
+		if fault.Final {
+			state, retry = Failed, nil
+		}
 		d.update(func(status *Status) {
-			status.State, status.Error = Restarting, describe(end.Failure)
+			status.State, status.Error, status.Fault = state, describe(end.Failure), fault.Kind
 			status.Failures++
 		})
 		select {
 		case <-k.stop:
 			return
-		case <-time.After(backoff):
+		case <-retry:
 		}
 	}
 }
@@ -215,6 +236,11 @@ func describe(exit error) string {
 // live runs one process to its end, and reports whether that end was ordered.
 func (d *Daemon) live(stop <-chan syscall.Signal) (end End, ordered bool) {
 	end.Name = d.spec.Name
+	if d.spec.Barred != nil {
+		if end.Failure = d.spec.Barred(); end.Failure != nil {
+			return end, false
+		}
+	}
 	instance := rand.Uint64() | 1
 	if d.spec.Starting != nil {
 		d.spec.Starting(instance)
@@ -226,7 +252,7 @@ func (d *Daemon) live(stop <-chan syscall.Signal) (end End, ordered bool) {
 		return end, false
 	}
 	d.logger.Info("started", "pid", child.PID())
-	d.update(func(status *Status) { status.PID, status.State = child.PID(), Starting })
+	d.update(func(status *Status) { d.child, status.PID, status.State = child, child.PID(), Starting })
 
 	order, overdue := d.watch(child, stop)
 	end.Failure = child.Err()
@@ -257,7 +283,7 @@ func (d *Daemon) watch(child *Child, stop <-chan syscall.Signal) (order syscall.
 		case event := <-child.Events():
 			if event.Ready && order == 0 {
 				d.update(func(status *Status) {
-					status.State, status.Failures, status.Error = Running, 0, ""
+					status.reset(Running)
 					if event.Text != "" {
 						status.Addr = event.Text
 					}

@@ -4,14 +4,20 @@ import (
 	"errors"
 	"io"
 	"os"
+	"syscall"
 )
 
 // maxLogSize is the size at which a log is moved to NAME.1, replacing the one before.
 const maxLogSize = 16 << 20
 
-// OpenLog opens a log file for appending.
+// OpenLog opens a log file for appending. With no room for the file the log is lost, which is better than
+// a daemon that cannot start.
 func OpenLog(path string) (*os.File, error) {
-	return os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	log, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EROFS) {
+		return os.OpenFile(os.DevNull, os.O_WRONLY, 0)
+	}
+	return log, err
 }
 
 // TrimLog rotates a log that has reached its limit. It copies and truncates, because daemons write straight

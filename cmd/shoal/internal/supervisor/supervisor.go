@@ -31,6 +31,9 @@ type Spec struct {
 	// MayFinish says that a successful exit is final, as when a mount is unmounted.
 	MayFinish bool
 
+	// Barred, if set, is asked before each process starts, and must not block. Its error counts as that of
+	// a process that could not start.
+	Barred func() error
 	// Starting, if set, is called before each process starts, with the random number that identifies it.
 	Starting func(instance uint64)
 	// Exited, if set, is called the moment that a process is gone. Stopping and restarting wait for it,
@@ -63,6 +66,19 @@ func (s *Supervisor) Add(spec Spec) (*Daemon, error) {
 	daemon := newDaemon(spec, s.logger.With("daemon", spec.Name))
 	s.daemons = append(s.daemons, daemon)
 	return daemon, daemon.Start()
+}
+
+// Remove stops a daemon for good and forgets it. There need not be one of that name.
+func (s *Supervisor) Remove(name string) End {
+	daemon, err := s.Find(name)
+	if err != nil {
+		return End{Name: name}
+	}
+	end := daemon.retire()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.daemons = slices.DeleteFunc(s.daemons, func(other *Daemon) bool { return other == daemon })
+	return end
 }
 
 func (s *Supervisor) all() []*Daemon {
