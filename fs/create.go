@@ -72,7 +72,7 @@ func (f *FS) Create(ctx context.Context, dir ID, name string, spec Spec) (*File,
 	if err != nil {
 		return nil, Attr{}, err
 	}
-	n, err := f.lock(id)
+	n, err := f.lock(ctx, id)
 	if err != nil {
 		return nil, Attr{}, err
 	}

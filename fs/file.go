@@ -33,7 +33,7 @@ func (f *FS) Open(ctx context.Context, id ID, options OpenOptions) (*File, Attr,
 	case options.Write && f.readOnly:
 		return nil, Attr{}, ErrReadOnly
 	}
-	n, err := f.lock(id)
+	n, err := f.lock(ctx, id)
 	if err != nil {
 		return nil, Attr{}, err
 	}

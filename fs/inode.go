@@ -21,6 +21,10 @@ type Attr struct {
 	// Links is the number of names. For a directory too it is 1.
 	Links uint32
 	Size  int64
+	// Allocated is how many bytes are not holes.
+	Allocated int64
+	// HasXattrs says that there are extended attributes.
+	HasXattrs bool
 	// Parent is the directory that holds a directory.
 	Parent ID
 
@@ -38,8 +42,10 @@ type record struct {
 	times  format.Times
 	// pending is the stored form of an append that may not have reached its objects, or nil.
 	pending []byte
-	version object.Version
-	read    time.Time
+	// allocation and xattrs are the stored forms of a format.Allocation and a format.XattrIndex, or nil.
+	allocation, xattrs []byte
+	version            object.Version
+	read               time.Time
 }
 
 func (r *record) fresh() bool { return time.Since(r.read) < cacheLifetime }
@@ -48,7 +54,7 @@ func (r *record) attr(id ID) Attr {
 	attr := Attr{
 		ID: id, Mode: r.Mode, UID: r.UID, GID: r.GID, Device: r.Device, Links: uint32(len(r.Links)), Size: r.extent.Size,
 		Accessed: r.Accessed.Time(), Modified: r.times.Modified.Time(), Changed: r.times.Changed.Time(),
-		Expires: r.read.Add(cacheLifetime),
+		Allocated: r.allocated(), HasXattrs: len(r.xattrs) > 0, Expires: r.read.Add(cacheLifetime),
 	}
 	if changed := r.Changed.Time(); changed.After(attr.Changed) {
 		attr.Changed = changed
@@ -66,16 +72,18 @@ func (r *record) attr(id ID) Attr {
 }
 
 // loadSteps is the number of steps in loadOp; a caller's own steps come after them.
-const loadSteps = 4
+const loadSteps = 6
 
 func loadOp() *object.Op {
 	return object.NewOp().GetKey(object.Attrs, format.KeyInode).GetKey(object.Attrs, format.KeyExtent).
-		GetKey(object.Attrs, format.KeyTimes).GetKey(object.Attrs, format.KeyPending)
+		GetKey(object.Attrs, format.KeyTimes).GetKey(object.Attrs, format.KeyPending).
+		GetKey(object.Attrs, format.KeyAllocation).GetKey(object.Attrs, format.KeyXattrs)
 }
 
 // parseRecord reads the result of a loadOp that began at a given time. It accepts a dead inode.
 func parseRecord(id ID, result *object.Result, began time.Time) (r record, err error) {
 	r = record{raw: result.Output(0).Value, pending: result.Output(3).Value, version: result.Version, read: began}
+	r.allocation, r.xattrs = result.Output(4).Value, result.Output(5).Value
 	if r.Inode, err = format.Decode[format.Inode](r.raw); err == nil && r.Mode != 0 {
 		r.times, err = format.DecodeTimes(result.Output(2).Value)
 	}
@@ -223,7 +231,7 @@ func (f *FS) SetAttr(ctx context.Context, id ID, change Change) (Attr, error) {
 	case id == Root:
 		return Attr{}, ErrPoolList
 	}
-	n, err := f.lock(id)
+	n, err := f.lock(ctx, id)
 	if err != nil {
 		return Attr{}, err
 	}

@@ -3,7 +3,6 @@ package fs
 import (
 	"context"
 	"errors"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -28,7 +27,7 @@ type node struct {
 	tending atomic.Bool
 
 	// mu is held across operations on the cluster, except for reads of data.
-	mu     sync.Mutex
+	mu     mutex
 	files  map[*File]struct{}
 	stored record
 	// generation changes whenever data that was read ahead may have become wrong.
@@ -62,7 +61,7 @@ func (f *FS) pin(id ID, create bool) *node {
 	defer f.mu.Unlock()
 	n := f.nodes[id]
 	if n == nil && create {
-		n = &node{fs: f, id: id}
+		n = &node{fs: f, id: id, mu: newMutex()}
 		f.nodes[id] = n
 	}
 	if n != nil {
@@ -97,8 +96,12 @@ func (f *FS) inUse(id ID) bool {
 }
 
 // lock returns an inode's node, locked, unless the FS is closed.
-func (f *FS) lock(id ID) (*node, error) {
-	n := f.lockEvenClosed(id)
+func (f *FS) lock(ctx context.Context, id ID) (*node, error) {
+	n := f.pin(id, true)
+	if err := n.mu.LockContext(ctx); err != nil {
+		f.unpin(n)
+		return nil, err
+	}
 	f.mu.Lock()
 	closed := f.closed
 	f.mu.Unlock()
@@ -131,9 +134,13 @@ func (f *FS) unlock(n *node) {
 
 // statOpen describes an inode if this FS has it open.
 func (f *FS) statOpen(ctx context.Context, id ID) (attr Attr, open bool, err error) {
-	n := f.lockIfUsed(id)
+	n := f.pin(id, false)
 	if n == nil {
 		return Attr{}, false, nil
+	}
+	if err := n.mu.LockContext(ctx); err != nil {
+		f.unpin(n)
+		return Attr{}, true, err
 	}
 	defer f.unlock(n)
 	if len(n.files) == 0 {

@@ -33,6 +33,7 @@ type adapter struct {
 	listings handles[*listing]
 	retries  retries
 	pipes    pipes
+	callers  callers
 }
 
 func newAdapter(ctx context.Context, files *fs.FS, logger *slog.Logger) *adapter {
@@ -66,6 +67,7 @@ var errnos = []struct {
 	{fs.ErrCrossPool, unix.EXDEV},
 	{fs.ErrNoNumbers, unix.ENOSPC},
 	{fs.ErrClosed, unix.ENOTCONN},
+	{context.Canceled, unix.EINTR},
 	// On ESTALE the kernel looks the path up afresh and tries once more.
 	{fs.ErrStale, unix.ESTALE},
 }

@@ -32,7 +32,9 @@ func (a *adapter) openFlags(flags uint32) (out uint32) {
 func (a *adapter) expireAttributes(node uint64) { a.server.InodeNotify(node, -1, 0) }
 
 func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	file, attr, err := a.files.Create(a.ctx, a.id(in.NodeId), name, fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	file, attr, err := a.files.Create(ctx, a.id(in.NodeId), name, fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
 	if errors.Is(err, fs.ErrExists) && in.Flags&unix.O_EXCL == 0 {
 		// Another mount made the file just now. The kernel must start again, to check its permissions.
 		err = fs.ErrStale
@@ -44,13 +46,15 @@ func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out 
 }
 
 func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	ctx, done := a.begin(in.Pid)
+	defer done()
 	options := fs.OpenOptions{Write: writes(in.Flags), Random: in.Flags&unix.O_DIRECT != 0}
-	file, attr, err := a.files.Open(a.ctx, a.id(in.NodeId), options)
+	file, attr, err := a.files.Open(ctx, a.id(in.NodeId), options)
 	if err != nil {
 		return a.status(err)
 	}
 	if a.retries.due(in.Pid, attr.Links == 0) {
-		return a.status(errors.Join(fs.ErrStale, file.Close(a.ctx)))
+		return a.status(errors.Join(fs.ErrStale, file.Close(ctx)))
 	}
 	// Close-to-open covers the size too, and the kernel's may be a second old.
 	a.expireAttributes(in.NodeId)
@@ -94,7 +98,9 @@ func (l loan) Bytes(into []byte) ([]byte, fuse.Status) {
 }
 
 func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, _ []byte) (fuse.ReadResult, fuse.Status) {
-	data, err := a.open.get(in.Fh).Read(a.ctx, int64(in.Offset), int(in.Size))
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	data, err := a.open.get(in.Fh).Read(ctx, int64(in.Offset), int(in.Size))
 	if err != nil {
 		return nil, a.status(err)
 	}
@@ -109,9 +115,11 @@ func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint3
 }
 
 func (a *adapter) write(in *fuse.WriteIn, data []byte) (err error) {
+	ctx, done := a.begin(in.Pid)
+	defer done()
 	file := a.open.get(in.Fh)
 	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
-		dropped, err := file.DropPrivileges(a.ctx)
+		dropped, err := file.DropPrivileges(ctx)
 		if err != nil {
 			return err
 		}
@@ -120,31 +128,35 @@ func (a *adapter) write(in *fuse.WriteIn, data []byte) (err error) {
 		}
 	}
 	if in.Flags&unix.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
-		_, err = file.Append(a.ctx, data)
+		_, err = file.Append(ctx, data)
 	} else {
-		err = file.WriteAt(a.ctx, data, int64(in.Offset))
+		err = file.WriteAt(ctx, data, int64(in.Offset))
 	}
 	// The kernel sends no fsync after a synchronous write that bypasses its cache.
 	switch {
 	case err == nil && in.Flags&unix.O_SYNC == unix.O_SYNC:
-		return file.Sync(a.ctx)
+		return file.Sync(ctx)
 	case err == nil && in.Flags&unix.O_DSYNC != 0:
-		return file.SyncData(a.ctx)
+		return file.SyncData(ctx)
 	}
 	return err
 }
 
 // Flush is close(2): the last moment at which a failure can reach the writer.
 func (a *adapter) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	return a.status(a.open.get(in.Fh).Sync(a.ctx))
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	return a.status(a.open.get(in.Fh).Sync(ctx))
 }
 
 func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	ctx, done := a.begin(in.Pid)
+	defer done()
 	const dataOnly = 1
 	if in.FsyncFlags&dataOnly != 0 {
-		return a.status(a.open.get(in.Fh).SyncData(a.ctx))
+		return a.status(a.open.get(in.Fh).SyncData(ctx))
 	}
-	return a.status(a.open.get(in.Fh).Sync(a.ctx))
+	return a.status(a.open.get(in.Fh).Sync(ctx))
 }
 
 func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {

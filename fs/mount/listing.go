@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"context"
 	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -37,12 +38,12 @@ func (l *listing) rewind() { l.first, l.after, l.ended = dots, []string{""}, fal
 func (l *listing) last() uint64 { return l.first + uint64(len(l.after)) - 1 }
 
 // seek forgets all but the name at an offset. One outside the last reply is found by counting.
-func (a *adapter) seek(l *listing, offset uint64) error {
+func (a *adapter) seek(ctx context.Context, l *listing, offset uint64) error {
 	if offset < l.first || offset == dots && len(l.after) > 1 {
 		l.rewind()
 	}
 	for offset > l.last() && !l.ended {
-		entries, more, err := a.files.List(a.ctx, l.dir, l.after[len(l.after)-1], int(min(offset-l.last(), skipBatch)))
+		entries, more, err := a.files.List(ctx, l.dir, l.after[len(l.after)-1], int(min(offset-l.last(), skipBatch)))
 		if err != nil {
 			return err
 		}
@@ -60,12 +61,14 @@ func (a *adapter) seek(l *listing, offset uint64) error {
 type add func(entry fs.DirEntry) bool
 
 func (a *adapter) list(in *fuse.ReadIn, add add) error {
+	ctx, done := a.begin(in.Pid)
+	defer done()
 	l := a.listings.get(in.Fh)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if in.Offset < dots {
 		l.rewind()
-		attr, err := a.files.Stat(a.ctx, l.dir)
+		attr, err := a.files.Stat(ctx, l.dir)
 		if err != nil {
 			return err
 		}
@@ -82,10 +85,10 @@ func (a *adapter) list(in *fuse.ReadIn, add add) error {
 			}
 		}
 	}
-	if err := a.seek(l, max(in.Offset, dots)); err != nil || l.ended {
+	if err := a.seek(ctx, l, max(in.Offset, dots)); err != nil || l.ended {
 		return err
 	}
-	entries, more, err := a.files.List(a.ctx, l.dir, l.after[0], int(in.Size/entrySize))
+	entries, more, err := a.files.List(ctx, l.dir, l.after[0], int(in.Size/entrySize))
 	if err != nil {
 		return err
 	}

@@ -3,7 +3,7 @@
 //
 // A node id is the fs.ID of its inode, so only named pipes need a table of nodes. The kernel checks
 // permissions, and caches names and attributes for a second; file data bypasses its page cache unless it is
-// mapped. Requests are served concurrently, and run to their end even if their caller is interrupted.
+// mapped. Requests are served concurrently, and run to their end unless their caller is killed.
 package mount
 
 import (
@@ -93,6 +93,7 @@ func (a *adapter) run(ctx context.Context, path string, options Options) error {
 		defer close(unmounted)
 		server.Serve()
 	}()
+	go a.callers.watch(unmounted)
 	if err := server.WaitMount(); err != nil {
 		return errors.Join(fmt.Errorf("mount %q: %w", path, err), Unmount(path))
 	}

@@ -10,12 +10,16 @@ import (
 )
 
 func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	attr, err := a.files.Lookup(a.ctx, a.id(in.NodeId), name)
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	attr, err := a.files.Lookup(ctx, a.id(in.NodeId), name)
 	return a.replyEntry(out, attr, err)
 }
 
 func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	attr, err := a.files.Stat(a.ctx, a.id(in.NodeId))
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	attr, err := a.files.Stat(ctx, a.id(in.NodeId))
 	if errors.Is(err, fs.ErrStale) {
 		if last, known := a.pipes.removed(a.id(in.NodeId)); known {
 			attr, err = last, nil
@@ -33,6 +37,8 @@ func optional[T any](value T, set bool) *T {
 }
 
 func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	ctx, done := a.begin(in.Pid)
+	defer done()
 	change := fs.Change{
 		Mode: optional(in.GetMode()), UID: optional(in.GetUID()), GID: optional(in.GetGID()),
 		Size:     optional(int64(in.Size), in.Valid&fuse.FATTR_SIZE != 0),
@@ -42,13 +48,15 @@ func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		// Truncating sets the time by itself, in the same write.
 		change.Modified = nil
 	}
-	attr, err := a.files.SetAttr(a.ctx, a.id(in.NodeId), change)
+	attr, err := a.files.SetAttr(ctx, a.id(in.NodeId), change)
 	return a.replyAttr(out, attr, err)
 }
 
 func (a *adapter) make(in *fuse.InHeader, name string, spec fs.Spec, out *fuse.EntryOut) fuse.Status {
+	ctx, done := a.begin(in.Pid)
+	defer done()
 	spec.UID, spec.GID = in.Uid, in.Gid
-	attr, err := a.files.Make(a.ctx, a.id(in.NodeId), name, spec)
+	attr, err := a.files.Make(ctx, a.id(in.NodeId), name, spec)
 	return a.replyEntry(out, attr, err)
 }
 
@@ -65,24 +73,32 @@ func (a *adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name str
 }
 
 func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
-	target, err := a.files.Readlink(a.ctx, a.id(in.NodeId))
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	target, err := a.files.Readlink(ctx, a.id(in.NodeId))
 	return []byte(target), a.status(err)
 }
 
 func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return a.status(a.files.Unlink(a.ctx, a.id(in.NodeId), name))
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	return a.status(a.files.Unlink(ctx, a.id(in.NodeId), name))
 }
 
 func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return a.status(a.files.Rmdir(a.ctx, a.id(in.NodeId), name))
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	return a.status(a.files.Rmdir(ctx, a.id(in.NodeId), name))
 }
 
 func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
+	ctx, done := a.begin(in.Pid)
+	defer done()
 	if in.Flags&^unix.RENAME_NOREPLACE != 0 {
 		return fuse.EINVAL
 	}
 	options := fs.RenameOptions{NoReplace: in.Flags != 0}
-	return a.status(a.files.Rename(a.ctx, a.id(in.NodeId), from, a.id(in.Newdir), to, options))
+	return a.status(a.files.Rename(ctx, a.id(in.NodeId), from, a.id(in.Newdir), to, options))
 }
 
 func (a *adapter) Link(<-chan struct{}, *fuse.LinkIn, string, *fuse.EntryOut) fuse.Status {
@@ -90,7 +106,9 @@ func (a *adapter) Link(<-chan struct{}, *fuse.LinkIn, string, *fuse.EntryOut) fu
 }
 
 func (a *adapter) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
-	usage := a.files.Usage(a.ctx, a.id(in.NodeId))
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	usage := a.files.Usage(ctx, a.id(in.NodeId))
 	used, available := uint64(usage.UsedBytes+blockSize-1)/blockSize, uint64(usage.AvailableBytes)/blockSize
 	*out = fuse.StatfsOut{
 		Blocks: used + available, Bfree: available, Bavail: available,

@@ -102,7 +102,7 @@ func UnlinkKey(id uint64) string { return PrefixUnlink + string(Number(id)) }
 
 // Record is any of the versioned values.
 type Record interface {
-	Inode | Entry | Hold | Unlink | Pending | Grant
+	Inode | Entry | Hold | Unlink | Pending | Grant | XattrIndex | LockTable
 }
 
 // Encode returns the stored form of a record.

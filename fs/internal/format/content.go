@@ -1,0 +1,115 @@
+package format
+
+import (
+	"encoding/binary"
+	"fmt"
+)
+
+// More keys of a head's attributes. A program that does not know them still reads the file rightly.
+//
+//	x          XattrIndex: the extended attributes
+//	x/<name>   the value of one
+//	b          Allocation: how much of a sparse file is data
+//	l          LockTable
+//	z/<mark>   a count that rises while the writer with this Mark lives; empty once it has given up
+const (
+	KeyXattrs     = "x"
+	PrefixXattr   = "x/"
+	KeyAllocation = "b"
+	KeyLocks      = "l"
+	// PrefixMark sorts after all other keys, so that a listing of marks has nothing else.
+	PrefixMark = "z/"
+)
+
+// Allocation is how many bytes of a file are not holes. It holds for one truncate_seq; a file with none that
+// holds counts as all data. The value of each claim has the Counts that add up to it.
+type Allocation struct {
+	Sequence uint64
+	// Bytes is a multiple of BlockSize, or else SomeData.
+	Bytes int64
+}
+
+const (
+	// BlockSize is the unit in which data is counted.
+	BlockSize = 512
+	// SomeData stands for bytes that may have been written and not yet counted. Programs take a file with no
+	// blocks for one big hole, and do not read it.
+	SomeData = 1
+)
+
+// Encode returns the stored form, which sorts by Sequence and then Bytes.
+func (a Allocation) Encode() []byte { return Extent{a.Sequence, a.Bytes}.Encode() }
+
+// DecodeAllocation returns the bytes of data under a truncate_seq, and whether they are known.
+func DecodeAllocation(raw []byte, sequence uint64) (bytes int64, known bool) {
+	extent, err := DecodeExtent(raw)
+	return extent.Size, err == nil && extent.Sequence == sequence
+}
+
+// Counts is the bytes of data in each object of a Group.
+type Counts [maxGroup]uint32
+
+// Encode returns the stored form.
+func (c *Counts) Encode() (raw []byte) {
+	for _, count := range c {
+		raw = binary.BigEndian.AppendUint32(raw, count)
+	}
+	return raw
+}
+
+// DecodeCounts reads the value of a claim, which is empty until its objects are counted.
+func DecodeCounts(raw []byte) (counts Counts) {
+	for index := range min(len(raw)/4, len(counts)) {
+		counts[index] = binary.BigEndian.Uint32(raw[4*index:])
+	}
+	return counts
+}
+
+// Mark names a writer that may have stored bytes past a file's size.
+type Mark struct{ Session, ID uint64 }
+
+// Key returns the key of the mark.
+func (m Mark) Key() string { return PrefixMark + string(Number(m.Session)) + string(Number(m.ID)) }
+
+// ParseMark is the inverse of Key.
+func ParseMark(key string) (Mark, error) {
+	if len(key) != len(PrefixMark)+16 || key[:len(PrefixMark)] != PrefixMark {
+		return Mark{}, fmt.Errorf("%w: %q names no writer", ErrCorrupt, key)
+	}
+	raw := []byte(key[len(PrefixMark):])
+	return Mark{binary.BigEndian.Uint64(raw), binary.BigEndian.Uint64(raw[8:])}, nil
+}
+
+// reservationTag stands where a record has its version, so that programs from before reservations refuse one.
+const reservationTag = 0x80
+
+// Reservation returns the value of KeyPending by which a writer keeps the end of the file for a large append.
+func (m Mark) Reservation() []byte { return append([]byte{reservationTag}, m.Key()...) }
+
+// IsReservation tells such a value from a Pending.
+func IsReservation(raw []byte) bool { return len(raw) > 0 && raw[0] == reservationTag }
+
+// XattrIndex has the length of each extended attribute's value, by name. An empty one is not stored.
+type XattrIndex map[string]int
+
+// LockTable is the locks on a file. It is replaced by compare-and-swap.
+type LockTable struct {
+	Locks []Lock `msgpack:"l"`
+	// Changes counts the tables before this one.
+	Changes uint64 `msgpack:"c"`
+	// Epoch is that of a map in which every session has ended whose locks were taken away. Whoever is granted a
+	// lock first gets that map, so that no OSD serves it and then the old holder.
+	Epoch uint32 `msgpack:"e"`
+}
+
+// Lock is held by an owner in a session, on the bytes from Start to Last.
+type Lock struct {
+	Session   uint64 `msgpack:"s"`
+	Owner     uint64 `msgpack:"o"`
+	Start     int64  `msgpack:"a"`
+	Last      int64  `msgpack:"z"`
+	Exclusive bool   `msgpack:"x"`
+	// Whole marks a lock of flock(2), which never meets those of fcntl(2).
+	Whole   bool   `msgpack:"w"`
+	Process uint32 `msgpack:"p"`
+}

@@ -1,0 +1,109 @@
+package mount
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// watchInterval is how often the callers of slow requests are looked at.
+const watchInterval = 100 * time.Millisecond
+
+// callers ends the requests of threads that have been killed. The kernel's interrupts cannot serve for that:
+// it sends one for any signal, such as the SIGURG with which Go preempts, and none for a fatal signal after it.
+type callers struct {
+	mu      sync.Mutex
+	waiting map[*caller]struct{}
+}
+
+type caller struct {
+	thread uint32
+	cancel context.CancelFunc
+	// seen says that the request was already there at the last look. Only watch uses it.
+	seen bool
+}
+
+// begin returns the context of a thread's request, and the function that ends it.
+func (a *adapter) begin(thread uint32) (context.Context, func()) {
+	ctx, cancel := context.WithCancel(a.ctx)
+	c, all := &caller{thread: thread, cancel: cancel}, &a.callers
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if all.waiting == nil {
+		all.waiting = make(map[*caller]struct{})
+	}
+	all.waiting[c] = struct{}{}
+	return ctx, func() {
+		cancel()
+		all.mu.Lock()
+		defer all.mu.Unlock()
+		delete(all.waiting, c)
+	}
+}
+
+func (all *callers) watch(stop <-chan struct{}) {
+	ticker := time.NewTicker(watchInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-stop:
+			return
+		case <-ticker.C:
+		}
+		all.mu.Lock()
+		waiting := slices.Collect(maps.Keys(all.waiting))
+		all.mu.Unlock()
+		for _, c := range waiting {
+			// The kernel gives thread 0 for its own requests, and for callers outside this process's namespace.
+			if c.seen && c.thread != 0 && (hasFatalSignal(c.thread) || diedOfSignal(c.thread)) {
+				c.cancel()
+			}
+			c.seen = true
+		}
+	}
+}
+
+// hasFatalSignal reports whether a thread will die as soon as its call returns.
+func hasFatalSignal(thread uint32) bool {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
+	var pending, harmless uint64
+	for line := range strings.Lines(string(status)) {
+		name, value, _ := strings.Cut(line, ":")
+		set, _ := strconv.ParseUint(strings.TrimSpace(value), 16, 64)
+		switch name {
+		case "SigPnd", "ShdPnd":
+			pending |= set
+		case "SigBlk", "SigIgn", "SigCgt":
+			harmless |= set
+		}
+	}
+	for _, signal := range []unix.Signal{
+		unix.SIGCHLD, unix.SIGCONT, unix.SIGURG, unix.SIGWINCH, unix.SIGSTOP, unix.SIGTSTP, unix.SIGTTIN, unix.SIGTTOU,
+	} {
+		harmless |= 1 << (signal - 1)
+	}
+	return pending&^harmless != 0
+}
+
+// diedOfSignal reports whether a thread is closing its files because it was killed. One that exits by itself
+// still waits for them to be flushed, since its parent may go on to read them elsewhere.
+func diedOfSignal(thread uint32) bool {
+	// These are fields 9 and 52 in proc_pid_stat(5), counted from the one after the name.
+	const flagsField, exitField, exiting = 6, 49, 0x4
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", thread))
+	fields := strings.Fields(string(stat[strings.LastIndexByte(string(stat), ')')+1:]))
+	if len(fields) <= exitField {
+		return false
+	}
+	flags, _ := strconv.ParseUint(fields[flagsField], 10, 64)
+	status, _ := strconv.ParseUint(fields[exitField], 10, 32)
+	return flags&exiting != 0 && unix.WaitStatus(status).Signaled()
+}
