@@ -1,12 +1,10 @@
 package monitor
 
 import (
-	"encoding/json"
-	"fmt"
+	"cmp"
 	"syscall"
 	"time"
 
-	"shoal/cluster/auth"
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/monitor/internal/stats"
@@ -18,84 +16,68 @@ const gatherFor = 2 * time.Second
 
 var retryAnswer = monclient.Answer{Refusal: monclient.RefusalRetry}
 
-// answer carries out a call. Every member of the cluster may read.
-func (o *office) answer(peer auth.Identity, call monclient.Call, payload string) (monclient.Answer, []byte) {
-	switch call.Verb {
-	case monclient.VerbMap, monclient.VerbStatus, monclient.VerbPGStats, monclient.VerbOSDUsage, monclient.VerbPoolUsage:
-		if o.daemon.member.Confirm(o.life, o.term) != nil {
-			return retryAnswer, nil
+// Every member of the cluster may read.
+func init() {
+	verbs[monclient.VerbMap] = verb{anyone, readMap}
+	verbs[monclient.VerbStatus] = reading(func(o *office, _ request, now time.Time) (any, error) { return o.statusLocked(now), nil })
+	verbs[monclient.VerbPGStats] = reading(func(o *office, r request, now time.Time) (any, error) {
+		return o.table.PGStats(r.call.From, now), nil
+	})
+	verbs[monclient.VerbOSDUsage] = reading(func(o *office, _ request, now time.Time) (any, error) {
+		return o.table.OSDUsage(localFree(o.daemon.dir)), o.gatheredLocked(now)
+	})
+	verbs[monclient.VerbPoolUsage] = reading(func(o *office, r request, now time.Time) (any, error) {
+		usage, found := o.table.PoolUsage(r.call.Pool.ID, localFree(o.daemon.dir))
+		if !found {
+			return nil, refuse(monclient.RefusalNotFound, "there is no pool with id %d", r.call.Pool.ID)
 		}
-		if call.Verb == monclient.VerbMap {
-			return o.readMap(call.Epoch)
-		}
-		report, answer := o.report(call, localFree(o.daemon.dir))
-		body, err := json.Marshal(report)
-		if err != nil {
-			return refusal(err), nil
-		}
-		return answer, body
-	}
-	ownExit := call.Verb == monclient.VerbReportExit && isOSD(peer, call.OSD)
-	if peer.Role != auth.Admin && !ownExit {
-		reason := fmt.Sprintf("permission denied: %.64q needs an admin credential, and this is %s", call.Verb, peer)
-		return monclient.Answer{Refusal: monclient.RefusalDenied, Reason: reason}, nil
-	}
-	return o.propose(call, payload), nil
+		return usage, o.gatheredLocked(now)
+	})
 }
 
-func (o *office) propose(call monclient.Call, payload string) monclient.Answer {
-	change, err := changeFor(call, payload)
-	if err != nil {
-		return refusal(err)
-	}
-	waiting := &proposal{call: call, change: change, done: make(chan monclient.Answer, 1)}
-	for queue := o.proposals; ; queue = nil {
-		select {
-		case queue <- waiting:
-			signal(o.wake)
-		case answer := <-waiting.done:
-			return answer
-		case <-o.life.Done():
-			return retryAnswer
+// reading makes a verb that anyone may call, and that runs with o.mu held on a monitor which still leads.
+func reading(read func(o *office, r request, now time.Time) (any, error)) verb {
+	return verb{anyone, func(o *office, r request, answer *monclient.Answer) (any, error) {
+		if err := o.confirm(); err != nil {
+			return nil, err
 		}
-	}
+		now := o.lock()
+		defer o.mu.Unlock()
+		answer.Epoch = o.history.Map.Epoch
+		return read(o, r, now)
+	}}
 }
 
-func (o *office) readMap(epoch osdmap.Epoch) (monclient.Answer, []byte) {
+func readMap(o *office, r request, answer *monclient.Answer) (any, error) {
+	if err := o.confirm(); err != nil {
+		return nil, err
+	}
 	history := o.daemon.machine.History()
-	if epoch == 0 {
-		epoch = history.Map.Epoch
-	}
-	wanted, err := history.At(epoch)
+	answer.Epoch = cmp.Or(r.call.Epoch, history.Map.Epoch)
+	wanted, err := history.At(answer.Epoch)
 	if err != nil {
-		return monclient.Answer{Refusal: monclient.RefusalNotFound, Reason: err.Error()}, nil
+		return nil, refuse(monclient.RefusalNotFound, "%v", err)
 	}
-	return monclient.Answer{Epoch: epoch}, wanted.Encode()
+	return wanted.Encode(), nil
 }
 
-func (o *office) report(call monclient.Call, free uint64) (any, monclient.Answer) {
-	now := o.lock()
-	defer o.mu.Unlock()
-	current := o.history.Map
-	answer := monclient.Answer{Epoch: current.Epoch}
-	switch {
-	case call.Verb == monclient.VerbStatus:
-		return o.table.Status(stats.Surroundings{
-			Now: now, Leader: o.daemon.initial.Name, InQuorum: o.daemon.member.InQuorum, Oldest: o.history.Oldest(), LocalFree: free,
-			BootDelay: func(id osdmap.OSDID) time.Duration { return o.judge.BootDelay(id, current.OSD(id).Instance, now) },
-		}), answer
-	case call.Verb == monclient.VerbPGStats:
-		return o.table.PGStats(call.From, now), answer
-	case now.Sub(o.began) < gatherFor && !o.table.Complete():
-		return nil, retryAnswer
-	case call.Verb == monclient.VerbOSDUsage:
-		return o.table.OSDUsage(free), answer
+func (o *office) gatheredLocked(now time.Time) error {
+	if now.Sub(o.began) < gatherFor && !o.table.Complete() {
+		return errRetry
 	}
-	usage, found := o.table.PoolUsage(call.Pool.ID, free)
-	if !found {
-		answer.Refusal, answer.Reason = monclient.RefusalNotFound, fmt.Sprintf("there is no pool with id %d", call.Pool.ID)
+	return nil
+}
+
+func (o *office) statusLocked(now time.Time) *monclient.Status {
+	current, others := o.history.Map, map[string]monclient.Check{}
+	for _, check := range healthChecks {
+		check(o, others, now)
 	}
-	return usage, answer
+	return o.table.Status(stats.Surroundings{
+		Now: now, Leader: o.daemon.initial.Name, InQuorum: o.daemon.member.InQuorum, Oldest: o.history.Oldest(), LocalFree: localFree(o.daemon.dir),
+		BootDelay: func(id osdmap.OSDID) time.Duration { return o.judge.BootDelay(id, current.OSD(id).Instance, now) },
+		Checks:    others,
+	})
 }
 
 // localFree returns the free bytes of the file system that holds dir, or zero if it does not say.

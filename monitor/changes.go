@@ -1,7 +1,7 @@
 package monitor
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
 	"math/bits"
 	"strings"
@@ -22,6 +22,19 @@ const (
 
 // change makes one call's edit to a draft of base, and fills in the ids that the caller gets back.
 type change func(base *osdmap.Map, draft *osdmap.Draft, answer *monclient.Answer) error
+
+func init() {
+	verbs[monclient.VerbReportExit] = verb{func(r request) bool { return isOSD(r.peer, r.call.OSD) }, serveEdit}
+}
+
+// serveEdit serves the verbs that only edit the map, and refuses those that nobody knows.
+func serveEdit(o *office, r request, answer *monclient.Answer) (any, error) {
+	change, err := changeFor(r.call, r.payload)
+	if err != nil {
+		return nil, err
+	}
+	return nil, o.propose(r, answer, change)
+}
 
 // changeFor does the work that needs no map, such as parsing, before the call holds up an epoch.
 func changeFor(call monclient.Call, payload string) (change, error) {
@@ -55,7 +68,9 @@ func edit(call monclient.Call, base *osdmap.Map, draft *osdmap.Draft, answer *mo
 	case monclient.VerbRemovePool:
 		err = draft.RemovePool(call.Pool.Name)
 	case monclient.VerbSetConfig:
-		err = draft.Set(call.Key, call.Value)
+		err = draft.SetFor(cmp.Or(call.Daemon, osdmap.Global), call.Key, call.Value)
+	case monclient.VerbUnsetConfig:
+		err = draft.Unset(cmp.Or(call.Daemon, osdmap.Global), call.Key)
 	case monclient.VerbSetFlag, monclient.VerbUnsetFlag:
 		if bits.OnesCount32(uint32(call.Flags)) != 1 || call.Flags.String() == "" {
 			return fmt.Errorf("%#x is not one of the flags that this monitor knows", uint32(call.Flags))
@@ -128,12 +143,4 @@ func plainCause(cause string) string {
 		}
 		return r
 	}, cause[:min(len(cause), maxText)])
-}
-
-func refusal(err error) monclient.Answer {
-	answer := monclient.Answer{Refusal: monclient.RefusalInvalid, Reason: err.Error()}
-	if errors.Is(err, osdmap.ErrPoolExists) {
-		answer.Refusal = monclient.RefusalPoolExists
-	}
-	return answer
 }

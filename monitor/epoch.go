@@ -42,6 +42,9 @@ func (o *office) makeEpoch() {
 		draft.MarkDown(verdict.OSD, verdict.UpFrom, verdict.Cause)
 	}
 	draft.MarkOutOverdue(func(id osdmap.OSDID) time.Duration { return o.judge.DownFor(id, now) })
+	for _, duty := range duties {
+		duty(o, draft, now)
+	}
 	o.mu.Unlock()
 	proposals, receipts := o.addProposals(base, draft)
 

@@ -34,10 +34,11 @@ type office struct {
 	refusedBoots map[osdmap.OSDID]uint64
 
 	// mu is taken through lock.
-	mu      sync.Mutex
-	history *state.History
-	table   *stats.Table
-	judge   *failure.Judge
+	mu       sync.Mutex
+	history  *state.History
+	table    *stats.Table
+	judge    *failure.Judge
+	renewals *renewals
 }
 
 // standForOffice starts an office each time that Raft makes this monitor the leader.
@@ -79,6 +80,7 @@ func (d *daemon) lead(ctx context.Context) {
 		daemon: d, term: term, began: now, life: ctx, history: history,
 		notices: make(chan *wire.Notice, maxNotices), proposals: make(chan *proposal, maxProposals), wake: make(chan struct{}, 1),
 		refusedBoots: map[osdmap.OSDID]uint64{}, table: stats.New(history.Map), judge: failure.New(history.Map, now),
+		renewals: newRenewals(),
 	}
 	d.logger.Info("this monitor leads", "term", term, "epoch", history.Map.Epoch)
 	d.office.Store(held)

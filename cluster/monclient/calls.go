@@ -56,15 +56,26 @@ func (c *Client) PoolUsage(ctx context.Context, pool osdmap.PoolID) (PoolUsage, 
 }
 
 func report[T any](ctx context.Context, c *Client, call Call) (T, error) {
-	var result T
-	answer, err := c.call(ctx, call, nil)
-	if err != nil {
-		return result, err
+	result, _, err := invoke[T](ctx, c, call, nil)
+	return result, err
+}
+
+// invoke makes a call whose arguments, unless nil, and result are JSON.
+func invoke[T any](ctx context.Context, c *Client, call Call, args any) (result T, _ osdmap.Epoch, err error) {
+	var payload []byte
+	if args != nil {
+		if payload, err = json.Marshal(args); err != nil {
+			return result, 0, err
+		}
+	}
+	answer, err := c.call(ctx, call, payload)
+	if err != nil || len(answer.payload) == 0 {
+		return result, answer.Epoch, err
 	}
 	if err := json.Unmarshal(answer.payload, &result); err != nil {
-		return result, fmt.Errorf("reading the monitor's answer to %q: %w", call.Verb, err)
+		return result, 0, fmt.Errorf("reading the monitor's answer to %q: %w", call.Verb, err)
 	}
-	return result, nil
+	return result, answer.Epoch, nil
 }
 
 func (c *Client) change(ctx context.Context, call Call) (osdmap.Epoch, error) {

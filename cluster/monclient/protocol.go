@@ -68,10 +68,21 @@ const (
 	VerbSetPool         Verb = "osd pool set"
 	VerbRemovePool      Verb = "osd pool rm"
 	VerbSetConfig       Verb = "config set"
+	VerbUnsetConfig     Verb = "config rm"
+	VerbSetQuota        Verb = "osd pool set-quota"
+	VerbBlock           Verb = "osd blocklist add"
+	VerbUnblock         Verb = "osd blocklist rm"
 )
 
-// Call is a request to the leader. Each verb uses the fields that it needs. The text of a CRUSH map is the
-// frame's payload.
+// Verbs of a client's session.
+const (
+	VerbOpenSession  Verb = "session open"
+	VerbRenewSession Verb = "session renew"
+	VerbCloseSession Verb = "session close"
+)
+
+// Call is a request to the leader. Each verb uses the fields that it needs. The frame's payload is the
+// text of a CRUSH map, or the JSON arguments of a verb that has its own.
 type Call struct {
 	// ID is random, and the same in every retry.
 	ID   string `msgpack:"id"`
@@ -87,6 +98,9 @@ type Call struct {
 	From     osdmap.PGID  `msgpack:"from"`
 	Key      string       `msgpack:"key"`
 	Value    string       `msgpack:"value"`
+	// Daemon says whom a setting is for; empty is everyone.
+	Daemon  string           `msgpack:"daemon"`
+	Session osdmap.SessionID `msgpack:"session"`
 }
 
 // Refusal says why a call was not carried out.
@@ -94,11 +108,12 @@ type Refusal string
 
 // The refusals. After RefusalRetry the client sends the same call again, to whoever leads by then.
 const (
-	RefusalRetry      Refusal = "retry"
-	RefusalInvalid    Refusal = "invalid"
-	RefusalDenied     Refusal = "denied"
-	RefusalNotFound   Refusal = "not found"
-	RefusalPoolExists Refusal = "pool exists"
+	RefusalRetry        Refusal = "retry"
+	RefusalInvalid      Refusal = "invalid"
+	RefusalDenied       Refusal = "denied"
+	RefusalNotFound     Refusal = "not found"
+	RefusalPoolExists   Refusal = "pool exists"
+	RefusalSessionEnded Refusal = "session ended"
 )
 
 // Answer is the outcome of a Call.
@@ -107,7 +122,8 @@ type Answer struct {
 	Refusal Refusal `msgpack:"refusal"`
 	Reason  string  `msgpack:"reason"`
 	// Epoch is one in which the change holds.
-	Epoch osdmap.Epoch  `msgpack:"epoch"`
-	OSD   osdmap.OSDID  `msgpack:"osd"`
-	Pool  osdmap.PoolID `msgpack:"pool"`
+	Epoch   osdmap.Epoch     `msgpack:"epoch"`
+	OSD     osdmap.OSDID     `msgpack:"osd"`
+	Pool    osdmap.PoolID    `msgpack:"pool"`
+	Session osdmap.SessionID `msgpack:"session"`
 }

@@ -35,6 +35,9 @@ func (d *Draft) Changed() bool { return len(d.causes) > 0 }
 // Crush returns the CRUSH map with the draft's changes so far.
 func (d *Draft) Crush() *crush.Map { return d.next.Crush }
 
+// Note adds a cause to the epoch, which is then made even if nothing else changes.
+func (d *Draft) Note(cause string) { d.note("%s", cause) }
+
 func (d *Draft) note(format string, args ...any) {
 	if len(d.causes) < maxCauses {
 		d.causes = append(d.causes, fmt.Sprintf(format, args...))

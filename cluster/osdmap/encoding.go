@@ -12,8 +12,11 @@ import (
 )
 
 // format is the version of encoded maps and incrementals. It rises when an older program would place
-// data wrongly by skipping a field that it does not know.
-const format = 1
+// data wrongly, or let in what it should refuse, by skipping a field that it does not know.
+//
+// Format 2 adds sessions, the blocklist, revocations, fullness and quotas. A map with none of those is
+// still written in format 1.
+const format = 2
 
 var (
 	// ErrFork means that an incremental does not descend from the map that it was applied to.
@@ -52,8 +55,17 @@ func DecodeIncremental(encoded []byte) (*Incremental, error) {
 	return &change, nil
 }
 
+func (change *Incremental) oldestFormat() int {
+	if change.Header.LastSession > 0 || len(change.Header.Blocklist) > 0 ||
+		slices.ContainsFunc(change.OSDs, func(osd OSD) bool { return osd.Fullness != NotFull }) ||
+		slices.ContainsFunc(change.Pools, func(pool Pool) bool { return pool.QuotaBytes > 0 || pool.QuotaObjects > 0 }) {
+		return format
+	}
+	return 1
+}
+
 func (change *Incremental) encode() []byte {
-	change.Format = format
+	change.Format = change.oldestFormat()
 	encoded, err := codec.Marshal(change)
 	if err != nil {
 		panic(fmt.Sprintf("encoding an OSD map: %v", err))

@@ -56,6 +56,11 @@ type Header struct {
 	Monitors []Monitor `msgpack:"monitors"`
 	// Overrides are the settings that differ from their defaults, sorted by name.
 	Overrides []Override `msgpack:"settings"`
+	// Sessions are the live ones, in order of id, and LastSession is the newest id ever issued.
+	Sessions    []Session `msgpack:"sessions"`
+	LastSession SessionID `msgpack:"last_session"`
+	// Blocklist holds the IP addresses whose clients are barred.
+	Blocklist []string `msgpack:"blocklist"`
 }
 
 // Monitor says where one monitor listens.
@@ -92,6 +97,12 @@ type OSD struct {
 	UpThru Epoch `msgpack:"up_thru"`
 	DownAt Epoch `msgpack:"down_at"`
 	LostAt Epoch `msgpack:"lost_at"`
+
+	// Fullness is set by the leader, from the OSD's reports.
+	Fullness Fullness `msgpack:"fullness"`
+	// Path is where the disk was last seen on its host, and DownCause why it is down. Both are for people.
+	Path      string `msgpack:"path"`
+	DownCause string `msgpack:"down_cause"`
 }
 
 // Exists reports whether the id is in use.
@@ -112,6 +123,10 @@ type Pool struct {
 	PGPNum  uint32 `msgpack:"pgp_num"`
 	// RecoveryPriority orders equally endangered PGs of different pools; higher goes first.
 	RecoveryPriority int `msgpack:"recovery_priority"`
+	// The quotas count one copy, and zero is no limit. The leader sets QuotaReached from the OSDs' reports.
+	QuotaBytes   uint64 `msgpack:"quota_bytes"`
+	QuotaObjects uint64 `msgpack:"quota_objects"`
+	QuotaReached bool   `msgpack:"quota_reached"`
 }
 
 // Empty returns the map of epoch 0, from which a cluster's first incremental starts.

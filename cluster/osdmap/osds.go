@@ -1,6 +1,7 @@
 package osdmap
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -16,6 +17,8 @@ type Disk struct {
 	Host   string       `msgpack:"host"`
 	Class  string       `msgpack:"class"`
 	Weight crush.Weight `msgpack:"weight"`
+	// Path is the disk's directory on its host.
+	Path string `msgpack:"path"`
 }
 
 // Boot is an OSD's request to be marked up.
@@ -24,6 +27,8 @@ type Boot struct {
 	Instance uint64 `msgpack:"instance"`
 	Addr     string `msgpack:"addr"`
 	Gossip   string `msgpack:"gossip"`
+	// Path is the disk's directory on its host.
+	Path string `msgpack:"path"`
 }
 
 func (d *Draft) osd(id OSDID) (*OSD, error) {
@@ -51,7 +56,7 @@ func (d *Draft) AddOSD(disk Disk) (OSDID, error) {
 		return NoOSD, err
 	}
 	d.next.Crush = grown
-	d.next.OSDs = append(d.next.OSDs, OSD{ID: id, Disk: disk.ID, DiskSince: d.next.Epoch, WeightOnBoot: crush.One, PrimaryAffinity: crush.One})
+	d.next.OSDs = append(d.next.OSDs, OSD{ID: id, Disk: disk.ID, DiskSince: d.next.Epoch, WeightOnBoot: crush.One, PrimaryAffinity: crush.One, Path: disk.Path})
 	d.note("%s added on host %q", id, disk.Host)
 	return id, nil
 }
@@ -66,6 +71,7 @@ func (d *Draft) ReplaceDisk(id OSDID, disk string) error {
 		return errors.New("the disk has no id")
 	}
 	osd.Disk, osd.DiskSince = disk, d.next.Epoch
+	osd.Fullness, osd.Path, osd.DownCause = NotFull, "", ""
 	d.note("%s has a new disk", id)
 	return nil
 }
@@ -124,6 +130,7 @@ func (d *Draft) Boot(id OSDID, epoch Epoch, boot Boot) error {
 	}
 	osd.Up, osd.Ended, osd.UpFrom = true, false, d.next.Epoch
 	osd.Instance, osd.Addr, osd.Gossip = boot.Instance, boot.Addr, boot.Gossip
+	osd.Path, osd.DownCause = cmp.Or(boot.Path, osd.Path), ""
 	d.note("%s up", id)
 	if osd.WeightOnBoot > 0 && !d.next.Flags.Has(NoIn) {
 		osd.Weight, osd.WeightOnBoot = osd.WeightOnBoot, 0
@@ -136,7 +143,7 @@ func (d *Draft) Boot(id OSDID, epoch Epoch, boot Boot) error {
 // caller to weigh: it stops failure reports, but not an operator or an OSD that is stopping.
 func (d *Draft) MarkDown(id OSDID, upFrom Epoch, cause string) {
 	if osd, err := d.osd(id); err == nil && osd.Up && osd.UpFrom == upFrom {
-		osd.Up, osd.DownAt = false, d.next.Epoch
+		osd.Up, osd.DownAt, osd.DownCause = false, d.next.Epoch, cause
 		d.note("%s down: %s", id, cause)
 	}
 }
@@ -152,6 +159,7 @@ func (d *Draft) MarkEnded(id OSDID, instance uint64, cause string) {
 	if osd.Up {
 		d.MarkDown(id, osd.UpFrom, cause)
 	} else {
+		osd.DownCause = cause
 		d.note("%s has ended: %s", id, cause)
 	}
 }

@@ -2,6 +2,7 @@ package stats
 
 import (
 	"fmt"
+	"maps"
 	"strings"
 	"time"
 
@@ -55,6 +56,7 @@ func counted(count int64, noun string) string {
 
 func (t *Table) health(status *monclient.Status, around Surroundings) monclient.Health {
 	failing := checks{}
+	maps.Copy(failing, around.Checks)
 	failing.monitors(status)
 	failing.osds(t.current, around)
 	failing.flags(t.current.Flags)

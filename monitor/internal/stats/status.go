@@ -20,6 +20,8 @@ type Surroundings struct {
 	LocalFree uint64
 	// BootDelay says how much longer a down OSD is kept from booting.
 	BootDelay func(osdmap.OSDID) time.Duration
+	// Checks are those that others have found to fail.
+	Checks map[string]monclient.Check
 }
 
 // Status sums the cluster up.
