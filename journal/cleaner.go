@@ -14,15 +14,7 @@ const joinShare = 4
 // cleanLoop empties one segment at a time, by copying what is live in it to the
 // end of the journal. reclaimLoop then finds it dead like any other.
 func (s *Store) cleanLoop() {
-	defer close(s.cleanerEnded)
-	for {
-		select {
-		case <-s.stop:
-			return
-		case <-s.failed:
-			return
-		case <-s.wakeCleaner:
-		}
+	for s.await(s.wakeCleaner) {
 		if err := s.cleanWhileDue(); errors.Is(err, ErrClosed) {
 			return
 		} else if err != nil {

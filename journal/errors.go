@@ -14,6 +14,11 @@ var (
 	ErrCorrupt     = errors.New("store is damaged")
 	ErrInvalid     = errors.New("invalid request")
 	ErrClosed      = errors.New("store is closed")
+	// ErrDiskFailed means that the disk gives errors, hangs, is read-only or is no longer at
+	// its path. What it holds may well be sound, and is used again when it is back.
+	ErrDiskFailed = errors.New("disk has failed")
+	// ErrFull means that a transaction did not fit, even with the reserve. The store opens again.
+	ErrFull = errors.New("disk is full")
 )
 
 func corrupt(format string, args ...any) error {

@@ -63,15 +63,12 @@ func (s *Store) waitForFlush() error {
 
 // reclaimLoop forces flushes, reuses dead segments and measures the disk.
 func (s *Store) reclaimLoop() {
-	defer close(s.reclaimEnded)
 	ticker := time.NewTicker(reclaimInterval)
 	defer ticker.Stop()
 	for {
 		tick := false
 		select {
-		case <-s.stop:
-			return
-		case <-s.failed:
+		case <-s.life.Done():
 			return
 		case <-s.wake:
 		case <-ticker.C:
@@ -161,34 +158,4 @@ func (s *Store) retireUnpinned(recycle bool) error {
 	}
 	s.reusable = pinned
 	return nil
-}
-
-// Usage is a store's use of space, in bytes.
-type Usage struct {
-	Used  int64 // By segments, spare segments and the index.
-	Live  int64 // Object data that can still be read.
-	Total int64 // Of the file system, or 0 if it cannot tell.
-	Free  int64 // On the file system.
-}
-
-// Usage does no I/O. The figures for the index and the file system are taken
-// every second and at every new segment.
-func (s *Store) Usage() Usage {
-	s.mu.Lock()
-	usage := s.measured
-	s.mu.Unlock()
-	used, live := s.segments.bytes()
-	usage.Used, usage.Live = usage.Used+used, live
-	return usage
-}
-
-func (s *Store) measureDisk() {
-	indexBytes := int64(s.db.Metrics().DiskSpaceUsage())
-	disk, err := s.fs.GetDiskUsage(s.dir)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.measured.Used = indexBytes
-	if err == nil {
-		s.measured.Total, s.measured.Free = int64(disk.TotalBytes), int64(disk.AvailBytes)
-	}
 }

@@ -2,6 +2,7 @@ package journal
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -24,6 +25,10 @@ type Options struct {
 	// FlushBytes is how much journal forces a flush of the index: 256 MiB. Replay
 	// reads at most twice this, and three groups.
 	FlushBytes int64
+	// Capacity, unless zero, is the size of the disk if its file system is larger.
+	Capacity int64
+	// PullFile, unless empty, is a path outside the disk. While it exists, every I/O fails.
+	PullFile string
 }
 
 func (o Options) withDefaults() Options {
@@ -59,9 +64,10 @@ type Store struct {
 
 	wake         chan struct{}
 	wakeCleaner  chan struct{}
-	stop         chan struct{} // Ends reclaimLoop and cleanLoop.
-	cleanerEnded chan struct{}
-	reclaimEnded chan struct{}
+	wakeScrubber chan struct{}
+	life         context.Context // Ends the workers, on Close or a failure.
+	endLife      context.CancelFunc
+	workers      sync.WaitGroup
 	failed       chan struct{}
 	pinning      sync.RWMutex // Read-held from a look-up of extents until they are pinned.
 	reads        sync.WaitGroup
@@ -97,11 +103,10 @@ func newStore(dir string, opts Options) *Store {
 		segments:     newSegmentTable(opts.FS, opts.FS.PathJoin(dir, segmentDir)),
 		wake:         make(chan struct{}, 1),
 		wakeCleaner:  make(chan struct{}, 1),
-		stop:         make(chan struct{}),
-		cleanerEnded: make(chan struct{}),
-		reclaimEnded: make(chan struct{}),
+		wakeScrubber: make(chan struct{}, 1),
 		failed:       make(chan struct{}),
 	}
+	s.life, s.endLife = context.WithCancel(context.Background())
 	s.writer = writer{segments: s.segments, segmentBytes: opts.SegmentBytes, mark: alignedBuffer(blockBytes)}
 	s.queueChanged.L, s.drained.L, s.flushed.L = &s.mu, &s.mu, &s.mu
 	return s
@@ -115,12 +120,14 @@ func Open(dir string, opts Options) (*Store, error) {
 	if err := s.open(); err != nil {
 		return nil, fmt.Errorf("open %s: %w", dir, errors.Join(err, s.closeFiles()))
 	}
+	s.measured.FileSystem = fileSystemID(dir)
 	s.measureDisk()
 	s.committers = 2
 	go s.commitLoop()
 	go s.commitLoop()
-	go s.reclaimLoop()
-	go s.cleanLoop()
+	s.workers.Go(s.reclaimLoop)
+	s.workers.Go(s.cleanLoop)
+	s.workers.Go(s.scrubLoop)
 	s.reviewSpace(0)
 	return s, nil
 }
@@ -162,12 +169,22 @@ func (s *Store) fail(err error) {
 	if first {
 		s.failure = err
 		close(s.failed)
+		s.endLife()
 		s.flushed.Broadcast()
 	}
 	s.mu.Unlock()
 	if first {
 		s.logger.Error("the store has stopped", "error", err)
 	}
+}
+
+// await returns false when the worker that calls it is to end.
+func (s *Store) await(wake <-chan struct{}) bool {
+	select {
+	case <-s.life.Done():
+	case <-wake:
+	}
+	return s.life.Err() == nil
 }
 
 func (s *Store) stoppedLocked() error {
@@ -192,9 +209,8 @@ func (s *Store) Close() error {
 		s.closed = true
 		s.mu.Unlock()
 		s.reads.Wait()
-		close(s.stop)
-		<-s.cleanerEnded
-		<-s.reclaimEnded
+		s.endLife()
+		s.workers.Wait()
 		err := s.Err()
 		if err == nil {
 			err = s.settle(s.unflushed.bytes > 0)
