@@ -112,7 +112,11 @@ func (p *PG) list(command *wire.Command) *wire.Listing {
 		listing.Next = &object.Name{Namespace: ids[listPage-1].Namespace, Name: ids[listPage-1].Name}
 	}
 	for _, id := range ids {
-		if id.Namespace == command.Namespace && id.Snap == 0 {
+		switch {
+		case id.Snap != 0:
+		case command.AllNamespaces:
+			listing.Names, listing.Namespaces = append(listing.Names, id.Name), append(listing.Namespaces, id.Namespace)
+		case id.Namespace == command.Namespace:
 			listing.Names = append(listing.Names, id.Name)
 		}
 	}

@@ -3,6 +3,7 @@ package pg
 import (
 	"slices"
 
+	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
 )
 
@@ -77,6 +78,7 @@ func (p *PG) stat() wire.PGStat {
 	if p.phase != active {
 		return stat
 	}
+	stat.Targets = p.targets()
 	// A backfill target makes up for an absent copy if there is one, and otherwise takes over a misplaced one.
 	absent := int64(p.pool.Size - len(p.place.Acting))
 	for _, m := range p.members {
@@ -92,4 +94,17 @@ func (p *PG) stat() wire.PGStat {
 	}
 	stat.Degraded += absent*info.Objects + p.missingCopies()
 	return stat
+}
+
+// targets lists the members that objects still have to reach.
+func (p *PG) targets() (targets []osdmap.OSDID) {
+	if len(p.log.Missing) > 0 {
+		targets = append(targets, p.node.ID)
+	}
+	for _, m := range p.members {
+		if len(m.missing) > 0 || (m.backfill != nil && !m.backfill.done) {
+			targets = append(targets, m.osd)
+		}
+	}
+	return targets
 }

@@ -18,6 +18,13 @@ const (
 	CancelForceRecovery
 	ForceBackfill
 	CancelForceBackfill
+	// Scrub, DeepScrub and RepairPG queue a scrub, and report the explain.Scrub that counts its kind. It has
+	// been done once Count reaches that Wanted.
+	Scrub
+	DeepScrub
+	RepairPG
+	// ScrubStatus reports an explain.Scrubs.
+	ScrubStatus
 )
 
 // Command is a request about a PG as a whole.
@@ -26,11 +33,15 @@ type Command struct {
 	// Namespace and After are for ListObjects. After is the Next of the page before.
 	Namespace string       `msgpack:"s"`
 	After     *object.Name `msgpack:"a"`
+	// AllNamespaces lists every namespace in place of one.
+	AllNamespaces bool `msgpack:"l"`
 }
 
 // Listing is one page of a PG's objects, in the order of their hashes.
 type Listing struct {
 	Names []string `msgpack:"n"`
+	// Namespaces holds that of each name, if the command asked for all.
+	Namespaces []string `msgpack:"s"`
 	// Next is nil on the last page.
 	Next *object.Name `msgpack:"x"`
 }

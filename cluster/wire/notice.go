@@ -1,7 +1,9 @@
 package wire
 
 import (
+	"log/slog"
 	"strings"
+	"time"
 
 	"shoal/cluster/osdmap"
 )
@@ -70,6 +72,31 @@ type Report struct {
 	RecoveredObjects uint64 `msgpack:"recovered_objects"`
 	// RecoveredBytes counts the data and keys that this OSD received by recovery and backfill.
 	RecoveredBytes uint64 `msgpack:"recovered_bytes"`
+	// RepairedObjects counts the objects of which this OSD, as primary, repaired a damaged copy.
+	RepairedObjects uint64 `msgpack:"repaired_objects"`
+
+	// Full says that the OSD counts as full although it may be just under the full ratio, because the last
+	// write that it was offered would have taken the room that is kept for deleting.
+	Full bool `msgpack:"full"`
+	// Events are for the cluster log. A report can be lost, so each is repeated for some seconds.
+	Events []Event `msgpack:"events"`
+
+	ReadLatency  Histogram `msgpack:"read_latency"`
+	WriteLatency Histogram `msgpack:"write_latency"`
+	// SlowOps counts the requests that have waited for SlowOp or more, and OldestOp is the longest wait.
+	SlowOps  int           `msgpack:"slow_ops"`
+	OldestOp time.Duration `msgpack:"oldest_op"`
+}
+
+// Event is damage that an OSD has found or repaired, or the end of a scrub that the operator asked for.
+type Event struct {
+	// Seq rises from 1 in each process of the OSD.
+	Seq uint64      `msgpack:"n"`
+	PG  osdmap.PGID `msgpack:"g"`
+	// Level is slog.LevelInfo, LevelWarn for a repair, or LevelError for damage that remains.
+	Level slog.Level `msgpack:"l"`
+	// Text is one line that names the PG. Object names in it are quoted.
+	Text string `msgpack:"t"`
 }
 
 // PGStat is a primary's summary of one PG.
@@ -90,6 +117,17 @@ type PGStat struct {
 	Unfound   int64 `msgpack:"u"`
 	// BlockedBy lists the OSDs that peering waits for.
 	BlockedBy []osdmap.OSDID `msgpack:"w"`
+	// Targets lists the members that lack objects or are being backfilled, the primary among them.
+	Targets []osdmap.OSDID `msgpack:"t"`
+
+	// ScrubErrors counts the copies that are known to be wrong, and Inconsistent the objects that they are
+	// of. Unreadable counts those objects that have bytes with no good copy.
+	ScrubErrors  int64 `msgpack:"e"`
+	Inconsistent int64 `msgpack:"n"`
+	Unreadable   int64 `msgpack:"r"`
+	// Scrubbed and DeepScrubbed say when the last of each ended, in Unix seconds, or are zero.
+	Scrubbed     int64 `msgpack:"x"`
+	DeepScrubbed int64 `msgpack:"y"`
 }
 
 // PGState is a set of conditions of a PG.
@@ -121,13 +159,14 @@ const (
 	Deep
 	Inconsistent
 	Repair
+	RecoveryTooFull
 )
 
 var stateNames = []string{
 	"stale", "creating", "peering", "activating", "active", "peered", "clean", "down", "incomplete",
 	"recovery_wait", "recovering", "recovery_unfound", "undersized", "degraded", "remapped",
 	"backfill_wait", "backfilling", "backfill_toofull", "forced_recovery", "forced_backfill",
-	"scrubbing", "deep", "inconsistent", "repair",
+	"scrubbing", "deep", "inconsistent", "repair", "recovery_toofull",
 }
 
 // Has reports whether any of the given conditions holds.
