@@ -10,13 +10,13 @@ import (
 //	x          XattrIndex: the extended attributes
 //	x/<name>   the value of one
 //	b          Allocation: how much of a sparse file is data
-//	l          LockTable
+//	k          LockTable
 //	z/<mark>   a count that rises while the writer with this Mark lives; empty once it has given up
 const (
 	KeyXattrs     = "x"
 	PrefixXattr   = "x/"
 	KeyAllocation = "b"
-	KeyLocks      = "l"
+	KeyLocks      = "k"
 	// PrefixMark sorts after all other keys, so that a listing of marks has nothing else.
 	PrefixMark = "z/"
 )
