@@ -22,7 +22,7 @@ type Draft struct {
 
 // Draft starts the next epoch.
 func (m *Map) Draft() *Draft {
-	next := &Map{Header: m.Header, OSDs: slices.Clone(m.OSDs), Pools: slices.Clone(m.Pools), Crush: m.Crush}
+	next := &Map{Header: m.Header, OSDs: slices.Clone(m.OSDs), Pools: slices.Clone(m.Pools), Crush: m.Crush, Access: m.Access}
 	next.Epoch++
 	next.temps = make(map[PGID][]OSDID, len(m.temps))
 	maps.Copy(next.temps, m.temps)
@@ -130,6 +130,9 @@ func (d *Draft) Encode(now time.Time) []byte {
 		if d.next.Pool(pool.ID) == nil {
 			change.RemovedPools = append(change.RemovedPools, pool.ID)
 		}
+	}
+	if d.next.Access != d.base.Access {
+		change.Access = d.next.Access
 	}
 	// The first epoch spells its CRUSH map out, so that it does not depend on any program's default.
 	if d.next.Crush != d.base.Crush || d.base.Epoch == 0 {

@@ -1,6 +1,7 @@
 package osdmap
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -14,7 +15,7 @@ import (
 // format is the version of encoded maps and incrementals. It rises when an older program would place
 // data wrongly, or let in what it should refuse, by skipping a field that it does not know.
 //
-// Format 2 adds sessions, the blocklist, revocations, fullness and quotas. A map with none of those is
+// Format 2 adds sessions, the blocklist, access records, fullness and quotas. A map with none of those is
 // still written in format 1.
 const format = 2
 
@@ -41,6 +42,8 @@ type Incremental struct {
 	// Temps holds an empty set for an entry that goes.
 	Temps []Temp `msgpack:"temps"`
 	Crush []byte `msgpack:"crush"`
+	// Access is nil if it has not changed.
+	Access *Access `msgpack:"access"`
 }
 
 // DecodeIncremental reads what Draft.Encode wrote.
@@ -56,7 +59,7 @@ func DecodeIncremental(encoded []byte) (*Incremental, error) {
 }
 
 func (change *Incremental) oldestFormat() int {
-	if change.Header.LastSession > 0 || len(change.Header.Blocklist) > 0 ||
+	if change.Header.LastSession > 0 || len(change.Header.Blocklist) > 0 || change.Access != nil ||
 		slices.ContainsFunc(change.OSDs, func(osd OSD) bool { return osd.Fullness != NotFull }) ||
 		slices.ContainsFunc(change.Pools, func(pool Pool) bool { return pool.QuotaBytes > 0 || pool.QuotaObjects > 0 }) {
 		return format
@@ -90,7 +93,7 @@ func (m *Map) Apply(encoded []byte) (*Map, error) {
 
 // Encode returns the whole map in its stored and wire form.
 func (m *Map) Encode() []byte {
-	whole := Incremental{Header: m.Header, Hash: m.Hash[:], OSDs: m.OSDs, Pools: m.Pools, Temps: m.Temps(), Crush: m.Crush.Text()}
+	whole := Incremental{Header: m.Header, Hash: m.Hash[:], OSDs: m.OSDs, Pools: m.Pools, Temps: m.Temps(), Crush: m.Crush.Text(), Access: m.Access}
 	return whole.encode()
 }
 
@@ -107,7 +110,7 @@ func Decode(encoded []byte) (*Map, error) {
 }
 
 func (m *Map) with(change *Incremental, hash Hash) (*Map, error) {
-	next := &Map{Header: change.Header, Hash: hash, OSDs: m.OSDs, Pools: m.Pools, Crush: m.Crush, temps: m.temps}
+	next := &Map{Header: change.Header, Hash: hash, OSDs: m.OSDs, Pools: m.Pools, Crush: m.Crush, Access: cmp.Or(change.Access, m.Access), temps: m.temps}
 	err := errors.Join(next.setOSDs(change.OSDs), next.setPools(change.Pools, change.RemovedPools))
 	if err == nil && len(change.Crush) > 0 {
 		next.Crush, err = crush.Parse(change.Crush)

@@ -36,6 +36,8 @@ type Map struct {
 	// Pools is sorted by id.
 	Pools []Pool
 	Crush *crush.Map
+	// Access is nil until something is recorded in it.
+	Access *Access
 
 	temps      map[PGID][]OSDID
 	reweights  []crush.Weight
@@ -68,6 +70,8 @@ type Monitor struct {
 	Name   string `msgpack:"name"`
 	Addr   string `msgpack:"addr"`
 	Gossip string `msgpack:"gossip"`
+	// Host names its machine as the CRUSH map does. It is empty if that was never recorded.
+	Host string `msgpack:"host" json:",omitempty"`
 }
 
 // OSD is the map's record of one disk.
