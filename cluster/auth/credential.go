@@ -6,6 +6,9 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
 )
 
 var (
@@ -17,23 +20,49 @@ var (
 
 // Credential proves one Identity, and recognises the others of its cluster.
 type Credential struct {
+	// keys are those that it began with. The authority and the gossip key in them never change.
 	keys     *keySet
 	identity Identity
-	roots    *x509.CertPool
+	// path is the file that it was loaded from, if any.
+	path string
+	live *live
 }
 
-func newCredential(keys *keySet) (*Credential, error) {
-	c := &Credential{keys: keys, roots: x509.NewCertPool()}
-	c.roots.AddCert(keys.authority)
-	var err error
-	if c.identity, err = c.verify(keys.certificate); err != nil {
+// live is the part of a Credential that changes.
+type live struct {
+	updating sync.Mutex
+	holding  atomic.Pointer[holding]
+}
+
+type holding struct {
+	keys     *keySet
+	grant    Grant
+	monitors []string
+}
+
+func (h *holding) encode() []byte {
+	stored := h.keys.stored()
+	stored.Monitors = h.monitors
+	return stored.wrap(credentialLabel)
+}
+
+func newCredential(keys *keySet, monitors ...string) (*Credential, error) {
+	grant, err := verifyUnder(keys.authority, keys.certificate)
+	if err != nil {
 		return nil, err
 	}
-	if c.identity.Role.daemon() && keys.gossip == nil {
-		return nil, fmt.Errorf("the credential of %s lacks the gossip key", c.identity)
+	if grant.Role.daemon() && keys.gossip == nil {
+		return nil, fmt.Errorf("the credential of %s lacks the gossip key", grant.Identity)
 	}
+	c := &Credential{keys: keys, identity: grant.Identity, live: new(live)}
+	c.live.holding.Store(&holding{keys, grant, monitors})
 	return c, nil
 }
+
+func (c *Credential) now() *holding { return c.live.holding.Load() }
+
+// Grant returns what the newest certificate says.
+func (c *Credential) Grant() Grant { return c.now().grant }
 
 // Identity returns who the credential was issued to.
 func (c *Credential) Identity() Identity { return c.identity }
@@ -44,22 +73,29 @@ func (c *Credential) GossipKey() []byte { return bytes.Clone(c.keys.gossip) }
 func (c *Credential) String() string { return "credential of " + c.identity.String() }
 
 // Encode returns the contents of the credential's file, secret keys included.
-func (c *Credential) Encode() []byte { return c.keys.encode(credentialLabel) }
+func (c *Credential) Encode() []byte { return c.now().encode() }
 
 // Save writes the credential to a file that only its owner can read, atomically and durably.
 func (c *Credential) Save(path string) error { return writeSecret(path, c.Encode()) }
 
 // ParseCredential is the inverse of Encode.
 func ParseCredential(data []byte) (*Credential, error) {
-	keys, err := parseKeySet(data, credentialLabel)
+	keys, monitors, err := parseKeySet(data, credentialLabel)
 	if err != nil {
 		return nil, err
 	}
-	return newCredential(keys)
+	return newCredential(keys, monitors...)
 }
 
-// LoadCredential reads a file that Save wrote.
-func LoadCredential(path string) (*Credential, error) { return load(path, ParseCredential) }
+// LoadCredential reads a file that Save wrote. Renewals are written back to it.
+func LoadCredential(path string) (*Credential, error) {
+	c, err := load(path, ParseCredential)
+	if err != nil {
+		return nil, err
+	}
+	c.path, err = filepath.Abs(path)
+	return c, err
+}
 
 // ServerConfig returns a TLS configuration that admits any credential of the cluster.
 func (c *Credential) ServerConfig() *tls.Config {
@@ -82,11 +118,15 @@ func (c *Credential) ClientConfig(want Identity) *tls.Config {
 	return config
 }
 
+func (c *Credential) certificate() tls.Certificate {
+	own := c.now().keys
+	return tls.Certificate{Certificate: [][]byte{own.certificate.Raw}, PrivateKey: own.private, Leaf: own.certificate}
+}
+
 func (c *Credential) config(admit func(Identity) error) *tls.Config {
-	own := c.keys.certificate
 	return &tls.Config{
 		MinVersion:             tls.VersionTLS13,
-		Certificates:           []tls.Certificate{{Certificate: [][]byte{own.Raw}, PrivateKey: c.keys.private, Leaf: own}},
+		Certificates:           []tls.Certificate{c.certificate()},
 		SessionTicketsDisabled: true,
 		VerifyConnection: func(state tls.ConnectionState) error {
 			if len(state.PeerCertificates) == 0 {
@@ -96,32 +136,44 @@ func (c *Credential) config(admit func(Identity) error) *tls.Config {
 			if err != nil {
 				return err
 			}
-			return admit(peer)
+			return admit(peer.Identity)
 		},
 	}
 }
 
-func (c *Credential) verify(certificate *x509.Certificate) (Identity, error) {
-	cluster := clusterOf(c.keys.authority)
+func (c *Credential) verify(certificate *x509.Certificate) (Grant, error) {
+	return verifyUnder(c.keys.authority, certificate)
+}
+
+func verifyUnder(authority, certificate *x509.Certificate) (Grant, error) {
+	cluster := clusterOf(authority)
 	if claimed := clusterOf(certificate); claimed != cluster {
-		return Identity{}, fmt.Errorf("%w: it is for cluster %.140q, and this is %q", ErrUntrusted, claimed, cluster)
+		return Grant{}, fmt.Errorf("%w: it is for cluster %.140q, and this is %q", ErrUntrusted, claimed, cluster)
 	}
+	roots := x509.NewCertPool()
+	roots.AddCert(authority)
 	// Judging a certificate at its own start keeps the local clock out of it.
-	if _, err := certificate.Verify(x509.VerifyOptions{Roots: c.roots, CurrentTime: certificate.NotBefore}); err != nil {
-		return Identity{}, fmt.Errorf("%w: %w", ErrUntrusted, err)
+	if _, err := certificate.Verify(x509.VerifyOptions{Roots: roots, CurrentTime: certificate.NotBefore}); err != nil {
+		return Grant{}, fmt.Errorf("%w: %w", ErrUntrusted, err)
 	}
-	id, err := identityOf(certificate)
+	grant, err := grantOf(certificate)
 	if err != nil {
-		return Identity{}, fmt.Errorf("%w: %w", ErrUntrusted, err)
+		return Grant{}, fmt.Errorf("%w: %w", ErrUntrusted, err)
 	}
-	return id, nil
+	return grant, nil
 }
 
 // PeerIdentity returns who is at the other end of a connection that has completed its handshake under
 // ServerConfig or ClientConfig.
 func PeerIdentity(state tls.ConnectionState) (Identity, error) {
+	grant, err := PeerGrant(state)
+	return grant.Identity, err
+}
+
+// PeerGrant is PeerIdentity with all the rest that the certificate says.
+func PeerGrant(state tls.ConnectionState) (Grant, error) {
 	if !state.HandshakeComplete || len(state.PeerCertificates) == 0 {
-		return Identity{}, fmt.Errorf("%w: the peer has proved no identity", ErrUntrusted)
+		return Grant{}, fmt.Errorf("%w: the peer has proved no identity", ErrUntrusted)
 	}
-	return identityOf(state.PeerCertificates[0])
+	return grantOf(state.PeerCertificates[0])
 }

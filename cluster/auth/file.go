@@ -11,27 +11,32 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"syscall"
 
 	"shoal/cluster/codec"
 )
 
 // A key file is one PEM block around a storedKeys in MessagePack:
 //
-//	-----BEGIN SHOAL CREDENTIAL-----    (or SHOAL AUTHORITY)
+//	-----BEGIN SHOAL CREDENTIAL-----    (or SHOAL AUTHORITY, or SHOAL REQUEST)
 //	Checksum: CRC-32 of the body, in hexadecimal
 //	Version: 1
 const (
 	credentialLabel = "SHOAL CREDENTIAL"
 	authorityLabel  = "SHOAL AUTHORITY"
+	requestLabel    = "SHOAL REQUEST"
 	fileVersion     = 1
 	maxFileBytes    = 64 << 10
 )
 
+var errKeyLength = errors.New("a key has the wrong length")
+
 type storedKeys struct {
-	Authority   []byte `msgpack:"authority"`
-	Certificate []byte `msgpack:"certificate"`
-	Seed        []byte `msgpack:"seed"`
-	Gossip      []byte `msgpack:"gossip"`
+	Authority   []byte   `msgpack:"authority"`
+	Certificate []byte   `msgpack:"certificate"`
+	Seed        []byte   `msgpack:"seed"`
+	Gossip      []byte   `msgpack:"gossip"`
+	Monitors    []string `msgpack:"monitors"`
 }
 
 type keySet struct {
@@ -48,11 +53,12 @@ type secrets struct {
 
 func checksum(body []byte) string { return fmt.Sprintf("%08x", crc32.ChecksumIEEE(body)) }
 
-func (k *keySet) encode(label string) []byte {
-	body, err := codec.Marshal(storedKeys{k.authority.Raw, k.certificate.Raw, k.private.Seed(), k.gossip})
-	if err != nil {
-		panic(err) // Byte strings always encode.
-	}
+func (k *keySet) stored() storedKeys {
+	return storedKeys{Authority: k.authority.Raw, Certificate: k.certificate.Raw, Seed: k.private.Seed(), Gossip: k.gossip}
+}
+
+func (stored storedKeys) wrap(label string) []byte {
+	body := mustMarshal(stored)
 	headers := map[string]string{"Version": strconv.Itoa(fileVersion), "Checksum": checksum(body)}
 	return pem.EncodeToMemory(&pem.Block{Type: label, Headers: headers, Bytes: body})
 }
@@ -73,16 +79,24 @@ func unwrap(data []byte, label string) (stored storedKeys, err error) {
 	if version != fileVersion || block.Headers["Checksum"] != checksum(block.Bytes) || codec.Unmarshal(block.Bytes, &stored) != nil {
 		return stored, errors.New("the key file is damaged")
 	}
+	if len(stored.Seed) != ed25519.SeedSize {
+		return stored, errKeyLength
+	}
 	return stored, nil
 }
 
-func parseKeySet(data []byte, label string) (*keySet, error) {
+func parseKeySet(data []byte, label string) (_ *keySet, monitors []string, _ error) {
 	stored, err := unwrap(data, label)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	if len(stored.Seed) != ed25519.SeedSize || stored.Gossip != nil && len(stored.Gossip) != gossipKeyBytes {
-		return nil, errors.New("a key has the wrong length")
+	keys, err := stored.parse()
+	return keys, stored.Monitors, err
+}
+
+func (stored storedKeys) parse() (_ *keySet, err error) {
+	if stored.Gossip != nil && len(stored.Gossip) != gossipKeyBytes {
+		return nil, errKeyLength
 	}
 	keys := &keySet{secrets: &secrets{private: ed25519.NewKeyFromSeed(stored.Seed), gossip: stored.Gossip}}
 	if keys.authority, err = x509.ParseCertificate(stored.Authority); err != nil {
@@ -119,6 +133,11 @@ func load[T any](path string, parse func([]byte) (*T, error)) (*T, error) {
 		return nil, fmt.Errorf("key file %q is open to other users (mode %04o): restrict it with chmod 600", path, mode)
 	}
 	return parsed, nil
+}
+
+func ownedByUs(info os.FileInfo) bool {
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	return ok && int(stat.Uid) == os.Geteuid()
 }
 
 func writeSecret(path string, data []byte) error {

@@ -78,6 +78,8 @@ func (g Grant) check() error {
 	switch {
 	case g.ID == 0:
 		return errors.New("the credential has no id")
+	case g.Founding && (g.ID != FirstMachine || g.Limited()):
+		return errors.New("a founding certificate has no terms")
 	case g.Limited() && g.Role != Client:
 		return fmt.Errorf("only a client's rights can be narrowed, not those of %s", g.Identity)
 	case len(g.Pools) > MaxPools:

@@ -2,7 +2,7 @@
 //
 // A cluster has one Authority, which signs a certificate for each Identity. Peers are verified by that
 // signature and by identity, never by address or by the time of day. Keys appear in no error and no
-// formatted value. Authorities and credentials never change, and are safe for concurrent use.
+// formatted value. A credential changes only by renewal. Everything here is safe for concurrent use.
 package auth
 
 import (

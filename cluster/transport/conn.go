@@ -39,7 +39,10 @@ func newConn(l *link, config Config) *Conn {
 }
 
 // Peer returns the identity that the other end proved.
-func (c *Conn) Peer() auth.Identity { return c.link.peer }
+func (c *Conn) Peer() auth.Identity { return c.link.peer.Identity }
+
+// Grant returns all that the other end's certificate says.
+func (c *Conn) Grant() auth.Grant { return c.link.peer }
 
 // PeerInstance returns the other end's Config.Instance.
 func (c *Conn) PeerInstance() uint64 { return c.link.peerInstance }

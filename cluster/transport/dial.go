@@ -44,24 +44,33 @@ func dial(ctx context.Context, address string, want auth.Identity, config Config
 	if config.Credential == nil {
 		return nil, errNoCredential
 	}
+	var made *link
+	err = secureDial(ctx, address, config.Credential.ClientConfig(want), func(l *link) error {
+		made = l
+		return l.introduce(hello)
+	})
+	return made, err
+}
+
+// secureDial makes a TLS connection and runs its first exchange. If that fails, the connection is closed.
+func secureDial(ctx context.Context, address string, config *tls.Config, exchange func(*link) error) error {
 	dialer := net.Dialer{Timeout: handshakeTimeout, KeepAliveConfig: keepAlive}
 	tcp, err := dialer.DialContext(ctx, "tcp", address)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	stop := context.AfterFunc(ctx, func() { _ = tcp.Close() })
-	l, err := newLink(tcp, tls.Client, config.Credential.ClientConfig(want))
+	l, err := newLink(tcp, tls.Client, config)
 	if err == nil {
-		err = l.introduce(hello)
+		err = exchange(l)
 	}
 	if !stop() {
 		err = ctx.Err()
 	}
 	if err != nil {
 		_ = tcp.Close()
-		return nil, err
 	}
-	return l, nil
+	return err
 }
 
 func (l *link) introduce(hello greeting) error {
@@ -73,7 +82,7 @@ func (l *link) introduce(hello greeting) error {
 		return err
 	}
 	if answer.Refusal != "" {
-		return fmt.Errorf("turned away: %q", answer.Refusal)
+		return turnedAway{answer}
 	}
 	if err := checkVersions(hello, answer); err != nil {
 		return err

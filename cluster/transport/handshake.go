@@ -3,10 +3,13 @@ package transport
 import (
 	"crypto/tls"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io"
 	"net"
+	"strings"
 	"time"
+	"unicode"
 
 	"shoal/cluster/auth"
 	"shoal/cluster/codec"
@@ -33,7 +36,32 @@ type greeting struct {
 	Stream bool `msgpack:"stream"`
 	// Refusal is the listener's reason for closing the connection.
 	Refusal string `msgpack:"refusal"`
+	// Cause is the key in causes of the error that the refusal wraps.
+	Cause string `msgpack:"cause"`
 }
+
+var causes = map[string]error{"revoked": auth.ErrRevoked, "expired": auth.ErrExpired}
+
+func (g *greeting) refuse(err error) {
+	g.Refusal = err.Error()
+	for name, cause := range causes {
+		if errors.Is(err, cause) {
+			g.Cause = name
+		}
+	}
+}
+
+// turnedAway is a listener's refusal.
+type turnedAway struct{ greeting }
+
+func (t turnedAway) Error() string {
+	if t.Unwrap() == nil || strings.ContainsFunc(t.Refusal, unicode.IsControl) {
+		return fmt.Sprintf("turned away: %q", t.Refusal)
+	}
+	return t.Refusal
+}
+
+func (t turnedAway) Unwrap() error { return causes[t.Cause] }
 
 func (c Config) greeting() greeting {
 	return greeting{Oldest: oldestVersion, Newest: newestVersion, Instance: c.Instance}
@@ -51,7 +79,7 @@ func checkVersions(dialer, listener greeting) error {
 type link struct {
 	socket       *socket
 	secure       *tls.Conn
-	peer         auth.Identity
+	peer         auth.Grant
 	peerInstance uint64
 }
 
@@ -70,12 +98,19 @@ func newLink(tcp net.Conn, side func(net.Conn, *tls.Config) *tls.Conn, config *t
 	if err := l.secure.Handshake(); err != nil {
 		return nil, err
 	}
-	l.peer, err = auth.PeerIdentity(l.secure.ConnectionState())
+	if !l.joining() {
+		l.peer, err = auth.PeerGrant(l.secure.ConnectionState())
+	}
 	return l, err
 }
 
-func (l *link) sendGreeting(g greeting) error {
-	message, err := codec.Append(make([]byte, 2), g)
+func (l *link) sendGreeting(g greeting) error { return l.send(g) }
+
+func (l *link) send(record any) error {
+	message, err := codec.Append(make([]byte, 2), record)
+	if err == nil {
+		err = checkGreeting(len(message) - 2)
+	}
 	if err != nil {
 		return err
 	}
@@ -84,20 +119,39 @@ func (l *link) sendGreeting(g greeting) error {
 	return err
 }
 
+func checkGreeting(length int) error {
+	if length > maxGreeting {
+		return fmt.Errorf("a greeting of %d bytes exceeds the limit of %d", length, maxGreeting)
+	}
+	return nil
+}
+
 func (l *link) readGreeting() (g greeting, err error) {
+	err = l.receive(&g)
+	l.peerInstance = g.Instance
+	return g, err
+}
+
+func (l *link) receive(record any) error {
+	message, err := l.receiveBytes()
+	if err != nil {
+		return err
+	}
+	return codec.Unmarshal(message, record)
+}
+
+func (l *link) receiveBytes() ([]byte, error) {
 	var prefix [2]byte
 	if _, err := io.ReadFull(l.secure, prefix[:]); err != nil {
-		return g, fmt.Errorf("await the greeting: %w", err)
+		return nil, fmt.Errorf("await the greeting: %w", err)
 	}
-	length := binary.BigEndian.Uint16(prefix[:])
-	if length > maxGreeting {
-		return g, fmt.Errorf("a greeting of %d bytes exceeds the limit of %d", length, maxGreeting)
+	length := int(binary.BigEndian.Uint16(prefix[:]))
+	if err := checkGreeting(length); err != nil {
+		return nil, err
 	}
 	message := make([]byte, length)
 	if _, err := io.ReadFull(l.secure, message); err != nil {
-		return g, fmt.Errorf("read the greeting: %w", err)
+		return nil, fmt.Errorf("read the greeting: %w", err)
 	}
-	err = codec.Unmarshal(message, &g)
-	l.peerInstance = g.Instance
-	return g, err
+	return message, nil
 }

@@ -7,7 +7,9 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -26,6 +28,7 @@ const (
 // caller is one process or client.
 type caller struct {
 	identity auth.Identity
+	key      auth.KeyID
 	instance uint64
 }
 
@@ -83,6 +86,22 @@ func (l *Listener) Close() error {
 	return err
 }
 
+// Recheck puts each connection to Config.Admit again, and closes those that it refuses. It does not wait.
+func (l *Listener) Recheck() {
+	l.mutex.Lock()
+	open := slices.Collect(maps.Values(l.newest))
+	l.mutex.Unlock()
+	for _, c := range open {
+		l.recheck(c)
+	}
+}
+
+func (l *Listener) recheck(c *Conn) {
+	if err := l.config.admit(c.Grant()); err != nil {
+		c.fail(err)
+	}
+}
+
 func (l *Listener) acceptAll() {
 	for {
 		tcp, err := l.tcp.Accept()
@@ -111,7 +130,7 @@ func (l *Listener) serve(tcp net.Conn) {
 	switch {
 	case !stop():
 		_ = tcp.Close()
-	case errors.Is(err, io.EOF):
+	case errors.Is(err, io.EOF), errors.Is(err, net.ErrClosed):
 		_ = tcp.Close()
 	case err != nil:
 		l.warn("turned a connection away", slog.String("from", tcp.RemoteAddr().String()), "error", err)
@@ -119,7 +138,7 @@ func (l *Listener) serve(tcp net.Conn) {
 	case !hello.Stream:
 		l.serveFrames(accepted)
 	case accepted.sendGreeting(l.config.greeting()) == nil:
-		l.config.Streams(accepted.secure, accepted.peer)
+		l.config.Streams(accepted.secure, accepted.peer.Identity)
 	default:
 		_ = tcp.Close()
 	}
@@ -127,7 +146,10 @@ func (l *Listener) serve(tcp net.Conn) {
 
 // handshake does all but send the answer that accepts the connection.
 func (l *Listener) handshake(tcp net.Conn) (*link, greeting, error) {
-	accepted, err := newLink(tcp, tls.Server, l.config.Credential.ServerConfig())
+	accepted, err := newLink(tcp, tls.Server, l.serverConfig())
+	if err == nil && accepted.joining() {
+		err = l.serveJoiner(accepted)
+	}
 	if err != nil {
 		return nil, greeting{}, err
 	}
@@ -140,8 +162,11 @@ func (l *Listener) handshake(tcp net.Conn) (*link, greeting, error) {
 	if err == nil && hello.Stream && l.config.Streams == nil {
 		err = errors.New("this listener takes no streams")
 	}
+	if err == nil {
+		err = l.config.admit(accepted.peer)
+	}
 	if err != nil {
-		answer.Refusal = err.Error()
+		answer.refuse(err)
 		return nil, hello, errors.Join(err, accepted.sendGreeting(answer))
 	}
 	return accepted, hello, tcp.SetDeadline(time.Time{})
@@ -150,7 +175,7 @@ func (l *Listener) handshake(tcp net.Conn) (*link, greeting, error) {
 func (l *Listener) serveFrames(accepted *link) {
 	c := newConn(accepted, l.config)
 	defer context.AfterFunc(l.ctx, c.Close)()
-	who := caller{accepted.peer, accepted.peerInstance}
+	who := caller{accepted.peer.Identity, accepted.peer.ID, accepted.peerInstance}
 
 	// The connection takes its place before the dialer hears that it was accepted. A dialer's connections
 	// are therefore ordered here as they were there.
@@ -158,6 +183,8 @@ func (l *Listener) serveFrames(accepted *link) {
 	previous := l.newest[who]
 	l.newest[who] = c
 	l.mutex.Unlock()
+	// A Recheck since the handshake would have missed it.
+	l.recheck(c)
 	var turn <-chan struct{}
 	if previous != nil {
 		previous.fail(ErrReplaced)

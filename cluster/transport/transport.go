@@ -68,6 +68,18 @@ type Config struct {
 	// Streams, if set, makes a listener accept DialStream. It is called on a goroutine of its own, and owns
 	// the stream. Listener.Close waits for it to return.
 	Streams func(stream net.Conn, peer auth.Identity)
+	// Admit, if set, lets a listener refuse a valid certificate. The dialer is given the error's text, and
+	// whether it is auth.ErrRevoked or auth.ErrExpired. It is called from any goroutine, and must not block.
+	Admit func(peer auth.Grant) error
+	// Joins, if set, answers AskToJoin, which anyone may send. The request is MessagePack.
+	Joins func(request []byte) (answer any)
+}
+
+func (c Config) admit(peer auth.Grant) error {
+	if c.Admit == nil {
+		return nil
+	}
+	return c.Admit(peer)
 }
 
 func (c Config) logger() *slog.Logger {
