@@ -24,7 +24,7 @@ type Call struct {
 // start submits a request, unless err already dooms it.
 func (c *Client) start(ctx context.Context, request inflight.Request, err error) *Call {
 	call := &Call{client: c, request: request, done: make(chan struct{})}
-	weight := weigh(request.Steps)
+	weight := weigh(&request)
 	if err == nil {
 		err = c.room.Acquire(ctx, weight)
 	}
@@ -35,7 +35,7 @@ func (c *Client) start(ctx context.Context, request inflight.Request, err error)
 	call.weight = weight
 	call.request.Done = func(reply *wire.Reply) {
 		if reply == nil {
-			call.finish(nil, ErrClosed)
+			call.finish(nil, context.Cause(c.life))
 		} else {
 			call.finish(reply, reply.Result.Err())
 		}
@@ -43,7 +43,7 @@ func (c *Client) start(ctx context.Context, request inflight.Request, err error)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.life.Err() != nil {
-		call.finish(nil, ErrClosed)
+		call.finish(nil, context.Cause(c.life))
 	} else {
 		c.tracker.Start(&call.request)
 	}
@@ -51,9 +51,12 @@ func (c *Client) start(ctx context.Context, request inflight.Request, err error)
 }
 
 // weigh charges an operation for its bytes, and never less than its share by count.
-func weigh(steps []object.Step) int64 {
+func weigh(request *inflight.Request) int64 {
 	var bytes int64
-	for _, step := range steps {
+	if request.Watch != nil {
+		bytes = int64(len(request.Watch.Data))
+	}
+	for _, step := range request.Steps {
 		bytes += int64(64 + len(step.Key) + len(step.Value))
 		if step.Kind == object.StepRead || step.Kind == object.StepWrite || step.Kind == object.StepAppend {
 			bytes += step.Length
@@ -94,7 +97,11 @@ func sharePayload(result *object.Result) error {
 func (call *Call) Done() <-chan struct{} { return call.done }
 
 // Wait returns the outcome. When the OSD refused the operation, the error is an object.Code and comes with
-// the Result. If the context ends first the call is given up on: a change may or may not happen.
+// the Result.
+//
+// If the context ends first, Wait returns at once and the call is given up on: it is never sent again, but a
+// copy may be with the OSD already. A change then happens whole or not at all, and if it does, before any
+// operation on the same object that this client starts later. Reading the object therefore settles it.
 func (call *Call) Wait(ctx context.Context) (*object.Result, error) {
 	select {
 	case <-call.done:

@@ -16,7 +16,6 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
-	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -55,19 +54,24 @@ type Config struct {
 
 // Client is a connection to a cluster.
 type Client struct {
-	id       uint64
-	config   Config
-	monitors *monclient.Client
-	room     *semaphore.Weighted
-	current  atomic.Pointer[osdmap.Map]
+	id, instance uint64
+	config       Config
+	monitors     *monclient.Client
+	room         *semaphore.Weighted
+	current      atomic.Pointer[osdmap.Map]
 
+	// life ends with the error that operations get from then on.
 	life    context.Context
-	stop    context.CancelFunc
+	stop    context.CancelCauseFunc
 	workers sync.WaitGroup
 
-	mu       sync.Mutex
-	tracker  *inflight.Tracker
-	sessions map[osdmap.OSDID]*session
+	mu      sync.Mutex
+	tracker *inflight.Tracker
+	links   map[osdmap.OSDID]*link
+	// watches is keyed by cookie, and queuedBytes is the weight of the notifications that wait in them.
+	watches     map[uint64]*Watch
+	lastCookie  uint64
+	queuedBytes int
 	// advanced is closed and replaced with each new map.
 	advanced chan struct{}
 }
@@ -80,22 +84,22 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	if config.Logger == nil {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}
-	var random [8]byte
-	_, _ = rand.Read(random[:]) // It never fails.
 	c := &Client{
-		id:       binary.BigEndian.Uint64(random[:]) | 1,
+		instance: newInstance(),
 		config:   config,
 		room:     semaphore.NewWeighted(MaxOutstandingBytes),
-		sessions: map[osdmap.OSDID]*session{},
+		links:    map[osdmap.OSDID]*link{},
+		watches:  map[uint64]*Watch{},
 		advanced: make(chan struct{}),
 	}
-	c.life, c.stop = context.WithCancel(context.Background())
+	c.id = uint64(wire.ClientIDOf(config.Credential.Identity(), c.instance))
+	c.life, c.stop = context.WithCancelCause(context.Background())
 	c.current.Store(osdmap.Empty(config.Credential.Identity().Cluster))
 	c.tracker = inflight.New(c.Map(), c.sendLocked)
 	c.monitors = monclient.New(monclient.Config{
 		Monitors:   config.Monitors,
 		Credential: config.Credential,
-		Instance:   c.id,
+		Instance:   c.instance,
 		Logger:     config.Logger,
 		Have:       func() osdmap.Epoch { return c.Map().Epoch },
 		OnMaps:     c.takeMaps,
@@ -108,58 +112,17 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	return c, nil
 }
 
+func newInstance() uint64 {
+	var random [8]byte
+	_, _ = rand.Read(random[:]) // It never fails.
+	return binary.BigEndian.Uint64(random[:]) | 1
+}
+
 // ID returns the random number by which the cluster knows this client.
 func (c *Client) ID() uint64 { return c.id }
 
-// Map returns the newest map that the client has seen.
-func (c *Client) Map() *osdmap.Map { return c.current.Load() }
-
 // Monitors returns the connection to the monitors, for status and administration.
 func (c *Client) Monitors() *monclient.Client { return c.monitors }
-
-// Refresh returns once Map is at least as new as the monitors' map was when it was called.
-func (c *Client) Refresh(ctx context.Context) error {
-	newest, err := c.monitors.Map(ctx)
-	if err != nil {
-		return err
-	}
-	for {
-		c.mu.Lock()
-		advanced, have := c.advanced, c.Map().Epoch
-		c.mu.Unlock()
-		if have >= newest.Epoch {
-			return nil
-		}
-		select {
-		case <-advanced:
-		case <-c.life.Done():
-			return ErrClosed
-		case <-ctx.Done():
-			return fmt.Errorf("waiting for the map of epoch %d: %w", newest.Epoch, ctx.Err())
-		}
-	}
-}
-
-func (c *Client) takeMaps(message *wire.Maps) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var newer []*osdmap.Map
-	for step, err := range message.After(c.Map()) {
-		if err != nil {
-			c.config.Logger.Error("refusing an OSD map", "error", err)
-			break
-		}
-		newer = append(newer, step.Map)
-	}
-	if len(newer) == 0 {
-		return
-	}
-	c.current.Store(newer[len(newer)-1])
-	c.dropStaleSessionsLocked()
-	c.tracker.Advance(newer...)
-	close(c.advanced)
-	c.advanced = make(chan struct{})
-}
 
 func (c *Client) retryLoop() {
 	ticker := time.NewTicker(retryInterval)
@@ -179,14 +142,22 @@ func (c *Client) retryLoop() {
 // Close ends the client. Operations still outstanding fail with ErrClosed, and may or may not happen.
 func (c *Client) Close() {
 	c.mu.Lock()
-	c.stop()
-	for _, request := range c.tracker.Abandon() {
-		request.Done(nil)
-	}
-	for _, s := range c.sessions {
-		s.closeLocked()
-	}
+	c.endLocked(ErrClosed)
 	c.mu.Unlock()
 	c.monitors.Close()
 	c.workers.Wait()
+}
+
+// endLocked fails all that is under way, and all that is started later.
+func (c *Client) endLocked(cause error) {
+	c.stop(cause)
+	for _, w := range c.watches {
+		w.endLocked(cause)
+	}
+	for _, request := range c.tracker.Abandon() {
+		request.Done(nil)
+	}
+	for _, l := range c.links {
+		l.closeLocked()
+	}
 }

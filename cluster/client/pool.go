@@ -15,8 +15,9 @@ import (
 // Pool gives access to the objects of one pool. Once the pool is removed, operations fail with
 // object.ErrNoPool.
 type Pool struct {
-	client *Client
-	id     osdmap.PoolID
+	client  *Client
+	id      osdmap.PoolID
+	session osdmap.SessionID
 }
 
 // Pool returns the pool with a name, or object.ErrNoPool.
@@ -34,7 +35,7 @@ func (c *Client) Pool(ctx context.Context, name string) (*Pool, error) {
 }
 
 // PoolByID returns the pool with an id.
-func (c *Client) PoolByID(id osdmap.PoolID) *Pool { return &Pool{c, id} }
+func (c *Client) PoolByID(id osdmap.PoolID) *Pool { return &Pool{client: c, id: id} }
 
 // ID returns the pool's id.
 func (p *Pool) ID() osdmap.PoolID { return p.id }
@@ -47,10 +48,7 @@ func (p *Pool) Do(ctx context.Context, name object.Name, op *object.Op) (*object
 // Start sends an operation without waiting for its answer. The context bounds only the wait for room
 // among the outstanding operations. Any error is returned by the Call's Wait.
 func (p *Pool) Start(ctx context.Context, name object.Name, op *object.Op) *Call {
-	request := inflight.Request{PG: osdmap.PGID{Pool: p.id}, Object: name, Steps: op.Steps(), Data: op.TakeData()}
-	if object.Changes(request.Steps) {
-		request.Time = time.Now().UnixNano()
-	}
+	request := p.request(name, op)
 	var length int
 	for _, data := range request.Data {
 		length += data.Len()
@@ -60,6 +58,17 @@ func (p *Pool) Start(ctx context.Context, name object.Name, op *object.Op) *Call
 		err = object.Check(request.Steps, length)
 	}
 	return p.client.start(ctx, request, err)
+}
+
+func (p *Pool) request(name object.Name, op *object.Op) inflight.Request {
+	request := inflight.Request{
+		PG: osdmap.PGID{Pool: p.id}, Object: name, Steps: op.Steps(), Data: op.TakeData(),
+		Session: p.session, Reclaiming: op.IsReclaiming(),
+	}
+	if object.Changes(request.Steps) {
+		request.Time = time.Now().UnixNano()
+	}
+	return request
 }
 
 // List yields the names of the objects in a namespace, in no useful order, and ends at the first error.

@@ -224,11 +224,11 @@ func (t *Tracker) Awaits(osd osdmap.OSDID) bool {
 // interval in any of them: its primary has dropped them, even if it is still the primary.
 func (t *Tracker) Advance(newer ...*osdmap.Map) {
 	changed := map[osdmap.PGID]bool{}
-	for _, next := range newer {
-		for pg := range t.byPG {
-			changed[pg] = changed[pg] || next.Epoch != t.current.Epoch+1 || !osdmap.SameInterval(t.current, next, pg)
-		}
-		t.current = next
+	for pg := range t.byPG {
+		changed[pg] = NewInterval(pg, t.current, newer)
+	}
+	if len(newer) > 0 {
+		t.current = newer[len(newer)-1]
 	}
 	moved := map[*stream]bool{}
 	for _, s := range t.sorted(func(s *stream) bool { return changed[s.pg] }) {
@@ -246,6 +246,17 @@ func (t *Tracker) Advance(newer ...*osdmap.Map) {
 		}
 	}
 	t.resend(func(s *stream) bool { return moved[s] })
+}
+
+// NewInterval reports whether a PG may have begun a new interval in any of the maps that follow one.
+func NewInterval(pg osdmap.PGID, before *osdmap.Map, newer []*osdmap.Map) bool {
+	for _, next := range newer {
+		if next.Epoch != before.Epoch+1 || !osdmap.SameInterval(before, next, pg) {
+			return true
+		}
+		before = next
+	}
+	return false
 }
 
 func (t *Tracker) regroup(s *stream, was osdmap.PGID) {

@@ -9,9 +9,6 @@ import (
 	"shoal/cluster/osdmap"
 )
 
-// ClientID is the random number by which one client is known for as long as it runs.
-type ClientID uint64
-
 // MaxHeld bounds Request.Held.
 const MaxHeld = 64
 

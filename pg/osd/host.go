@@ -27,29 +27,6 @@ func (h host) Send(to osdmap.OSD, message *pg.Message, payload *buffer.Buffer) {
 
 func (h host) Tell(notice *wire.Notice) { h.monitors.Tell(notice) }
 
-func (h host) Reply(request *pg.Request, reply *wire.Reply) {
-	admitted := request.Tag.(*admission)
-	if err := admitted.conn.Send(wire.KindReply, reply, reply.Result.Payload); err != nil {
-		// The client resends on its next connection.
-		admitted.conn.Close()
-	}
-	reply.Result.Release()
-	request.Data.Release()
-	h.clientRoom.Release(admitted.weight)
-}
-
-func (h host) Resume(client wire.ClientID, id osdmap.PGID) {
-	if conn := h.clients[client]; conn != nil {
-		_ = conn.Send(wire.KindResume, &wire.Resume{PG: id}) // A client that reconnects resends everything.
-	}
-}
-
-func (h host) HangUp(client wire.ClientID) {
-	if conn := h.clients[client]; conn != nil {
-		cutOff(conn)
-	}
-}
-
 func (h host) Write(txn *journal.Txn) { h.store.Submit(txn, h.synced) }
 
 func (d *daemon) synced(err error) {

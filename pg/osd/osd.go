@@ -72,10 +72,12 @@ type daemon struct {
 	// suspicion is signalled when there may be a failure to report.
 	suspicion chan struct{}
 
-	mu      sync.Mutex
-	node    *pg.Node
-	clients map[wire.ClientID]*transport.Conn
-	peers   map[osdmap.OSDID]*peer
+	mu         sync.Mutex
+	node       *pg.Node
+	clients    map[wire.ClientID]*caller
+	watches    *watchTable
+	operations operations
+	peers      map[osdmap.OSDID]*peer
 	// followed is the map that peers and gossip were last adjusted to.
 	followed *osdmap.Map
 }
@@ -90,7 +92,8 @@ func Run(ctx context.Context, config Config) error {
 		Config:     config,
 		clientRoom: semaphore.NewWeighted(clientRoomBytes),
 		suspicion:  make(chan struct{}, 1),
-		clients:    map[wire.ClientID]*transport.Conn{},
+		clients:    map[wire.ClientID]*caller{},
+		watches:    newWatchTable(),
 		peers:      map[osdmap.OSDID]*peer{},
 	}
 	d.life, d.end = context.WithCancelCause(context.Background())
@@ -208,6 +211,7 @@ func (d *daemon) takeMaps(maps *wire.Maps) {
 func (d *daemon) followMapLocked() {
 	d.followed = d.node.Map()
 	d.dropStalePeersLocked()
+	d.watches.follow(d.followed, d.id.OSD)
 	members := map[string]string{}
 	for _, monitor := range d.followed.Monitors {
 		members["mon."+monitor.Name] = monitor.Gossip
@@ -235,6 +239,7 @@ func (d *daemon) tickLoop() {
 			d.event(func(now pg.Time) {
 				d.noteUsageLocked()
 				d.node.Tick(now)
+				d.watches.expire(time.Now())
 			})
 		}
 	}

@@ -2,7 +2,6 @@ package osd
 
 import (
 	"context"
-	"time"
 
 	"shoal/cluster/auth"
 	"shoal/cluster/buffer"
@@ -12,18 +11,12 @@ import (
 	"shoal/pg"
 )
 
-const (
-	firstRedial = 5 * time.Millisecond
-	lastRedial  = time.Second
-)
-
 // peer keeps our connection to one life of another OSD. Each OSD sends on the connection that it made, so
 // two never have to agree on which of their connections to use.
 type peer struct {
 	daemon *daemon
 	osd    osdmap.OSD
 	cancel context.CancelFunc
-	broken chan struct{}
 
 	// The daemon's lock guards the rest.
 	conn *transport.Conn
@@ -40,9 +33,10 @@ func (d *daemon) peerLocked(osd osdmap.OSD) *peer {
 		p.cancel()
 	}
 	ctx, cancel := context.WithCancel(d.life)
-	p = &peer{daemon: d, osd: osd, cancel: cancel, broken: make(chan struct{}, 1)}
+	p = &peer{daemon: d, osd: osd, cancel: cancel}
 	d.peers[osd.ID] = p
-	d.workers.Go(func() { p.run(ctx) })
+	want := auth.Identity{Role: auth.OSD, Name: osd.ID.String()}
+	d.workers.Go(func() { transport.Redial(ctx, osd.Addr, want, d.transport(), p) })
 	return p
 }
 
@@ -65,42 +59,29 @@ func (p *peer) sendLocked(message *pg.Message, payload *buffer.Buffer) {
 	}
 }
 
-func (p *peer) run(ctx context.Context) {
+// Connected implements transport.Redialer.
+func (p *peer) Connected(conn *transport.Conn) {
 	d := p.daemon
-	for pause := firstRedial; ; pause = min(2*pause, lastRedial) {
-		conn, err := transport.Dial(ctx, p.osd.Addr, auth.Identity{Role: auth.OSD, Name: p.osd.ID.String()}, d.transport(), p)
-		d.event(func(now pg.Time) {
-			if refused := transport.IsRefused(err); refused != p.refused {
-				p.refused = refused
-				d.suspect()
-			}
-			if p.conn = conn; err == nil && ctx.Err() == nil {
-				d.node.Connected(now, p.osd.ID)
-			}
-		})
-		if err == nil {
-			p.awaitClose(ctx, conn)
-			pause = firstRedial
+	d.event(func(now pg.Time) {
+		p.noteLocked(conn, false)
+		if d.peers[p.osd.ID] == p {
+			d.node.Connected(now, p.osd.ID)
 		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
-	}
+	})
 }
 
-func (p *peer) awaitClose(ctx context.Context, conn *transport.Conn) {
-	select {
-	case <-p.broken:
-	case <-ctx.Done():
-		conn.Close()
-		<-p.broken
-	}
+// Lost implements transport.Redialer.
+func (p *peer) Lost(err error) bool {
+	p.daemon.event(func(pg.Time) { p.noteLocked(nil, transport.IsRefused(err)) })
+	return true
 }
 
-// Frame implements transport.Handler. Nothing is sent to us on this connection.
+func (p *peer) noteLocked(conn *transport.Conn, refused bool) {
+	if refused != p.refused {
+		p.daemon.suspect()
+	}
+	p.conn, p.refused = conn, refused
+}
+
+// Frame implements transport.Redialer. Nothing is sent to us on this connection.
 func (p *peer) Frame(_ *transport.Conn, frame transport.Frame) { frame.Payload.Release() }
-
-// Closed implements transport.Handler.
-func (p *peer) Closed(*transport.Conn, error) { p.broken <- struct{}{} }

@@ -8,65 +8,80 @@ import (
 
 	"shoal/cluster/auth"
 	"shoal/cluster/codec"
-	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/cluster/transport"
 	"shoal/cluster/wire"
 	"shoal/pg"
 )
 
-// Data from clients and from other OSDs waits for the journal, which needs no help from the network. Only
-// clients also wait for room, so they cannot starve replication or peering.
-const (
-	clientRoomBytes = 48 << 20
-	// leastRequestWeight makes the room bound the number of requests too.
-	leastRequestWeight = 16 << 10
-	// replyBacklog is how far a client may fall behind with its replies before we stop reading from it.
-	replyBacklog = 16 << 20
-	// peerPatience bounds how long one message from an OSD waits for the journal. A disk that is busy cleaning
-	// then still acknowledges something, and is not taken for hung. The sender's window bounds what gets in.
-	peerPatience = 2 * time.Second
-)
+// peerPatience bounds how long one message from an OSD waits for the journal. A disk that is busy cleaning
+// then still acknowledges something, and is not taken for hung. The sender's window bounds what gets in.
+const peerPatience = 2 * time.Second
 
 // server handles the connections that others make to us.
 type server struct{ *daemon }
 
-// admission is a request with the share of the room that it holds.
-type admission struct {
-	request pg.Request
-	conn    *transport.Conn
-	weight  int64
-}
-
+// Frame lets each role send only its own kinds. An error closes the connection, which then delivers no more.
 func (s server) Frame(conn *transport.Conn, frame transport.Frame) {
 	var err error
 	switch role := conn.Peer().Role; {
 	case frame.Kind == wire.KindPeer && role == auth.OSD:
 		err = s.takePeerMessage(conn, frame)
-	case frame.Kind == wire.KindRequest && (role == auth.Client || role == auth.Admin):
-		err = s.takeRequest(conn, frame)
 	case frame.Kind == wire.KindGetMaps:
 		err = s.passMaps(conn, frame)
+	case frame.Kind == wire.KindListOperations && role == auth.Admin:
+		err = s.listOperations(conn)
+	case role == auth.Client || role == auth.Admin:
+		err = s.takeFromClient(s.callerOf(conn), frame)
 	default:
-		err = fmt.Errorf("it may not send a frame of kind %d", frame.Kind)
+		err = forbidden(frame)
 	}
 	frame.Payload.Release()
 	if err != nil {
-		if s.life.Err() == nil {
+		if s.life.Err() == nil && ignoreClosed(err) != nil {
 			s.Logger.Warn("dropping a connection", "peer", conn.Peer(), "error", err)
 		}
 		conn.Close()
 	}
 }
 
+func forbidden(frame transport.Frame) error {
+	return fmt.Errorf("it may not send a frame of kind %d", frame.Kind)
+}
+
 func (s server) Closed(conn *transport.Conn, _ error) {
-	client := wire.ClientID(conn.PeerInstance())
-	s.event(func(now pg.Time) {
-		if s.clients[client] == conn {
-			delete(s.clients, client)
-			s.node.Disconnected(now, client)
+	if c, known := conn.Value().(*caller); known {
+		s.event(func(now pg.Time) { s.forgetCallerLocked(now, c) })
+	}
+}
+
+func (s server) takeFromClient(c *caller, frame transport.Frame) (err error) {
+	switch frame.Kind {
+	case wire.KindRequest:
+		return s.takeRequest(c, frame)
+	case wire.KindAcknowledgement:
+		var ack wire.Acknowledgement
+		if err = codec.Unmarshal(frame.Header, &ack); err == nil {
+			s.event(func(pg.Time) { s.watches.acknowledge(c, &ack) })
 		}
-	})
+	case wire.KindUnwatch:
+		var unwatch wire.Unwatch
+		if err = codec.Unmarshal(frame.Header, &unwatch); err == nil {
+			s.event(func(pg.Time) { s.watches.unwatch(c, unwatch.Cookie) })
+		}
+	default:
+		err = forbidden(frame)
+	}
+	return err
+}
+
+func (s server) listOperations(conn *transport.Conn) error {
+	if err := conn.WaitRoom(s.life, replyBacklog); err != nil {
+		return err
+	}
+	var list *wire.Operations
+	s.event(func(pg.Time) { list = s.listOperationsLocked() })
+	return conn.Send(wire.KindOperations, list)
 }
 
 func (s server) takePeerMessage(conn *transport.Conn, frame transport.Frame) error {
@@ -91,66 +106,11 @@ func (s server) takePeerMessage(conn *transport.Conn, frame transport.Frame) err
 	return nil
 }
 
-// cutOff closes a client's connection after one of its requests was dropped. Those that the connection has
-// already read must not overtake that one, so they are dropped too.
-func cutOff(conn *transport.Conn) {
-	conn.SetValue(true)
-	conn.Close()
-}
-
-func isCutOff(conn *transport.Conn) bool { return conn.Value() != nil }
-
-func (s server) takeRequest(conn *transport.Conn, frame transport.Frame) error {
-	admitted := &admission{conn: conn}
-	request := &admitted.request
-	err := codec.Unmarshal(frame.Header, &request.Request)
-	operator := request.Command != nil && request.Command.Kind != wire.ListObjects
-	if err == nil && operator && conn.Peer().Role != auth.Admin {
-		denied := object.Result{Code: object.ErrDenied, Detail: "commands to a PG need an admin credential"}
-		return conn.Send(wire.KindReply, &wire.Reply{ID: request.ID, Round: request.Round, Result: denied})
-	}
-	if err == nil {
-		err = conn.WaitRoom(s.life, replyBacklog)
-	}
-	if err == nil && frame.Payload != nil {
-		err = s.store.WaitRoom(s.life)
-	}
-	// The operator must be able to ask why the room is full.
-	if err == nil && !operator {
-		admitted.weight = weigh(request, frame)
-		err = s.clientRoom.Acquire(s.life, admitted.weight)
-	}
-	if err != nil {
-		cutOff(conn)
-		return ignoreClosed(err)
-	}
-	request.Client, request.Tag = wire.ClientID(conn.PeerInstance()), admitted
-	s.event(func(now pg.Time) {
-		if isCutOff(conn) {
-			s.clientRoom.Release(admitted.weight)
-			return
-		}
-		s.clients[request.Client], request.Data = conn, frame.Payload.Retain()
-		s.node.Request(now, request)
-	})
-	return nil
-}
-
 func ignoreClosed(err error) error {
 	if errors.Is(err, transport.ErrClosed) {
 		return nil
 	}
 	return err
-}
-
-func weigh(request *pg.Request, frame transport.Frame) int64 {
-	var read int64
-	for _, step := range request.Steps {
-		if step.Kind == object.StepRead {
-			read += min(max(step.Length, 0), object.MaxData)
-		}
-	}
-	return max(int64(len(frame.Header)+frame.Payload.Len())+min(read, object.MaxData), leastRequestWeight)
 }
 
 func (s server) passMaps(conn *transport.Conn, frame transport.Frame) error {
@@ -159,12 +119,12 @@ func (s server) passMaps(conn *transport.Conn, frame transport.Frame) error {
 		return err
 	}
 	if err := conn.WaitRoom(s.life, replyBacklog); err != nil {
-		return ignoreClosed(err)
+		return err
 	}
 	var maps *wire.Maps
 	s.event(func(now pg.Time) { maps = s.node.MapsAfter(now, request) })
 	if maps == nil {
 		return nil
 	}
-	return ignoreClosed(conn.Send(wire.KindMaps, maps))
+	return conn.Send(wire.KindMaps, maps)
 }
