@@ -65,9 +65,10 @@ type Client struct {
 	stop    context.CancelCauseFunc
 	workers sync.WaitGroup
 
-	mu      sync.Mutex
-	tracker *inflight.Tracker
-	links   map[osdmap.OSDID]*link
+	mu       sync.Mutex
+	tracker  *inflight.Tracker
+	links    map[osdmap.OSDID]*link
+	sessions map[osdmap.SessionID]*Session
 	// watches is keyed by cookie, and queuedBytes is the weight of the notifications that wait in them.
 	watches     map[uint64]*Watch
 	lastCookie  uint64
@@ -89,6 +90,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 		config:   config,
 		room:     semaphore.NewWeighted(MaxOutstandingBytes),
 		links:    map[osdmap.OSDID]*link{},
+		sessions: map[osdmap.SessionID]*Session{},
 		watches:  map[uint64]*Watch{},
 		advanced: make(chan struct{}),
 	}
@@ -139,11 +141,19 @@ func (c *Client) retryLoop() {
 	}
 }
 
-// Close ends the client. Operations still outstanding fail with ErrClosed, and may or may not happen.
+// Close ends the client with its watches and sessions. Operations still outstanding fail with ErrClosed,
+// and may or may not happen.
 func (c *Client) Close() {
 	c.mu.Lock()
 	c.endLocked(ErrClosed)
+	sessions := c.sessions
+	c.sessions = nil
 	c.mu.Unlock()
+	ctx, cancel := context.WithTimeout(context.Background(), closePatience)
+	defer cancel()
+	for id := range sessions {
+		_, _ = c.monitors.CloseSession(ctx, id) // Otherwise it lapses.
+	}
 	c.monitors.Close()
 	c.workers.Wait()
 }

@@ -84,6 +84,7 @@ func (c *Client) takeMaps(message *wire.Maps) {
 	c.current.Store(newer[len(newer)-1])
 	c.dropStaleLinksLocked()
 	c.tracker.Advance(newer...)
+	c.endSessionsLocked()
 	c.advanceWatchesLocked(before, newer)
 	close(c.advanced)
 	c.advanced = make(chan struct{})

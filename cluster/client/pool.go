@@ -75,29 +75,56 @@ func (p *Pool) request(name object.Name, op *object.Op) inflight.Request {
 // An object that exists throughout is listed once; one made or removed meanwhile may or may not be.
 func (p *Pool) List(ctx context.Context, namespace string) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
+		for name, err := range p.list(ctx, wire.Command{Namespace: namespace}) {
+			if !yield(name.Name, err) {
+				return
+			}
+		}
+	}
+}
+
+// ListAll is List for every namespace at once.
+func (p *Pool) ListAll(ctx context.Context) iter.Seq2[object.Name, error] {
+	return p.list(ctx, wire.Command{AllNamespaces: true})
+}
+
+func (p *Pool) list(ctx context.Context, what wire.Command) iter.Seq2[object.Name, error] {
+	return func(yield func(object.Name, error) bool) {
 		for seed := uint32(0); seed == 0 || p.client.Map().HasPG(osdmap.PGID{Pool: p.id, Seed: seed}); seed++ {
 			for after, more := (*object.Name)(nil), true; more; more = after != nil {
-				command := &wire.Command{Kind: wire.ListObjects, Namespace: namespace, After: after}
-				reply, err := p.client.command(ctx, osdmap.PGID{Pool: p.id, Seed: seed}, command)
-				if err == nil && reply.Listing == nil {
-					err = fmt.Errorf("%w: the OSD's reply holds no listing", object.ErrIO)
-				}
+				page, err := p.listPage(ctx, seed, what, after)
 				if err != nil {
-					yield("", err)
+					yield(object.Name{}, err)
 					return
 				}
-				for _, name := range reply.Listing.Names {
+				for index, text := range page.Names {
+					name := object.Name{Namespace: what.Namespace, Name: text}
+					if what.AllNamespaces {
+						name.Namespace = page.Namespaces[index]
+					}
 					if !yield(name, nil) {
 						return
 					}
 				}
-				after = reply.Listing.Next
+				after = page.Next
 			}
 		}
 		if p.client.Map().Pool(p.id) == nil {
-			yield("", object.ErrNoPool)
+			yield(object.Name{}, object.ErrNoPool)
 		}
 	}
+}
+
+func (p *Pool) listPage(ctx context.Context, seed uint32, command wire.Command, after *object.Name) (*wire.Listing, error) {
+	command.Kind, command.After = wire.ListObjects, after
+	reply, err := p.client.command(ctx, osdmap.PGID{Pool: p.id, Seed: seed}, &command)
+	if err != nil {
+		return nil, err
+	}
+	if page := reply.Listing; page == nil || (command.AllNamespaces && len(page.Namespaces) != len(page.Names)) {
+		return nil, fmt.Errorf("%w: the OSD's reply holds no whole listing", object.ErrIO)
+	}
+	return reply.Listing, nil
 }
 
 // Command sends a command to the primary of a PG and returns its report, which is JSON. It waits while

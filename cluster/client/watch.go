@@ -170,6 +170,10 @@ func (c *Client) renewWatchesAtLocked(osd osdmap.OSDID) {
 func (c *Client) advanceWatchesLocked(before *osdmap.Map, newer []*osdmap.Map) {
 	changed := map[osdmap.PGID]bool{}
 	for _, w := range c.watches {
+		if c.Map().SessionEnded(w.pool.session) {
+			w.endLocked(fmt.Errorf("%w: session %d has ended", object.ErrFenced, w.pool.session))
+			continue
+		}
 		pg := w.pgIn(before)
 		if _, known := changed[pg]; !known {
 			changed[pg] = inflight.NewInterval(pg, before, newer)

@@ -2,6 +2,7 @@ package osd
 
 import (
 	"errors"
+	"net/netip"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -26,8 +27,9 @@ const (
 
 // caller is a client's connection.
 type caller struct {
-	conn *transport.Conn
-	id   wire.ClientID
+	conn    *transport.Conn
+	id      wire.ClientID
+	address netip.Addr
 	// gate holds the request that has been read and not let in, if there is one.
 	gate atomic.Pointer[waiting]
 
@@ -58,7 +60,7 @@ func (d *daemon) callerOf(conn *transport.Conn) *caller {
 	if c, known := conn.Value().(*caller); known {
 		return c
 	}
-	c := &caller{conn: conn, id: wire.ClientIDOf(conn.Peer(), conn.PeerInstance())}
+	c := &caller{conn: conn, id: wire.ClientIDOf(conn.Peer(), conn.PeerInstance()), address: addressOf(conn)}
 	conn.SetValue(c)
 	d.event(func(now pg.Time) {
 		// The listener has already ended any earlier connection, unless that came with another certificate.
@@ -108,23 +110,18 @@ func (d *daemon) takeRequest(c *caller, frame transport.Frame) error {
 		return err
 	}
 	defer c.gate.Store(nil)
-	if err := admitted.wait("its client to read earlier replies", c.conn.Queued() > replyBacklog, func() error {
-		return c.conn.WaitRoom(d.life, replyBacklog)
-	}); err != nil {
-		return err
-	}
-	if err := d.judge(admitted); errors.As(err, new(object.Code)) {
-		c.send(&wire.Reply{ID: request.ID, Round: request.Round, Result: refusal(err)})
-		return nil
-	} else if err != nil {
-		return err
-	}
 	if err := d.makeRoom(admitted, frame); err != nil {
 		return err
 	}
 	d.event(func(now pg.Time) {
 		if c.gate.Store(nil); c.cut {
 			d.clientRoom.Release(admitted.weight)
+			return
+		}
+		// Judging under the lock leaves no gap in which a map could bar the client unnoticed.
+		if err := c.judge(d.node.Map(), request); err != nil {
+			d.clientRoom.Release(admitted.weight)
+			c.send(&wire.Reply{Epoch: d.node.Map().Epoch, ID: request.ID, Round: request.Round, Result: refusal(err)})
 			return
 		}
 		request.Data = frame.Payload.Retain()
@@ -135,25 +132,31 @@ func (d *daemon) takeRequest(c *caller, frame transport.Frame) error {
 	return nil
 }
 
-// wait runs a wait if there is need, and shows meanwhile what it is for.
-func (a *admission) wait(what string, needed bool, wait func() error) error {
-	if !needed {
-		return nil
+// makeRoom waits until the node can take a request, and shows meanwhile what it waits for.
+func (d *daemon) makeRoom(a *admission, frame transport.Frame) (err error) {
+	c := a.caller
+	show := func(waitsFor string) { c.gate.Store(&waiting{a, waitsFor}) }
+	if c.conn.Queued() > replyBacklog {
+		show("its client to read earlier replies")
+		err = c.conn.WaitRoom(d.life, replyBacklog)
 	}
-	a.caller.gate.Store(&waiting{a, what})
-	return wait()
-}
-
-func (d *daemon) makeRoom(a *admission, frame transport.Frame) error {
-	err := a.wait("the journal to catch up", frame.Payload != nil, func() error { return d.store.WaitRoom(d.life) })
+	if err == nil && a.request.Epoch > d.view.Load().Epoch {
+		show("a newer map")
+		err = d.awaitEpoch(a.request.Epoch)
+	}
+	if err == nil && frame.Payload != nil {
+		show("the journal to catch up")
+		err = d.store.WaitRoom(d.life)
+	}
 	// The operator must be able to ask why the room is full.
 	if err != nil || operates(&a.request) {
 		return err
 	}
-	a.weight = weigh(&a.request, frame)
-	return a.wait("room, which earlier requests hold", !d.clientRoom.TryAcquire(a.weight), func() error {
-		return d.clientRoom.Acquire(d.life, a.weight)
-	})
+	if a.weight = weigh(&a.request, frame); d.clientRoom.TryAcquire(a.weight) {
+		return nil
+	}
+	show("room, which earlier requests hold")
+	return d.clientRoom.Acquire(d.life, a.weight)
 }
 
 // operates reports whether a request is an operator's command.

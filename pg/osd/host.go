@@ -6,7 +6,6 @@ import (
 
 	"shoal/cluster/buffer"
 	"shoal/cluster/osdmap"
-	"shoal/cluster/wire"
 	"shoal/journal"
 	"shoal/pg"
 )
@@ -24,8 +23,6 @@ type host struct{ *daemon }
 func (h host) Send(to osdmap.OSD, message *pg.Message, payload *buffer.Buffer) {
 	h.peerLocked(to).sendLocked(message, payload)
 }
-
-func (h host) Tell(notice *wire.Notice) { h.monitors.Tell(notice) }
 
 func (h host) Write(txn *journal.Txn) { h.store.Submit(txn, h.synced) }
 

@@ -62,6 +62,22 @@ func (d *daemon) unansweredLocked(yield func(waiting) bool) {
 	}
 }
 
+// Tell adds to a report what only the daemon knows.
+func (h host) Tell(notice *wire.Notice) {
+	if report := notice.Report; report != nil {
+		report.FileSystem = h.store.Usage().FileSystem
+		report.ReadLatency, report.WriteLatency = h.operations.reads, h.operations.writes
+		now := time.Now()
+		for w := range h.unansweredLocked {
+			age := now.Sub(w.received)
+			if report.OldestOp = max(report.OldestOp, age); age >= wire.SlowOp {
+				report.SlowOps++
+			}
+		}
+	}
+	h.monitors.Tell(notice)
+}
+
 func (d *daemon) listOperationsLocked() *wire.Operations {
 	all, now := slices.Collect(d.unansweredLocked), time.Now()
 	slices.SortFunc(all, func(a, b waiting) int { return a.received.Compare(b.received) })
@@ -75,7 +91,7 @@ func (d *daemon) listOperationsLocked() *wire.Operations {
 			continue
 		}
 		if w.waitsFor == "" {
-			w.waitsFor = "its PG"
+			w.waitsFor = d.node.WaitsFor(request)
 		}
 		// A request at the gate has not been checked, so its names may be of any length.
 		name := object.Name{Namespace: clip(request.Object.Namespace, object.MaxNamespaceLength), Name: clip(request.Object.Name, object.MaxNameLength)}

@@ -7,13 +7,13 @@
 package osd
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -29,8 +29,6 @@ import (
 )
 
 const (
-	// hungDisk is how long a write may take before the OSD gives its disk up.
-	hungDisk = 20 * time.Second
 	// farewell bounds the wait for the monitors to hear that the OSD is stopping.
 	farewell = time.Second
 	// windDown bounds the rest of stopping, which a hung disk would hold up for ever.
@@ -47,10 +45,14 @@ type Config struct {
 	Host string
 	// Instance is a random number that no other run of an OSD has had.
 	Instance uint64
-	// SizeLimit, unless zero, is the capacity to report if the file system has more.
+	// SizeLimit, unless zero, is the most that the OSD stores if the file system has room for more.
 	SizeLimit uint64
+	// PullFile is journal.Options.PullFile.
+	PullFile string
 	// Logger may be nil.
 	Logger *slog.Logger
+	// Level, unless nil, is the level of Logger. It follows the setting log_level.
+	Level *slog.LevelVar
 	// Ready, unless nil, is called once, when the OSD is first marked up.
 	Ready func(addr string)
 }
@@ -72,14 +74,15 @@ type daemon struct {
 	// suspicion is signalled when there may be a failure to report.
 	suspicion chan struct{}
 
+	// view holds the map that everything below was last adjusted to.
+	view atomic.Pointer[view]
+
 	mu         sync.Mutex
 	node       *pg.Node
 	clients    map[wire.ClientID]*caller
 	watches    *watchTable
 	operations operations
 	peers      map[osdmap.OSDID]*peer
-	// followed is the map that peers and gossip were last adjusted to.
-	followed *osdmap.Map
 }
 
 // Run serves a disk until the context ends, when it tells the monitors and returns nil, or until the disk
@@ -121,7 +124,15 @@ func (d *daemon) openDisk() (err error) {
 	case holder.Role != auth.OSD || holder.Name != d.id.OSD.String():
 		return fmt.Errorf("the disk at %s is %s, but the credential is that of %s", d.Dir, d.id.OSD, holder)
 	}
-	d.store, err = journal.Open(d.Dir, journal.Options{Logger: d.Logger})
+	d.store, err = journal.Open(d.Dir, journal.Options{Logger: d.Logger, Capacity: int64(d.SizeLimit), PullFile: d.PullFile})
+	return d.advise(err)
+}
+
+// advise adds the remedy to an error that says that the disk is damaged.
+func (d *daemon) advise(err error) error {
+	if errors.Is(err, journal.ErrCorrupt) {
+		return fmt.Errorf("%w; run `shoal disk replace %s PATH` to rebuild it from the other copies", err, d.id.OSD)
+	}
 	return err
 }
 
@@ -133,6 +144,7 @@ func (d *daemon) transport() transport.Config {
 func (d *daemon) start() (err error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.publishLocked(osdmap.Empty(d.id.Cluster))
 	anyPort := net.JoinHostPort(d.Host, "0")
 	if d.listener, err = transport.Listen(anyPort, d.transport(), server{d}); err != nil {
 		return err
@@ -153,6 +165,7 @@ func (d *daemon) start() (err error) {
 		return err
 	}
 	d.node = node
+	d.followMapLocked()
 	d.noteUsageLocked()
 	if d.store.TailCut() {
 		d.Logger.Warn("the journal ended in a torn write, which was cut off")
@@ -189,7 +202,7 @@ func (d *daemon) event(run func(now pg.Time)) {
 	run(now())
 	if err := d.node.Err(); err != nil {
 		d.end(err)
-	} else if d.followed != d.node.Map() {
+	} else if d.view.Load().Map != d.node.Map() {
 		d.followMapLocked()
 	}
 }
@@ -209,14 +222,16 @@ func (d *daemon) takeMaps(maps *wire.Maps) {
 }
 
 func (d *daemon) followMapLocked() {
-	d.followed = d.node.Map()
-	d.dropStalePeersLocked()
-	d.watches.follow(d.followed, d.id.OSD)
+	before, m := d.view.Load().Map, d.node.Map()
+	d.publishLocked(m)
+	d.dropStalePeersLocked(m)
+	d.cutOffBlockedLocked(before, m)
+	d.watches.follow(m, d.id.OSD)
 	members := map[string]string{}
-	for _, monitor := range d.followed.Monitors {
+	for _, monitor := range m.Monitors {
 		members["mon."+monitor.Name] = monitor.Gossip
 	}
-	for _, osd := range d.followed.OSDs {
+	for _, osd := range m.OSDs {
 		if osd.Up {
 			members[osd.ID.String()] = osd.Gossip
 		}
@@ -245,54 +260,52 @@ func (d *daemon) tickLoop() {
 	}
 }
 
-func (d *daemon) noteUsageLocked() {
+// space returns how many bytes the OSD occupies, and how many more it could take.
+func (d *daemon) space() (used, free uint64) {
 	usage := d.store.Usage()
-	used, free := uint64(usage.Used), uint64(usage.Free)
-	if d.SizeLimit > 0 {
-		free = min(free, d.SizeLimit-min(used, d.SizeLimit))
-	}
+	return uint64(usage.Occupied), uint64(usage.Available)
+}
+
+func (d *daemon) noteUsageLocked() {
+	used, free := d.space()
 	d.node.SetUsage(used, free)
 	d.gossip.SetHeartbeat(gossip.Heartbeat{Epoch: uint32(d.node.Map().Epoch), UsedBytes: used, TotalBytes: used + free})
 }
 
 // watch returns when the daemon has to stop. It takes no lock, since a hung disk can leave that held.
 func (d *daemon) watch(ctx context.Context) {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	// Ticks are counted, not the clock, so that a process that was frozen does not blame its disk.
-	var stalledFor time.Duration
-	for {
-		select {
-		case <-d.life.Done():
-			return
-		case <-ctx.Done():
-			d.end(pg.ErrStopped)
-		case <-d.store.Failed():
-			d.end(d.store.Err())
-		case <-ticker.C:
-			if stalledFor = min(stalledFor+time.Second, d.store.Stalled()); stalledFor >= hungDisk {
-				d.end(fmt.Errorf("the disk at %s has not finished a write in %s", d.Dir, hungDisk))
-			}
-		}
+	select {
+	case <-d.life.Done():
+	case <-ctx.Done():
+		d.end(pg.ErrStopped)
+	case <-d.store.Failed():
+		d.end(d.store.Err())
 	}
 }
 
 func (d *daemon) stop() error {
-	cause := context.Cause(d.life)
+	// Whatever else went wrong on a failed disk follows from that. Nor is such a disk waited for long: a hung
+	// read may hold the lock, and the monitors then hear of the end only when the process exits.
+	cause, patience := context.Cause(d.life), farewell+windDown
+	if err := d.store.Err(); err != nil {
+		cause, patience = err, 2*farewell
+	}
+	cause = d.advise(cause)
 	closed := make(chan error, 1)
 	go func() {
-		d.sayFarewell(context.Cause(d.life))
+		d.sayFarewell(cause)
 		closed <- d.close()
 	}()
-	if errors.Is(cause, pg.ErrStopped) {
-		cause = nil
-	}
+	var err error
 	select {
-	case err := <-closed:
-		return cmp.Or(cause, err)
-	case <-time.After(farewell + windDown):
-		return cmp.Or(cause, fmt.Errorf("the disk at %s did not close in %s", d.Dir, windDown))
+	case err = <-closed:
+	case <-time.After(patience):
+		err = fmt.Errorf("the disk at %s did not close in %s", d.Dir, windDown)
 	}
+	if errors.Is(cause, pg.ErrStopped) {
+		return err
+	}
+	return cause
 }
 
 // sayFarewell stops the node and then says so, which spares its PGs the wait for failure detection.

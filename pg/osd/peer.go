@@ -40,9 +40,9 @@ func (d *daemon) peerLocked(osd osdmap.OSD) *peer {
 	return p
 }
 
-func (d *daemon) dropStalePeersLocked() {
+func (d *daemon) dropStalePeersLocked(m *osdmap.Map) {
 	for id, p := range d.peers {
-		if osd := d.followed.OSD(id); !osd.Up || osd.UpFrom != p.osd.UpFrom {
+		if osd := m.OSD(id); !osd.Up || osd.UpFrom != p.osd.UpFrom {
 			p.cancel()
 			delete(d.peers, id)
 		}

@@ -170,7 +170,7 @@ func (t *watchTable) follow(m *osdmap.Map, self osdmap.OSDID) {
 			if _, known := leads[w.pg]; !known {
 				leads[w.pg] = m.HasPG(w.pg) && m.Place(w.pg).Primary == self
 			}
-			if !leads[w.pg] {
+			if !leads[w.pg] || m.SessionEnded(w.Session) {
 				ended = append(ended, w)
 			}
 		}
