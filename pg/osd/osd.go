@@ -226,6 +226,10 @@ func (d *daemon) followMapLocked() {
 	d.publishLocked(m)
 	d.dropStalePeersLocked(m)
 	d.cutOffBlockedLocked(before, m)
+	// The level that the process began with stands until the setting changes.
+	if name := d.id.OSD.String(); d.Level != nil && m.Level(name) != before.Level(name) {
+		d.Level.Set(m.Level(name))
+	}
 	d.watches.follow(m, d.id.OSD)
 	members := map[string]string{}
 	for _, monitor := range m.Monitors {
