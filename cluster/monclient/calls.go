@@ -55,6 +55,16 @@ func (c *Client) PoolUsage(ctx context.Context, pool osdmap.PoolID) (PoolUsage, 
 	return report[PoolUsage](ctx, c, Call{Verb: VerbPoolUsage, Pool: osdmap.Pool{ID: pool}})
 }
 
+// Usage returns the space of the cluster and of every pool.
+func (c *Client) Usage(ctx context.Context) (Usage, error) {
+	return report[Usage](ctx, c, Call{Verb: VerbUsage})
+}
+
+// PGStates returns the state of every PG, from one epoch. It costs far less than PGStats.
+func (c *Client) PGStates(ctx context.Context) (PGStates, error) {
+	return report[PGStates](ctx, c, Call{Verb: VerbPGStates})
+}
+
 func report[T any](ctx context.Context, c *Client, call Call) (T, error) {
 	result, _, err := invoke[T](ctx, c, call, nil)
 	return result, err

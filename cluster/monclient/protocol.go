@@ -43,11 +43,17 @@ type Verb string
 
 // Verbs that read. The payload of the answer is an encoded map for VerbMap, and JSON for the others.
 const (
-	VerbMap       Verb = "map"
-	VerbStatus    Verb = "status"
-	VerbPGStats   Verb = "pg dump"
-	VerbOSDUsage  Verb = "osd df"
-	VerbPoolUsage Verb = "pool df"
+	VerbMap           Verb = "map"
+	VerbStatus        Verb = "status"
+	VerbPGStats       Verb = "pg dump"
+	VerbOSDUsage      Verb = "osd df"
+	VerbPoolUsage     Verb = "pool df"
+	VerbUsage         Verb = "df"
+	VerbPGStates      Verb = "pg states"
+	VerbLog           Verb = "log"
+	VerbDiff          Verb = "osd diff"
+	VerbOKToStop      Verb = "osd ok-to-stop"
+	VerbSafeToDestroy Verb = "osd safe-to-destroy"
 )
 
 // Verbs that change the map.
@@ -72,6 +78,19 @@ const (
 	VerbSetQuota        Verb = "osd pool set-quota"
 	VerbBlock           Verb = "osd blocklist add"
 	VerbUnblock         Verb = "osd blocklist rm"
+	VerbRenamePool      Verb = "osd pool rename"
+	VerbRemovePoolIn    Verb = "osd pool rm-id"
+	VerbPurgeOSD        Verb = "osd purge"
+)
+
+// Verbs that edit the CRUSH map. Their arguments are a CrushEdit.
+const (
+	VerbCrushAddBucket    Verb = "osd crush add-bucket"
+	VerbCrushRemoveBucket Verb = "osd crush rm"
+	VerbCrushMove         Verb = "osd crush move"
+	VerbCrushReweight     Verb = "osd crush reweight"
+	VerbCrushAddRule      Verb = "osd crush rule create-replicated"
+	VerbCrushRemoveRule   Verb = "osd crush rule rm"
 )
 
 // Verbs of a client's session.
@@ -98,6 +117,7 @@ type Call struct {
 	From     osdmap.PGID  `msgpack:"from"`
 	Key      string       `msgpack:"key"`
 	Value    string       `msgpack:"value"`
+	Limit    uint64       `msgpack:"limit"`
 	// Daemon says whom a setting is for; empty is everyone.
 	Daemon  string           `msgpack:"daemon"`
 	Session osdmap.SessionID `msgpack:"session"`

@@ -1,6 +1,8 @@
 package monclient
 
 import (
+	"time"
+
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
 )
@@ -15,6 +17,22 @@ type Status struct {
 	Monitors    []MonitorStatus `json:"mons"`
 	OSDMap      OSDMapStatus    `json:"osdmap"`
 	PGMap       PGMapStatus     `json:"pgmap"`
+	Survival    Survival        `json:"survival"`
+}
+
+// Survival is what could be lost now, judged by where the whole copies and the monitors in quorum are.
+type Survival struct {
+	// Known is false, and the counts are zero, unless there are PGs and all are active.
+	Known bool `json:"known"`
+	// Disks and Hosts are how many of either, chosen at worst, could go at once with no data lost.
+	Disks int `json:"disks"`
+	Hosts int `json:"hosts"`
+	// ServingDisks and ServingHosts are how many could go with no I/O held up.
+	ServingDisks int `json:"serving_disks"`
+	ServingHosts int `json:"serving_hosts"`
+	// Data and Service say the same in words.
+	Data    string `json:"data"`
+	Service string `json:"service"`
 }
 
 // Active reports whether every PG is active, by reports from the newest epoch.
@@ -142,6 +160,35 @@ type PGStat struct {
 	Misplaced int64          `json:"num_objects_misplaced"`
 	Unfound   int64          `json:"num_objects_unfound"`
 	BlockedBy []osdmap.OSDID `json:"blocked_by"`
+	// Targets are the members that lack objects or are being backfilled.
+	Targets []osdmap.OSDID `json:"targets"`
+
+	// ScrubErrors counts wrong copies, Inconsistent the objects that have one, and Unreadable those of them
+	// that have bytes with no good copy.
+	ScrubErrors  int64 `json:"num_scrub_errors"`
+	Inconsistent int64 `json:"num_objects_inconsistent"`
+	Unreadable   int64 `json:"num_objects_unreadable"`
+	// The stamps are left out of JSON if there has been no such scrub.
+	Scrubbed     time.Time `json:"last_scrub_stamp,omitzero"`
+	DeepScrubbed time.Time `json:"last_deep_scrub_stamp,omitzero"`
+}
+
+// PGStates is every PG's state in few bytes, for those who ask often.
+type PGStates struct {
+	Epoch osdmap.Epoch `json:"epoch"`
+	Pools []PoolStates `json:"pools"`
+	// Busy describes the PGs that are not simply active and clean: at most MaxBusyPGs, those being repaired first.
+	Busy []PGStat `json:"busy"`
+}
+
+// MaxBusyPGs bounds PGStates.Busy.
+const MaxBusyPGs = 256
+
+// PoolStates holds the states of a pool's PGs, by number.
+type PoolStates struct {
+	ID     osdmap.PoolID  `json:"id"`
+	Name   string         `json:"name"`
+	States []wire.PGState `json:"states"`
 }
 
 // OSDUsage is the space on one OSD, as it last reported it.
@@ -158,6 +205,40 @@ type OSDUsage struct {
 	// Utilization is in percent.
 	Utilization float64 `json:"utilization"`
 	PGs         int     `json:"pgs"`
+
+	Host string `json:"host"`
+	Path string `json:"path"`
+	// Fullness is none, nearfull, backfillfull or full.
+	Fullness string `json:"fullness"`
+	// DownCause says why it is down. OutInSeconds is how long until it is marked out, or -1 if it will not be.
+	DownCause    string  `json:"down_cause"`
+	OutInSeconds float64 `json:"out_in_seconds"`
+
+	// Rates are zero unless it is up and has reported lately.
+	Rates    Rates    `json:"rates"`
+	Counters Counters `json:"counters"`
+	SlowOps  int      `json:"slow_ops"`
+}
+
+// Counters run from the start of an OSD's process.
+type Counters struct {
+	Reads            uint64         `json:"reads"`
+	Writes           uint64         `json:"writes"`
+	ReadBytes        uint64         `json:"read_bytes"`
+	WrittenBytes     uint64         `json:"written_bytes"`
+	RecoveredObjects uint64         `json:"recovered_objects"`
+	RecoveredBytes   uint64         `json:"recovered_bytes"`
+	RepairedObjects  uint64         `json:"repaired_objects"`
+	ReadLatency      wire.Histogram `json:"read_latency"`
+	WriteLatency     wire.Histogram `json:"write_latency"`
+}
+
+// Usage is the space of the OSDs that are in, every copy included, and that of every pool.
+type Usage struct {
+	TotalBytes uint64      `json:"total_bytes"`
+	UsedBytes  uint64      `json:"total_used_bytes"`
+	AvailBytes uint64      `json:"total_avail_bytes"`
+	Pools      []PoolUsage `json:"pools"`
 }
 
 // PoolUsage is the space of one pool in usable bytes, which count one copy.
@@ -165,7 +246,11 @@ type PoolUsage struct {
 	ID      osdmap.PoolID `json:"id"`
 	Name    string        `json:"name"`
 	Objects int64         `json:"objects"`
-	// UsedBytes is what the pool holds, and AvailBytes what could be added before its first OSD is full.
+	// UsedBytes is what the pool holds, and AvailBytes what could be added before its first OSD reaches
+	// the full ratio, or the pool its quota.
 	UsedBytes  uint64 `json:"stored"`
 	AvailBytes uint64 `json:"max_avail"`
+	// The quotas are zero if there is no limit.
+	QuotaBytes   uint64 `json:"quota_bytes"`
+	QuotaObjects uint64 `json:"quota_objects"`
 }

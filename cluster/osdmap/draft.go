@@ -1,7 +1,6 @@
 package osdmap
 
 import (
-	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -9,15 +8,12 @@ import (
 	"shoal/crush"
 )
 
-// maxCauses bounds the explanations kept with one epoch.
-const maxCauses = 64
-
 // Draft gathers the changes that will share the next epoch. A method that returns an error has changed
 // nothing, and a change that is already in force is accepted and ignored. A Draft is for one goroutine.
 type Draft struct {
-	base   *Map
-	next   *Map
-	causes []string
+	base *Map
+	next *Map
+	causes
 }
 
 // Draft starts the next epoch.
@@ -29,22 +25,8 @@ func (m *Map) Draft() *Draft {
 	return &Draft{base: m, next: next}
 }
 
-// Changed reports whether the draft differs from the map that it started from.
-func (d *Draft) Changed() bool { return len(d.causes) > 0 }
-
 // Crush returns the CRUSH map with the draft's changes so far.
 func (d *Draft) Crush() *crush.Map { return d.next.Crush }
-
-// Note adds a cause to the epoch, which is then made even if nothing else changes.
-func (d *Draft) Note(cause string) { d.note("%s", cause) }
-
-func (d *Draft) note(format string, args ...any) {
-	if len(d.causes) < maxCauses {
-		d.causes = append(d.causes, fmt.Sprintf(format, args...))
-	} else {
-		d.causes[maxCauses-1] = "and more"
-	}
-}
 
 // SetFlag sets or clears a cluster flag.
 func (d *Draft) SetFlag(flag Flags, on bool) {
@@ -68,14 +50,7 @@ func (d *Draft) SetMonitors(monitors []Monitor) {
 
 // SetCrush replaces the CRUSH map, which must keep the rule of every pool.
 func (d *Draft) SetCrush(replacement *crush.Map) error {
-	for _, pool := range d.next.Pools {
-		if _, ok := replacement.Rule(pool.Rule); !ok {
-			return fmt.Errorf("the CRUSH map has no rule %d, which pool %q uses", pool.Rule, pool.Name)
-		}
-	}
-	d.next.Crush = replacement
-	d.note("the CRUSH map was replaced")
-	return nil
+	return d.EditCrush(replacement, "the CRUSH map was replaced")
 }
 
 // RaiseFloor moves Floor up as far as the reports allow. It does not by itself call for an epoch.
@@ -115,7 +90,7 @@ func (d *Draft) Encode(now time.Time) []byte {
 	d.primeTemps()
 	d.dropUselessTemps()
 
-	change := Incremental{Header: d.next.Header, Parent: d.base.Hash[:], Causes: d.causes, Temps: d.changedTemps()}
+	change := Incremental{Header: d.next.Header, Parent: d.base.Hash[:], Causes: d.all(), Temps: d.changedTemps()}
 	for _, osd := range d.next.OSDs {
 		if osd != d.base.OSD(osd.ID) {
 			change.OSDs = append(change.OSDs, osd)

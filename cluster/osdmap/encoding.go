@@ -15,7 +15,7 @@ import (
 // format is the version of encoded maps and incrementals. It rises when an older program would place
 // data wrongly, or let in what it should refuse, by skipping a field that it does not know.
 //
-// Format 2 adds sessions, the blocklist, access records, fullness and quotas. A map with none of those is
+// Format 2 adds sessions, the blocklist, access records, fullness, quotas and TopUp. A map with none of those is
 // still written in format 1.
 const format = 2
 
@@ -59,7 +59,7 @@ func DecodeIncremental(encoded []byte) (*Incremental, error) {
 }
 
 func (change *Incremental) oldestFormat() int {
-	if change.Header.LastSession > 0 || len(change.Header.Blocklist) > 0 || change.Access != nil ||
+	if change.Header.LastSession > 0 || change.Header.TopUp || len(change.Header.Blocklist) > 0 || change.Access != nil ||
 		slices.ContainsFunc(change.OSDs, func(osd OSD) bool { return osd.Fullness != NotFull }) ||
 		slices.ContainsFunc(change.Pools, func(pool Pool) bool { return pool.QuotaBytes > 0 || pool.QuotaObjects > 0 }) {
 		return format

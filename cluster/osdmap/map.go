@@ -42,6 +42,7 @@ type Map struct {
 	temps      map[PGID][]OSDID
 	reweights  []crush.Weight
 	placements map[PoolID]rawSets
+	byDisk     *crush.Map
 }
 
 // Header is the small part of a map, which every incremental carries whole.
@@ -63,6 +64,9 @@ type Header struct {
 	LastSession SessionID `msgpack:"last_session"`
 	// Blocklist holds the IP addresses whose clients are barred.
 	Blocklist []string `msgpack:"blocklist"`
+	// TopUp says that the leader has spread the default rule across hosts, and that a copy for which there is
+	// no host goes to another disk.
+	TopUp bool `msgpack:"top_up"`
 }
 
 // Monitor says where one monitor listens.

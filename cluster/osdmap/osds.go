@@ -87,7 +87,7 @@ func (d *Draft) RemoveOSD(id OSDID) error {
 		if err != nil {
 			return err
 		}
-		d.next.Crush = shrunk
+		d.useCrush(shrunk)
 	}
 	*osd = OSD{ID: id, DiskSince: osd.DiskSince, Ended: osd.Ended, UpFrom: osd.UpFrom, DownAt: osd.DownAt, LostAt: d.next.Epoch}
 	d.note("%s removed", id)
@@ -170,7 +170,7 @@ func (d *Draft) RaiseUpThru(id OSDID, epoch Epoch) {
 	osd, err := d.osd(id)
 	if err == nil && osd.Up && osd.UpFrom <= epoch && epoch <= d.base.Epoch && osd.UpThru < epoch {
 		osd.UpThru = epoch
-		d.note("%s up_thru %d", id, epoch)
+		d.upThrus = append(d.upThrus, fmt.Sprintf("%s up_thru %d", id, epoch))
 	}
 }
 
@@ -209,33 +209,56 @@ func (d *Draft) SetPrimaryAffinity(id OSDID, affinity crush.Weight) error {
 	return nil
 }
 
-// MarkOutOverdue marks out the OSDs that have been down for the down-out interval. After the first, it stops
-// if too few would stay in: when many fail together the cause is seldom their disks, and moving data would
-// only fill the rest. downFor says how long an OSD has been down.
+// MarkOutOverdue marks out the OSDs that have been down for the down-out interval, as far as mayMarkOut
+// allows. downFor says how long an OSD has been down.
 func (d *Draft) MarkOutOverdue(downFor func(OSDID) time.Duration) {
 	interval := d.next.Duration(DownOutInterval)
 	if interval == 0 || d.next.Flags.Has(NoOut) {
 		return
 	}
-	var total, in float64
-	for _, osd := range d.next.OSDs {
-		if osd.Exists() {
-			total++
-		}
-		if osd.In() {
-			in++
-		}
-	}
 	for id := range d.next.OSDs {
 		osd := &d.next.OSDs[id]
-		if osd.Up || !osd.In() || osd.DownAt == d.next.Epoch || downFor(osd.ID) < interval {
+		if !osd.Up && osd.In() && osd.DownAt != d.next.Epoch && downFor(osd.ID) >= interval && d.next.mayMarkOut(osd.ID) {
+			osd.Weight, osd.WeightOnBoot = 0, osd.Weight
+			d.note("%s out: down for %s", osd.ID, interval)
+		}
+	}
+}
+
+// mayMarkOut keeps too few OSDs from staying in: when many fail together the cause is seldom their disks,
+// and moving data would only fill the rest. One disk is always let go, and so is one machine of three or more.
+func (m *Map) mayMarkOut(id OSDID) bool {
+	type tally struct{ in, total float64 }
+	var all, others tally
+	home, hosts := m.Host(id), map[string]bool{}
+	for _, osd := range m.OSDs {
+		if !osd.Exists() {
 			continue
 		}
-		if in <= 1 || (in < total && (in-1)/total < d.next.Value(MinInRatio)) {
-			return
+		var in float64
+		host := m.Host(osd.ID)
+		if osd.In() {
+			in, hosts[host] = 1, true
 		}
-		osd.Weight, osd.WeightOnBoot = 0, osd.Weight
-		in--
-		d.note("%s out: down for %s", osd.ID, interval)
+		if all = (tally{all.in + in, all.total + 1}); host != home {
+			others = tally{others.in + in, others.total + 1}
+		}
 	}
+	least := m.Value(MinInRatio)
+	return all.in > 1 && (all.in == all.total || (all.in-1)/all.total >= least || (len(hosts) >= 3 && others.in/others.total >= least))
+}
+
+// DueOut returns the OSDs that will be marked out if they stay down.
+func (m *Map) DueOut() (due []OSDID) {
+	if !slices.ContainsFunc(m.OSDs, func(osd OSD) bool { return osd.In() && !osd.Up }) {
+		return nil
+	}
+	trial := m.Draft()
+	trial.MarkOutOverdue(func(OSDID) time.Duration { return m.Duration(DownOutInterval) })
+	for id, osd := range trial.next.OSDs {
+		if m.OSDs[id].In() && !osd.In() {
+			due = append(due, osd.ID)
+		}
+	}
+	return due
 }

@@ -74,6 +74,7 @@ func (m *Map) index(earlier *Map) {
 	for id := range m.OSDs {
 		m.reweights[id] = m.OSDs[id].Weight
 	}
+	m.indexByDisk(earlier)
 	m.placements = make(map[PoolID]rawSets, len(m.Pools))
 	for _, pool := range m.Pools {
 		if earlier != nil && sameRawSets(earlier, m, pool.ID) {
@@ -86,7 +87,7 @@ func (m *Map) index(earlier *Map) {
 
 func sameRawSets(a, b *Map, id PoolID) bool {
 	one, other := a.Pool(id), b.Pool(id)
-	return one != nil && other != nil && a.Crush == b.Crush && slices.Equal(a.reweights, b.reweights) &&
+	return one != nil && other != nil && a.Crush == b.Crush && a.TopUp == b.TopUp && slices.Equal(a.reweights, b.reweights) &&
 		one.Size == other.Size && one.Rule == other.Rule && one.PGNum == other.PGNum && one.PGPNum == other.PGPNum
 }
 
@@ -107,7 +108,7 @@ func (m *Map) Raw(pg PGID) []OSDID {
 			raw = append(raw, id)
 		}
 	}
-	raw = slices.Clip(raw)
+	raw = slices.Clip(m.topUp(raw, pool, pool.crushInput(pg.Seed)))
 	table[pg.Seed].Store(&raw)
 	return raw
 }

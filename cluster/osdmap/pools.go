@@ -97,7 +97,7 @@ func (d *Draft) CreatePool(pool Pool) (PoolID, error) {
 func (d *Draft) pool(name string) (*Pool, error) {
 	pool := d.next.PoolNamed(name)
 	if pool == nil {
-		return nil, fmt.Errorf("there is no pool %q", name)
+		return nil, fmt.Errorf("there is no pool %q: `shoal osd pool ls` lists the pools", name)
 	}
 	return pool, nil
 }
@@ -110,6 +110,31 @@ func (d *Draft) RemovePool(name string) error {
 	d.next.Pools = slices.DeleteFunc(d.next.Pools, func(pool Pool) bool { return pool.Name == name })
 	d.note("pool %q removed", name)
 	return nil
+}
+
+// RenamePool gives a pool another name.
+func (d *Draft) RenamePool(name, to string) error {
+	pool, err := d.pool(name)
+	if err != nil || name == to {
+		return err
+	}
+	if err := checkPoolName(to); err != nil {
+		return err
+	}
+	if d.next.PoolNamed(to) != nil {
+		return fmt.Errorf("%w: %q", ErrPoolExists, to)
+	}
+	pool.Name = to
+	d.note("pool %q renamed to %q", name, to)
+	return nil
+}
+
+// PoolName returns the name that the pool with an id has in the draft, if it is there.
+func (d *Draft) PoolName(id PoolID) (string, bool) {
+	if pool := d.next.Pool(id); pool != nil {
+		return pool.Name, true
+	}
+	return "", false
 }
 
 // SetPool changes one property of a pool, both given as the operator typed them. A new size brings its

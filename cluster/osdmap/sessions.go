@@ -85,6 +85,9 @@ func (d *Draft) OpenSession(session Session) (SessionID, error) {
 	return session.ID, nil
 }
 
+// SessionLive reports whether a session is still live with the draft's changes so far.
+func (d *Draft) SessionLive(id SessionID) bool { return d.next.SessionLive(id) }
+
 // EndSession ends a session, if it is live.
 func (d *Draft) EndSession(id SessionID, cause string) {
 	if d.next.SessionLive(id) {

@@ -63,15 +63,16 @@ var (
 	ScrubAutoRepair   = Setting{"osd_scrub_auto_repair", "whether a scrub repairs damage when checksums show which copy is good", 1, 0, 1, toggle}
 	MaxScrubs         = Setting{"osd_max_scrubs", "how many PGs an OSD scrubs at once", 1, 1, 64, count}
 
-	ComplaintTime = Setting{"osd_op_complaint_time", "how long an operation may take before it counts as slow", 30, 0.001, year, duration}
-	ClockDrift    = Setting{"mon_clock_drift_allowed", "how far a machine's clock may be from the leader's before health warns", 5, 0.05, year, duration}
-	LogLevel      = Setting{"log_level", "the least important messages that are logged; it may be set for one daemon", 0, -4, 8, level}
+	AutoFailureDomain = Setting{"mon_auto_failure_domain", "whether the default rule moves from disks to hosts when there are enough; editing that rule turns it off", 1, 0, 1, toggle}
+	ComplaintTime     = Setting{"osd_op_complaint_time", "how long an operation may take before it counts as slow", 30, 0.001, year, duration}
+	ClockDrift        = Setting{"mon_clock_drift_allowed", "how far a machine's clock may be from the leader's before health warns", 5, 0.05, year, duration}
+	LogLevel          = Setting{"log_level", "the least important messages that are logged; it may be set for one daemon", 0, -4, 8, level}
 )
 
 // Settings lists every setting, by name.
 func Settings() []Setting {
 	return []Setting{
-		LogLevel, ClockDrift, MinMapEpochs, BackfillFullRatio, DownOutInterval, FullRatio, MinInRatio, NearFullRatio, ReportTimeout,
+		LogLevel, AutoFailureDomain, ClockDrift, MinMapEpochs, BackfillFullRatio, DownOutInterval, FullRatio, MinInRatio, NearFullRatio, ReportTimeout,
 		DeepScrubInterval, FailsafeFullRatio, MaxBackfills, MaxLogEntries, MaxScrubs, MinLogEntries, ComplaintTime, ScrubAutoRepair, ScrubInterval,
 	}
 }

@@ -1,6 +1,9 @@
 package osdmap
 
-import "slices"
+import (
+	"fmt"
+	"slices"
+)
 
 // WantTemp grants a primary's request for another acting set; an empty one asks for the up set. The
 // request is dropped if the OSD no longer leads the PG. A late request is harmless, since whoever then
@@ -20,9 +23,9 @@ func (d *Draft) WantTemp(from OSDID, temp Temp) {
 	}
 	d.next.setTemp(Temp{temp.PG, slices.Clone(temp.OSDs)})
 	if len(temp.OSDs) == 0 {
-		d.note("pg %s returns to its up set", temp.PG)
+		d.temps = append(d.temps, fmt.Sprintf("pg %s returns to its up set", temp.PG))
 	} else {
-		d.note("pg %s is served by %d for now", temp.PG, temp.OSDs)
+		d.temps = append(d.temps, fmt.Sprintf("pg %s is served by %d for now", temp.PG, temp.OSDs))
 	}
 }
 

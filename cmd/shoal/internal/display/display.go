@@ -1,5 +1,5 @@
 // Package display writes text that users chose so that it cannot drive a terminal, forge a line or be
-// taken for another name. It keeps no state.
+// taken for another name. It also draws the progress of long work.
 package display
 
 import (
