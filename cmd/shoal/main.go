@@ -33,7 +33,7 @@ type app struct {
 	// out is standard output. It remembers a failed write, which is reported once at the end.
 	out *bufio.Writer
 
-	dirFlag string
+	dirFlag, keyFlag string
 	// parsed says that cobra has accepted the command line. Any error before that is wrong usage.
 	parsed bool
 }
@@ -79,6 +79,7 @@ func (a *app) rootCommand() *cobra.Command {
   shoal down                 stop; the data stays`
 	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, buildVersion().Version
 	root.PersistentFlags().StringVar(&a.dirFlag, "dir", "", "this machine's state is in `DIR` (default $SHOAL_DIR, or ~/.local/share/shoal)")
+	root.PersistentFlags().StringVar(&a.keyFlag, "key", "", "use the credential in `FILE`, made by auth create, instead of a directory (default $SHOAL_KEY)")
 	root.PersistentFlags().VarP(&a.format, "format", "f", "write reports as plain or json")
 	root.PersistentPreRunE = func(command *cobra.Command, _ []string) (err error) {
 		if err := command.ValidateFlagGroups(); err != nil {
