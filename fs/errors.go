@@ -63,6 +63,19 @@ func unlessOvertaken(err error) error {
 	return unlessStale(err)
 }
 
+// settled reports whether a change with this outcome has left nothing half done.
+func settled(err error) bool {
+	for _, expected := range []error{
+		object.ErrGuard, object.ErrNoSpace, object.ErrQuota, ErrStale, ErrNotFound, ErrExists, ErrNotEmpty, ErrNotDirectory,
+		ErrIsDirectory, ErrInvalid, ErrTooLarge,
+	} {
+		if errors.Is(err, expected) {
+			return true
+		}
+	}
+	return err == nil
+}
+
 func unlessStale(err error) error {
 	if errors.Is(err, ErrStale) {
 		return nil

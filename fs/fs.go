@@ -90,7 +90,7 @@ type FS struct {
 	// aheadMemory is the share of memory that reading ahead may take, so that it cannot starve writers.
 	aheadMemory *semaphore.Weighted
 
-	numbers     numbers
+	sessions    sessions
 	directories directoryCache
 	hints       hints
 	reclaim     reclaimer
@@ -118,8 +118,11 @@ func Over(objects store.Store, options Options) *FS {
 		nodes:       make(map[ID]*node),
 	}
 	f.reclaim.slots = semaphore.NewWeighted(maxReclaims)
+	f.sessions.opening = semaphore.NewWeighted(1)
 	f.life, f.end = context.WithCancel(context.Background())
 	f.workers.Go(f.tend)
+	// With a session at hand, changes go on if the monitors lose their quorum. A failure is met again by the first.
+	f.workers.Go(func() { _, _ = f.session(f.life) })
 	return f
 }
 
@@ -136,6 +139,9 @@ func (f *FS) Close(ctx context.Context) error {
 		f.unpin(n)
 	}
 	f.finishReclaiming()
+	if s := f.sessions.current.Load(); s != nil {
+		f.eraseBookmarks(f.life, s, time.Now().Add(bookmarkLifetime))
+	}
 	f.end()
 	// Passing through the lock orders this after every spawn that saw the FS alive.
 	f.mu.Lock()
@@ -174,10 +180,6 @@ func (f *FS) tend() {
 		}
 		f.reclaimDue(time.Now())
 	}
-}
-
-func (f *FS) start(ctx context.Context, id ID, index int64, op *object.Op) store.Call {
-	return f.store.Start(ctx, id.pool(), format.Object(id.number(), index), op)
 }
 
 // do runs an operation on an inode's head.

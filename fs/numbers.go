@@ -29,13 +29,18 @@ type grant struct {
 
 // allocate returns an unused ID in the pool of dir.
 func (f *FS) allocate(ctx context.Context, dir ID) (ID, error) {
-	f.numbers.mu.Lock()
-	g := f.numbers.pools[dir.pool()]
+	s, err := f.session(ctx)
+	if err != nil {
+		return 0, err
+	}
+	ctx = s.bind(ctx)
+	s.numbers.mu.Lock()
+	g := s.numbers.pools[dir.pool()]
 	if g == nil {
 		g = new(grant)
-		putBounded(&f.numbers.pools, osdmap.MaxPools, dir.pool(), g)
+		putBounded(&s.numbers.pools, osdmap.MaxPools, dir.pool(), g)
 	}
-	f.numbers.mu.Unlock()
+	s.numbers.mu.Unlock()
 
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -72,6 +77,6 @@ func (f *FS) requestGrant(ctx context.Context, pool osdmap.PoolID, size uint64) 
 	}
 	raw := format.Encode(next)
 	op.SetKey(object.Attrs, format.KeyNext, raw).SetKey(object.Omap, string(format.Number(next.First)), raw)
-	_, err = f.store.Start(ctx, pool, format.Numbers, op).Wait(ctx)
+	_, err = f.send(ctx, poolRoot(pool), format.Numbers, op).Wait(ctx)
 	return next, err
 }

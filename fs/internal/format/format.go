@@ -37,23 +37,26 @@ import (
 )
 
 // Version is the format that this package writes, and the newest that it reads.
-const Version = 1
+const Version = 2
 
 // Namespace keeps file objects apart from raw objects.
 const Namespace = "fs"
 
 // The keys of attributes.
 const (
-	KeyInode     = "i"
-	KeyExtent    = "s"
-	KeyTimes     = "t"
-	KeyNew       = "n"
-	KeyPending   = "p"
-	KeyCopied    = "a"
-	KeySeal      = "r"
-	KeySequence  = "q"
-	KeyNext      = "next"
-	PrefixUnlink = "u/"
+	KeyInode          = "i"
+	KeyExtent         = "s"
+	KeyTimes          = "t"
+	KeyNew            = "n"
+	KeyPending        = "p"
+	KeyCopied         = "a"
+	KeySeal           = "r"
+	KeySequence       = "q"
+	KeyNext           = "next"
+	KeyLease          = "e"
+	KeySubdirectories = "c"
+	PrefixLink        = "n/"
+	PrefixUnlink      = "u/"
 )
 
 const (
@@ -73,7 +76,9 @@ var (
 
 // The objects that each pool has one of.
 var (
-	Numbers = object.Name{Namespace: Namespace, Name: "numbers"}
+	Numbers  = object.Name{Namespace: Namespace, Name: "numbers"}
+	Register = object.Name{Namespace: Namespace, Name: "register"}
+	// Orphans is no longer written, but is swept in pools that have it.
 	Orphans = object.Name{Namespace: Namespace, Name: "orphans"}
 )
 
@@ -100,10 +105,25 @@ func ParseNumber(raw []byte) (uint64, error) {
 // UnlinkKey is the key of an Unlink in its directory.
 func UnlinkKey(id uint64) string { return PrefixUnlink + string(Number(id)) }
 
-// Record is any of the versioned values.
-type Record interface {
-	Inode | Entry | Hold | Unlink | Pending | Grant | XattrIndex | LockTable
+// HoldKey is the key, in an inode, of the Hold on a link whose name may not have been stored.
+func HoldKey(link uint64) string {
+	if link == FirstLink {
+		return KeyNew
+	}
+	return PrefixLink + string(Number(link))
 }
+
+// MemberKey is the key, in the register's attributes, of a session that uses the pool.
+func MemberKey(session uint64) string { return string(Number(session)) }
+
+// BookmarkKey is the key of a Bookmark in the register's omap. It starts with the session's MemberKey.
+func BookmarkKey(session, serial uint64) string { return MemberKey(session) + string(Number(serial)) }
+
+// ParseSession returns the session that a member, a bookmark or a lease belongs to.
+func ParseSession(raw []byte) (uint64, error) { return ParseNumber(raw[:min(len(raw), 8)]) }
+
+// Record is any of the versioned values.
+type Record any
 
 // Encode returns the stored form of a record.
 func Encode[R Record](record R) []byte {

@@ -111,6 +111,12 @@ type Pending struct {
 	Data   []byte `msgpack:"d"`
 }
 
+// Bookmark says that a session may have left something unfinished in the inodes [First, End).
+type Bookmark struct {
+	First uint64 `msgpack:"f"`
+	End   uint64 `msgpack:"e"`
+}
+
 // Grant gives a client the inode numbers [First, End).
 type Grant struct {
 	Owner uint64 `msgpack:"o"`

@@ -5,10 +5,13 @@ package memstore
 
 import (
 	"context"
+	"errors"
+	"iter"
 	"maps"
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
@@ -19,12 +22,23 @@ import (
 // Capacity is the size that every pool claims to have.
 const Capacity = 1 << 40
 
+// ErrKilled is the outcome of whatever a client does after Kill.
+var ErrKilled = errors.New("the client was killed")
+
 // Cluster holds the objects.
 type Cluster struct {
 	mu      sync.Mutex
 	pools   []store.Pool
 	objects map[key]*Object
 	counter uint64
+	watches []*watch
+	full    atomic.Uint32
+	epoch   atomic.Uint32
+
+	// fence is held for reading while an operation runs, so none of a session's runs after its end.
+	fence       sync.RWMutex
+	sessions    map[osdmap.SessionID]*session
+	lastSession osdmap.SessionID
 }
 
 type key struct {
@@ -34,7 +48,7 @@ type key struct {
 
 // New returns a cluster with some pools, whose ids count from 1.
 func New(pools ...string) *Cluster {
-	c := &Cluster{objects: make(map[key]*Object)}
+	c := &Cluster{objects: make(map[key]*Object), sessions: make(map[osdmap.SessionID]*session)}
 	for _, name := range pools {
 		c.AddPool(name)
 	}
@@ -46,6 +60,13 @@ func (c *Cluster) AddPool(name string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.pools = append(c.pools, store.Pool{ID: osdmap.PoolID(len(c.pools) + 1), Name: name})
+}
+
+// SetFull makes changes fail with a code, unless they are Reclaiming or only take away. Zero makes room again.
+func (c *Cluster) SetFull(code object.Code) { c.full.Store(uint32(code)) }
+
+func adds(step object.Step) bool {
+	return step.Kind.IsChange() && !slices.Contains([]object.StepKind{object.StepDelete, object.StepDeleteKey, object.StepClearKeys}, step.Kind)
 }
 
 // Objects returns the size and keys of a pool's objects, by name.
@@ -69,6 +90,8 @@ type Hook func(name object.Name, steps []object.Step) error
 type Client struct {
 	cluster *Cluster
 	id      uint64
+	// killed is guarded by Cluster.fence.
+	killed bool
 
 	mu    sync.Mutex
 	hook  Hook
@@ -107,8 +130,42 @@ func (c *Client) Refresh(context.Context) error {
 	defer c.mu.Unlock()
 	c.cluster.mu.Lock()
 	defer c.cluster.mu.Unlock()
-	c.pools = slices.Clone(c.cluster.pools)
+	// A removed pool keeps its place, with no name.
+	c.pools = slices.DeleteFunc(slices.Clone(c.cluster.pools), func(pool store.Pool) bool { return pool.Name == "" })
 	return nil
+}
+
+// Epoch implements store.Store.
+func (c *Client) Epoch() osdmap.Epoch { return osdmap.Epoch(c.cluster.epoch.Load()) }
+
+// HasRoom implements store.Store.
+func (c *Client) HasRoom(osdmap.PoolID) bool { return c.cluster.full.Load() == 0 }
+
+// CreatePool implements store.Store.
+func (c *Client) CreatePool(ctx context.Context, name string) (osdmap.PoolID, error) {
+	c.cluster.mu.Lock()
+	if slices.ContainsFunc(c.cluster.pools, func(pool store.Pool) bool { return pool.Name == name }) {
+		c.cluster.mu.Unlock()
+		return 0, osdmap.ErrPoolExists
+	}
+	id := osdmap.PoolID(len(c.cluster.pools) + 1)
+	c.cluster.pools = append(c.cluster.pools, store.Pool{ID: id, Name: name})
+	c.cluster.mu.Unlock()
+	return id, c.Refresh(ctx)
+}
+
+// Objects implements store.Store.
+func (c *Client) Objects(_ context.Context, pool osdmap.PoolID) iter.Seq2[object.Name, error] {
+	return func(yield func(object.Name, error) bool) {
+		c.cluster.mu.Lock()
+		all := slices.Collect(maps.Keys(c.cluster.objects))
+		c.cluster.mu.Unlock()
+		for _, target := range all {
+			if target.pool == pool && !yield(target.name, nil) {
+				return
+			}
+		}
+	}
 }
 
 // Usage implements store.Store.
@@ -127,7 +184,11 @@ type call struct {
 
 // Start implements store.Store.
 func (c *Client) Start(_ context.Context, pool osdmap.PoolID, name object.Name, op *object.Op) store.Call {
-	target, started, data := key{pool, name}, &call{done: make(chan struct{})}, op.TakeData()
+	return c.start(0, key{pool, name}, op)
+}
+
+func (c *Client) start(session osdmap.SessionID, target key, op *object.Op) store.Call {
+	started, data := &call{done: make(chan struct{})}, op.TakeData()
 	c.mu.Lock()
 	hook, previous := c.hook, c.last[target]
 	c.last[target] = started
@@ -136,7 +197,7 @@ func (c *Client) Start(_ context.Context, pool osdmap.PoolID, name object.Name, 
 		if previous != nil {
 			<-previous.done
 		}
-		started.result, started.err = c.run(hook, target, op.Steps(), data)
+		started.result, started.err = c.run(hook, session, target, op, data)
 		c.mu.Lock()
 		if c.last[target] == started {
 			delete(c.last, target)
@@ -147,7 +208,8 @@ func (c *Client) Start(_ context.Context, pool osdmap.PoolID, name object.Name, 
 	return started
 }
 
-func (c *Client) run(hook Hook, target key, steps []object.Step, data []*buffer.Buffer) (*object.Result, error) {
+func (c *Client) run(hook Hook, session osdmap.SessionID, target key, op *object.Op, data []*buffer.Buffer) (*object.Result, error) {
+	steps := op.Steps()
 	var err error
 	if hook != nil {
 		err = hook(target.name, steps)
@@ -163,8 +225,28 @@ func (c *Client) run(hook Hook, target key, steps []object.Step, data []*buffer.
 	if err != nil {
 		return nil, err
 	}
-	result := c.cluster.execute(target, steps, joined)
+	c.cluster.fence.RLock()
+	defer c.cluster.fence.RUnlock()
+	result := new(object.Result)
+	switch full := object.Code(c.cluster.full.Load()); {
+	case c.killed:
+		return nil, ErrKilled
+	case session != 0 && c.cluster.sessions[session] == nil:
+		result.Code = object.ErrFenced
+	case c.cluster.removed(target.pool):
+		result.Code = object.ErrNoPool
+	case full != 0 && !op.IsReclaiming() && slices.ContainsFunc(steps, adds):
+		result.Code = full
+	default:
+		result = c.cluster.execute(target, steps, joined)
+	}
 	return result, result.Err()
+}
+
+func (c *Cluster) removed(pool osdmap.PoolID) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return slices.Contains(c.pools, store.Pool{ID: pool})
 }
 
 func (c *call) Wait(ctx context.Context) (*object.Result, error) {

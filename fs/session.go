@@ -1,0 +1,174 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+
+	"golang.org/x/sync/semaphore"
+
+	"shoal/cluster/object"
+	"shoal/fs/internal/format"
+	"shoal/fs/internal/store"
+)
+
+// maxSessionsPerCall bounds how often one call starts again because its session had ended.
+const maxSessionsPerCall = 3
+
+// session is a session with the monitors, and all that is void once it ends. Every change is stamped with
+// one, so whoever sees that it has ended may take over what it held.
+type session struct {
+	store.Session
+	// life ends when the session is known to have, or when the FS gives it up.
+	life context.Context
+	end  context.CancelFunc
+
+	numbers   numbers
+	bookmarks bookmarks
+}
+
+// sessions holds the session that new work uses. It is opened at the start, and again when needed after it ends.
+type sessions struct {
+	opening *semaphore.Weighted
+	current atomic.Pointer[session]
+}
+
+type sessionKey struct{}
+
+func (s *session) ended() bool {
+	select {
+	case <-s.Done():
+		return true
+	default:
+		return s.life.Err() != nil
+	}
+}
+
+// bind returns a context whose changes all belong to this session, and fail once it has ended.
+func (s *session) bind(ctx context.Context) context.Context {
+	return context.WithValue(ctx, sessionKey{}, s)
+}
+
+// boundSession returns the session that a context is bound to, or nil.
+func boundSession(ctx context.Context) *session {
+	s, _ := ctx.Value(sessionKey{}).(*session)
+	return s
+}
+
+// session returns the session that ctx is bound to, or else one that is not known to have ended.
+func (f *FS) session(ctx context.Context) (*session, error) {
+	if s := boundSession(ctx); s != nil {
+		return s, nil
+	}
+	if f.readOnly {
+		return nil, ErrReadOnly
+	}
+	return f.currentSession(ctx)
+}
+
+// currentSession also serves a read-only FS, which has a session only so that others can tell when it is gone.
+func (f *FS) currentSession(ctx context.Context) (*session, error) {
+	if s := f.sessions.current.Load(); s != nil && !s.ended() {
+		return s, nil
+	}
+	if err := f.sessions.opening.Acquire(ctx, 1); err != nil {
+		return nil, err
+	}
+	defer f.sessions.opening.Release(1)
+	if s := f.sessions.current.Load(); s != nil && !s.ended() {
+		return s, nil
+	}
+	return f.openSession(ctx)
+}
+
+func (f *FS) openSession(ctx context.Context) (*session, error) {
+	if f.life.Err() != nil {
+		return nil, ErrClosed
+	}
+	opened, err := f.store.OpenSession(ctx)
+	if err != nil {
+		return nil, err
+	}
+	s := &session{Session: opened}
+	s.life, s.end = context.WithCancel(f.life)
+	f.sessions.current.Store(s)
+	f.spawn(func() {
+		select {
+		case <-s.Done():
+		case <-s.life.Done():
+		}
+		s.end()
+		if f.life.Err() == nil {
+			f.logger.Warn("the session has ended: its locks and unsaved changes are lost, and a new one takes over", "session", s.ID())
+		}
+		if err := s.Close(); err != nil {
+			f.logger.Debug("the session is left to lapse", "session", s.ID(), "error", err)
+		}
+	})
+	return s, nil
+}
+
+// inSession runs a change under one session. If that turns out to have ended, the change starts again under
+// a new one, so it must not report object.ErrFenced once it has taken effect.
+func (f *FS) inSession(ctx context.Context, change func(context.Context) error) error {
+	for attempt := 1; ; attempt++ {
+		s, err := f.session(ctx)
+		if err != nil {
+			return err
+		}
+		if err = change(s.bind(ctx)); !fenced(err) || boundSession(ctx) != nil || attempt == maxSessionsPerCall {
+			return err
+		}
+	}
+}
+
+func fenced(err error) bool { return errors.Is(err, object.ErrFenced) }
+
+// start begins an operation on one of an inode's objects.
+func (f *FS) start(ctx context.Context, id ID, index int64, op *object.Op) store.Call {
+	return f.send(ctx, id, format.Object(id.number(), index), op)
+}
+
+// send begins an operation on any object in the pool of an inode. A change is stamped with the session.
+func (f *FS) send(ctx context.Context, in ID, name object.Name, op *object.Op) store.Call {
+	if !object.Changes(op.Steps()) {
+		return f.store.Start(ctx, in.pool(), name, op)
+	}
+	s, err := f.session(ctx)
+	if err == nil && s.ended() {
+		err = object.ErrFenced
+	}
+	if err != nil {
+		dropData(op)
+		return finished{err: err}
+	}
+	return stamped{s.Start(ctx, in.pool(), name, op), s}
+}
+
+func dropData(op *object.Op) {
+	for _, data := range op.TakeData() {
+		data.Release()
+	}
+}
+
+// finished is a call whose outcome is known.
+type finished struct {
+	result *object.Result
+	err    error
+}
+
+func (c finished) Wait(context.Context) (*object.Result, error) { return c.result, c.err }
+
+// stamped is a change under way. An OSD may know of the session's end before the client does.
+type stamped struct {
+	store.Call
+	session *session
+}
+
+func (c stamped) Wait(ctx context.Context) (*object.Result, error) {
+	result, err := c.Call.Wait(ctx)
+	if fenced(err) {
+		c.session.end()
+	}
+	return result, err
+}
