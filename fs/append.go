@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"shoal/cluster/object"
 	"shoal/fs/internal/format"
@@ -14,11 +15,11 @@ import (
 // maxPending bounds an append whose bytes are kept in its intent, and so are written twice.
 const maxPending = 64 << 10
 
-// Append writes data at the end of the file and returns where. Appends from all clients get distinct
-// places, which costs each of them a round of writes; past the first object, two. An append of up to 64 KiB
-// is seen whole or not at all. The place of a larger one reads as zeros until its bytes arrive.
+// Append writes data at the end of the file and returns where. Appends from all clients get distinct places,
+// and each is seen whole or not at all. That costs a round of writes in the first object, two past it, and three
+// for more than 64 KiB there.
 func (file *File) Append(ctx context.Context, data []byte) (int64, error) {
-	n, err := file.lockToWrite()
+	n, err := file.lockToWrite(ctx)
 	if err != nil {
 		return 0, err
 	}
@@ -26,18 +27,18 @@ func (file *File) Append(ctx context.Context, data []byte) (int64, error) {
 	if err := n.flushLocked(ctx, false); err != nil || len(data) == 0 {
 		return n.sizeLocked(), err
 	}
-	for {
+	for ctx := n.bind(ctx); ; {
 		offset := n.stored.extent.Size
 		if err := n.appendLocked(ctx, data); !refused(err) {
 			return offset, err
 		}
-		if err := n.reloadLocked(ctx); err != nil {
+		if err := n.awaitWritersLocked(ctx, true); err != nil {
 			return 0, err
 		}
 	}
 }
 
-func (n *node) appendLocked(ctx context.Context, data []byte) error {
+func (n *node) appendLocked(ctx context.Context, data []byte) (err error) {
 	offset, length := n.stored.extent.Size, int64(len(data))
 	if err := checkRange(offset, length); err != nil {
 		return err
@@ -45,17 +46,42 @@ func (n *node) appendLocked(ctx context.Context, data []byte) error {
 	grown := format.Extent{Sequence: n.stored.extent.Sequence, Size: offset + length}
 	switch place := n.stored.Layout.Locate(offset); {
 	case place.Index == 0 && length <= min(place.Room, maxGather):
-		return n.resizeLocked(ctx, n.stored.resizeOp().Write(place.Offset, data), grown)
+		err = n.resizeLocked(ctx, n.stored.expectData(n.stored.resizeOp()).Write(place.Offset, data), grown, touchedNow())
 	case length <= maxPending:
-		return n.appendByIntentLocked(ctx, format.Pending{Offset: offset, Data: data}, grown)
+		err = n.appendByIntentLocked(ctx, format.Pending{Offset: offset, Data: data}, grown)
+	default:
+		return n.appendByReservationLocked(ctx, data, offset)
 	}
-	if err := n.resizeLocked(ctx, n.stored.resizeOp(), grown); err != nil {
+	if err == nil {
+		n.written = time.Now()
+		n.estimateLocked(length)
+		for _, part := range n.stored.partsOf(format.Pending{Offset: offset, Data: data}) {
+			n.changedLocked(part.place.Index)
+		}
+	}
+	return err
+}
+
+// appendByReservationLocked keeps others from the end of the file, writes there as anyone would, and lets go in the
+// operation that raises the size. If the writer dies first, its bytes are cut off like any that were not committed.
+func (n *node) appendByReservationLocked(ctx context.Context, data []byte, offset int64) error {
+	m := n.markLocked()
+	_, err := n.fs.do(ctx, n.id, m.addTo(n.stored.resizeOp().SetKey(object.Attrs, format.KeyPending, m.Reservation())))
+	if refused(err) {
 		return err
 	}
-	if err := n.writeLocked(ctx, data, offset); err != nil {
-		return err
+	if err == nil {
+		m.stored, n.reserved = true, true
+		if err = n.writeLocked(ctx, data, offset); err == nil {
+			err = n.flushLocked(ctx, true)
+		}
 	}
-	return n.drainLocked(ctx)
+	if err != nil {
+		n.reserved = true
+		n.discardLocked()
+		n.doubtLocked()
+	}
+	return err
 }
 
 // appendByIntentLocked stores the bytes in the head along with the size, so that anyone can finish the append.
@@ -65,15 +91,16 @@ func (n *node) appendByIntentLocked(ctx context.Context, pending format.Pending,
 	op := before.resizeOp().SetKey(object.Attrs, format.KeyPending, r.pending)
 	for _, part := range r.partsOf(pending) {
 		if part.place.Index > 0 {
-			op.SetKey(object.Omap, format.GroupOf(part.place.Index).Key(), nil)
+			r.claim(op, format.GroupOf(part.place.Index))
 		}
 	}
-	if err := n.resizeLocked(ctx, op, grown); err != nil {
+	if err := n.resizeLocked(ctx, r.expectData(op), grown, touchedNow()); err != nil {
 		return err
 	}
 	if err := n.fs.copyPending(ctx, n.id, r, pending); err != nil {
 		// The node may know of the new size only once the bytes under it are in place.
 		n.stored = before
+		n.doubtLocked()
 		return err
 	}
 	// Later operations on the head come after this one, and an intent that stays is erased by whoever meets it.
@@ -104,6 +131,11 @@ func (r *record) partsOf(pending format.Pending) (parts []appendPart) {
 // settleAppend returns r without its pending append, which it finishes. A read-only FS cannot, so it leaves an
 // unfinished one out of the size.
 func (f *FS) settleAppend(ctx context.Context, id ID, r record) (record, error) {
+	if format.IsReservation(r.pending) {
+		// The size does not cover that append yet.
+		r.pending = nil
+		return r, nil
+	}
 	pending, err := format.Decode[format.Pending](r.pending)
 	if err != nil {
 		return r, err
@@ -146,7 +178,8 @@ func (f *FS) copyPending(ctx context.Context, id ID, r record, pending format.Pe
 		if part.place.Index > 0 {
 			op.SetKey(object.Attrs, format.KeySequence, sequence)
 		}
-		switch _, err := f.start(ctx, id, part.place.Index, op).Wait(ctx); {
+		// The append has been accepted, and until it is copied the file can be neither read nor truncated.
+		switch _, err := f.start(ctx, id, part.place.Index, op.Reclaiming()).Wait(ctx); {
 		case err == nil || refused(err):
 			parts = parts[1:]
 		case !errors.Is(err, object.ErrNotFound):
@@ -166,7 +199,7 @@ func (f *FS) makeObjectForPending(ctx context.Context, id ID, r record, index in
 	if index == 0 {
 		return false, ErrStale
 	}
-	if _, err := f.start(ctx, id, index, object.NewOp().Create()).Wait(ctx); err != nil {
+	if _, err := f.start(ctx, id, index, object.NewOp().Create().Reclaiming()).Wait(ctx); err != nil {
 		return false, err
 	}
 	now, err := f.load(ctx, id)
@@ -179,7 +212,6 @@ func (f *FS) makeObjectForPending(ctx context.Context, id ID, r record, index in
 
 // startErasePending also checks the truncate_seq, since the same bytes may be appended again after a truncation.
 func (f *FS) startErasePending(ctx context.Context, id ID, r record) store.Call {
-	last := format.Extent{Sequence: r.extent.Sequence, Size: MaxFileSize}
-	return f.start(ctx, id, 0, object.NewOp().IfExists().IfKeyAtMost(object.Attrs, format.KeyExtent, last.Encode()).
-		IfKeyEquals(object.Attrs, format.KeyPending, r.pending).DeleteKey(object.Attrs, format.KeyPending))
+	return f.start(ctx, id, 0, r.currentOp().IfKeyEquals(object.Attrs, format.KeyPending, r.pending).
+		DeleteKey(object.Attrs, format.KeyPending).Reclaiming())
 }

@@ -3,35 +3,66 @@ package fs
 import (
 	"context"
 	"errors"
+	"math"
 
 	"shoal/cluster/object"
 	"shoal/fs/internal/format"
 	"shoal/fs/internal/store"
 )
 
-// claimPage is how many groups are listed, and then deleted or cut, at a time.
+// claimPage is how many groups are listed, and then worked on, at a time.
 const claimPage = 32
+
+// errEnough ends a walk over claims early.
+var errEnough = errors.New("the rest is not needed")
 
 // deleteOp spares an absent object a replicated write.
 func deleteOp() *object.Op { return object.NewOp().IfExists().Delete().Reclaiming() }
 
-// forClaimedObjects runs an operation, unless it is nil, on each data object that may exist from an index on.
-func (f *FS) forClaimedObjects(ctx context.Context, id ID, first int64, opFor func(index int64) *object.Op) error {
+// claim adds to an operation on the head that the objects of a group may exist. It keeps their counts.
+func (r *record) claim(op *object.Op, group format.Group) *object.Op {
+	return r.expectData(op.RaiseKey(object.Omap, group.Key(), nil))
+}
+
+// forClaims visits pages of a file's claims, from that of an object on.
+func (f *FS) forClaims(ctx context.Context, id ID, first int64, visit func([]object.Pair) error) error {
 	for from := format.GroupOf(max(first, 1)).Key(); ; {
 		result, err := f.do(ctx, id, object.NewOp().ListKeys(object.Omap, from, claimPage))
 		if err != nil {
 			return err
 		}
 		page := result.Output(0)
-		groups, err := parseGroups(page.Pairs)
-		if err == nil {
-			err = f.forObjects(ctx, id, groups, opFor)
-		}
-		if err != nil || !page.More {
+		if err := visit(page.Pairs); err != nil || !page.More {
 			return err
 		}
 		from = page.Pairs[len(page.Pairs)-1].Key + "\x00"
 	}
+}
+
+// forClaimedObjects runs an operation, unless it is nil, on each data object that may exist from an index on.
+func (f *FS) forClaimedObjects(ctx context.Context, id ID, first int64, opFor func(index int64) *object.Op) error {
+	return f.forClaimedRange(ctx, id, first, math.MaxInt64, opFor)
+}
+
+// forClaimedRange is forClaimedObjects, but stops soon after an index.
+func (f *FS) forClaimedRange(ctx context.Context, id ID, first, end int64, opFor func(index int64) *object.Op) error {
+	if end <= 1 {
+		return nil
+	}
+	err := f.forClaims(ctx, id, first, func(claims []object.Pair) error {
+		groups, err := parseGroups(claims)
+		if err == nil {
+			err = f.forObjects(ctx, id, groups, opFor)
+		}
+		if err == nil && len(groups) > 0 && groups[len(groups)-1].End >= end {
+			return errEnough
+		}
+		return err
+	})
+	if errors.Is(err, errEnough) {
+		return nil
+	}
+	return err
 }
 
 func parseGroups(pairs []object.Pair) (groups []format.Group, err error) {
@@ -44,20 +75,26 @@ func parseGroups(pairs []object.Pair) (groups []format.Group, err error) {
 	return groups, nil
 }
 
-// forObjects runs operations on the objects of some groups at once. Absent objects and failed guards are no error.
-func (f *FS) forObjects(ctx context.Context, id ID, groups []format.Group, opFor func(index int64) *object.Op) error {
-	var calls []store.Call
+// startOnObjects starts an operation, unless it is nil, on each object of some groups.
+func (f *FS) startOnObjects(ctx context.Context, id ID, groups []format.Group, opFor func(index int64) *object.Op) (indexes []int64, calls []store.Call) {
 	for _, group := range groups {
 		for index := group.First; index < group.End; index++ {
 			if op := opFor(index); op != nil {
-				calls = append(calls, f.start(ctx, id, index, op))
+				indexes, calls = append(indexes, index), append(calls, f.start(ctx, id, index, op))
 			}
 		}
 	}
+	return indexes, calls
+}
+
+// forObjects runs operations on the objects of some groups at once. Absent objects and failed guards are no error.
+func (f *FS) forObjects(ctx context.Context, id ID, groups []format.Group, opFor func(index int64) *object.Op) (failure error) {
+	_, calls := f.startOnObjects(ctx, id, groups, opFor)
+	// Every call is waited for, so that none is still being sent after the context has ended.
 	for _, call := range calls {
-		if _, err := call.Wait(ctx); err != nil && !refused(err) && !errors.Is(err, object.ErrNotFound) {
-			return err
+		if _, err := call.Wait(ctx); failure == nil && !refused(err) && !errors.Is(err, object.ErrNotFound) {
+			failure = err
 		}
 	}
-	return nil
+	return failure
 }

@@ -1,7 +1,9 @@
 package fs
 
 import (
+	"cmp"
 	"context"
+	"math"
 	"time"
 
 	"shoal/cluster/object"
@@ -23,6 +25,8 @@ type File struct {
 	node     *node
 	writable bool
 	ahead    readAhead
+	// failure is the first loss of written data or of a lock while the File was open. The node's lock guards it.
+	failure error
 }
 
 // Open opens a regular file. It sees everything written by Files closed before, on any FS.
@@ -38,7 +42,7 @@ func (f *FS) Open(ctx context.Context, id ID, options OpenOptions) (*File, Attr,
 		return nil, Attr{}, err
 	}
 	defer f.unlock(n)
-	if err := n.flushLocked(ctx, true); err != nil && n.failure == nil {
+	if err := n.flushQuietlyLocked(ctx); err != nil {
 		return nil, Attr{}, err
 	}
 	op := loadOp()
@@ -96,13 +100,16 @@ func (n *node) openLocked(options OpenOptions) *File {
 }
 
 // lock locks the file's node, unless the file is closed.
-func (file *File) lock() (*node, error) {
+func (file *File) lock(ctx context.Context) (*node, error) {
 	n := file.node
-	n.mu.Lock()
+	if err := n.mu.LockContext(ctx); err != nil {
+		return nil, err
+	}
 	if _, open := n.files[file]; !open {
 		n.mu.Unlock()
 		return nil, ErrClosed
 	}
+	_ = n.checkSessionLocked()
 	return n, nil
 }
 
@@ -113,23 +120,65 @@ func (file *File) Sync(ctx context.Context) error { return file.sync(ctx, true) 
 func (file *File) SyncData(ctx context.Context) error { return file.sync(ctx, false) }
 
 func (file *File) sync(ctx context.Context, times bool) error {
-	n, err := file.lock()
+	n, err := file.lock(ctx)
 	if err != nil {
 		return err
 	}
 	defer n.mu.Unlock()
-	return n.flushLocked(ctx, times)
+	return n.syncLocked(ctx, file, times)
 }
 
-// Close syncs a file that was opened for writing, and frees it even if that fails.
-func (file *File) Close(ctx context.Context) error {
-	n, err := file.lock()
+func (n *node) syncLocked(ctx context.Context, file *File, times bool) error {
+	err := n.flushLocked(ctx, times)
+	return cmp.Or(file.failure, err)
+}
+
+// Leave is for an owner of locks that is done with a File which others may go on using, as in close(2). It syncs
+// a file that was opened for writing, and releases the owner's ranges even if that fails.
+func (file *File) Leave(ctx context.Context, owner uint64) error {
+	if !file.writable && !file.node.hasLocks.Load() {
+		return nil
+	}
+	n, err := file.lock(ctx)
+	if interrupted(err) && ctx != file.node.fs.life {
+		f := file.node.fs
+		f.spawn(func() { _ = file.Leave(f.life, owner) })
+	}
 	if err != nil {
 		return err
 	}
 	defer n.mu.Unlock()
 	if file.writable {
-		err = n.flushLocked(ctx, true)
+		err = n.syncLocked(ctx, file, true)
+		n.countLocked(ctx)
+	}
+	return cmp.Or(err, n.unlockLocked(ctx, format.Lock{Owner: owner, Last: math.MaxInt64}))
+}
+
+// Close syncs a file that was opened for writing and releases its locks. It frees the File even if that fails.
+func (file *File) Close(ctx context.Context) error {
+	n, err := file.lock(context.WithoutCancel(ctx))
+	if err != nil {
+		return err
+	}
+	defer n.mu.Unlock()
+	return n.closeLocked(ctx, file)
+}
+
+func (n *node) closeLocked(ctx context.Context, file *File) (err error) {
+	if file.writable {
+		err = n.syncLocked(ctx, file, true)
+	}
+	n.dropLocksLocked(file)
+	if n.republishLocked(ctx) != nil && !n.owing {
+		n.owing = true
+		n.fs.pin(n.id, true)
+	}
+	if file.writable && !n.dirtyLocked() {
+		if tried := n.unmarkLocked(); tried != nil {
+			_ = await(ctx, tried)
+		}
+		n.countLocked(ctx)
 	}
 	n.releaseLocked(file)
 	return err
@@ -141,7 +190,6 @@ func (n *node) releaseLocked(file *File) {
 	delete(n.files, file)
 	if len(n.files) == 0 {
 		n.discardLocked()
-		n.failure = nil
 		if n.orphan {
 			n.orphan = false
 			f.deleteSoon(n.id)
@@ -153,7 +201,7 @@ func (n *node) releaseLocked(file *File) {
 // DropPrivileges clears the set-user-ID and set-group-ID bits, as a write by an ordinary user must. It
 // reports whether there were any.
 func (file *File) DropPrivileges(ctx context.Context) (bool, error) {
-	n, err := file.lock()
+	n, err := file.lock(ctx)
 	if err != nil {
 		return false, err
 	}

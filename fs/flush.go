@@ -1,10 +1,9 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"maps"
-	"math"
 	"slices"
 
 	"shoal/cluster/object"
@@ -19,8 +18,8 @@ const (
 
 // flushLocked stores what was written, and then the size, so that the size never covers missing bytes.
 func (n *node) flushLocked(ctx context.Context, times bool) error {
-	if !n.dirtyLocked() {
-		return n.failure
+	if err := n.checkSessionLocked(); err != nil || !n.dirtyLocked() {
+		return err
 	}
 	needsCommit := func() bool { return times || n.unfenced || n.end > n.stored.extent.Size }
 	if w := n.gathering; w == nil || w.place.Index != 0 {
@@ -32,13 +31,29 @@ func (n *node) flushLocked(ctx context.Context, times bool) error {
 		return err
 	}
 	// Bytes for the head travel with the commit, which makes a small file one operation.
-	n.gathering.commit = true
+	w := n.gathering
+	w.commit = true
 	if err := n.drainLocked(ctx); err != nil {
-		// A commit that is abandoned in flight is as good as lost: later writes could not be ordered with it.
-		return n.failLocked(err)
+		// If it has to be sent again, that may be after later writes, which the size must not cover early.
+		if w.commit = false; n.gathering == w && w.length == 0 {
+			n.gathering = nil
+		}
+		return err
 	}
 	n.stored.extent.Size, n.stored.times = n.sizeLocked(), format.Touched(n.last)
+	n.stored.allocation = w.result.Output(0).Value
+	for index := range n.reach {
+		n.changedLocked(index)
+	}
 	n.uncommitted = uncommitted{}
+	return nil
+}
+
+// flushQuietlyLocked is for those to whom another's loss of data is no obstacle. The writers hear of it.
+func (n *node) flushQuietlyLocked(ctx context.Context) error {
+	if err := n.flushLocked(ctx, true); interrupted(err) {
+		return err
+	}
 	return nil
 }
 
@@ -54,12 +69,12 @@ func (n *node) drainLocked(ctx context.Context) error {
 func (n *node) submitLocked(ctx context.Context) error {
 	w := n.gathering
 	if w == nil {
-		return n.failure
+		return nil
 	}
 	if err := n.makeRoomLocked(ctx, w); err != nil {
 		return err
 	}
-	if err := n.claimLocked(ctx, w); err != nil {
+	if err := n.announceLocked(ctx, w); err != nil {
 		return err
 	}
 	n.gathering = nil
@@ -80,7 +95,7 @@ func (n *node) makeRoomLocked(ctx context.Context, w *write) error {
 	for _, flying := range n.flying {
 		bytes += flying.length
 	}
-	for bytes > maxFlyingBytes || len(n.flying) >= maxFlyingWrites {
+	for bytes > maxFlyingBytes || len(n.flying) >= maxFlyingWrites || len(n.flying) > 0 && n.flying[0].ended() {
 		oldest := n.flying[0]
 		if err := await(ctx, oldest.done); err != nil {
 			return err
@@ -103,39 +118,61 @@ func await(ctx context.Context, done <-chan struct{}) error {
 	}
 }
 
-// claimLocked records in the head that a write's object may exist. A stream claims a group ahead.
-func (n *node) claimLocked(ctx context.Context, w *write) error {
+func (w *write) ended() bool {
+	select {
+	case <-w.done:
+		return true
+	default:
+		return false
+	}
+}
+
+// announceLocked records in the head, in one round, what must be known before a data object is written: that
+// it may exist, and that it may have bytes past the size. A stream claims a group ahead.
+func (n *node) announceLocked(ctx context.Context, w *write) error {
 	if w.place.Index == 0 {
 		return nil
 	}
 	group := format.GroupOf(w.place.Index)
 	n.startClaimLocked(group)
-	call := n.claims[group]
+	claim := n.claims[group]
 	if w.length == maxGather {
 		n.startClaimLocked(format.GroupOf(group.End))
 	}
-	if call == nil {
+	for w.end() > n.stored.extent.Size && !n.markLocked().stored {
+		m := n.markLocked()
+		_, err := n.fs.do(n.bind(ctx), n.id, m.addTo(n.stored.currentOp()))
+		if m.stored = err == nil; refused(err) {
+			if err = n.settleLocked(ctx); err == nil {
+				err = n.reloadLocked(ctx)
+			}
+		}
+		if err != nil {
+			return n.failLocked(err)
+		}
+	}
+	if claim == nil {
 		return nil
 	}
 	delete(n.claims, group)
-	if _, err := awaitHead(ctx, call); err != nil {
+	if _, err := awaitHead(ctx, claim); err != nil {
 		return n.failLocked(err)
 	}
-	n.claims[group] = nil
+	putBounded(&n.claims, maxKnownClaims, group, nil)
 	return nil
 }
 
 func (n *node) startClaimLocked(group format.Group) {
 	if _, known := n.claims[group]; !known {
-		op := object.NewOp().IfExists().SetKey(object.Omap, group.Key(), nil)
-		putBounded(&n.claims, maxKnownClaims, group, n.fs.start(n.fs.life, n.id, 0, op))
+		op := n.stored.claim(object.NewOp().IfExists(), group)
+		putBounded(&n.claims, maxKnownClaims, group, n.fs.start(n.bind(n.fs.life), n.id, 0, op))
 	}
 }
 
 func (n *node) sendLocked(w *write) {
 	f := n.fs
 	n.end = max(n.end, w.end())
-	call := f.start(f.life, n.id, w.place.Index, n.opLocked(w))
+	call := f.start(n.bind(f.life), n.id, w.place.Index, n.opLocked(w))
 	w.done = make(chan struct{})
 	n.flying = append(n.flying, w)
 	f.spawn(func() {
@@ -151,7 +188,16 @@ func (n *node) opLocked(w *write) *object.Op {
 	sequence := n.stored.extent.Sequence
 	op := object.NewOp()
 	if w.place.Index == 0 {
-		op.IfExists().IfKeyAtMost(object.Attrs, format.KeyExtent, format.Extent{Sequence: sequence, Size: math.MaxInt64}.Encode())
+		if w.commit {
+			// Another client may have made the file sparse.
+			op.GetKey(object.Attrs, format.KeyAllocation)
+		}
+		if n.stored.ifCurrent(op); w.length == 0 {
+			// The bytes that a bare commit covers have taken their room already.
+			op.Reclaiming()
+		} else if n.stored.expectData(op); !w.commit && w.end() > n.stored.extent.Size {
+			n.markLocked().addTo(op)
+		}
 	} else {
 		mark := format.Number(sequence)
 		op.GetKey(object.Attrs, format.KeySequence).
@@ -167,6 +213,9 @@ func (n *node) opLocked(w *write) *object.Op {
 	if w.commit {
 		op.RaiseKey(object.Attrs, format.KeyExtent, format.Extent{Sequence: sequence, Size: n.end}.Encode()).
 			SetKey(object.Attrs, format.KeyTimes, format.Touched(n.last).Encode()).DeleteKey(object.Attrs, format.KeyNew)
+		if n.reserved {
+			op.DeleteKey(object.Attrs, format.KeyPending)
+		}
 	}
 	return op
 }
@@ -174,6 +223,9 @@ func (n *node) opLocked(w *write) *object.Op {
 func (n *node) landedLocked(w *write) {
 	if n.reach == nil {
 		n.reach = make(map[int64]int64)
+	}
+	if w.length == 0 {
+		return
 	}
 	n.reach[w.place.Index] = max(n.reach[w.place.Index], w.place.Offset+w.length)
 	n.unfenced = n.unfenced || w.place.Index != 0 && !w.result.Output(0).Found
@@ -188,6 +240,7 @@ func (n *node) settleLocked(ctx context.Context) error {
 			}
 		}
 		var again []*write
+		var failure error
 		for _, w := range n.flying {
 			switch {
 			case w.err == nil:
@@ -195,8 +248,12 @@ func (n *node) settleLocked(ctx context.Context) error {
 			case refused(w.err):
 				again = append(again, w)
 			default:
-				return n.failLocked(w.err)
+				failure = cmp.Or(failure, w.err)
 			}
+		}
+		if failure != nil {
+			n.salvageLocked(ctx, failure)
+			return n.failLocked(failure)
 		}
 		if n.flying = again; len(again) == 0 {
 			break
@@ -213,37 +270,5 @@ func (n *node) settleLocked(ctx context.Context) error {
 			n.sendLocked(w)
 		}
 	}
-	return n.failure
-}
-
-// failLocked gives up all that is not yet committed, and keeps the cause for the file's writers.
-func (n *node) failLocked(err error) error {
-	if n.failure != nil {
-		return n.failure
-	}
-	n.failure = err
-	n.fs.logger.Error("data written to a file was lost", "pool", n.id.pool(), "inode", n.id.number(), "error", err)
-	if errors.Is(err, ErrStale) {
-		// Another client deleted the file, and cannot have known of objects that were written since.
-		for _, w := range n.flying {
-			<-w.done
-		}
-		groups := slices.Collect(maps.Keys(n.claims))
-		n.fs.reportReclaim(n.fs.forObjects(n.fs.life, n.id, groups, func(int64) *object.Op { return deleteOp() }))
-	}
-	n.discardLocked()
-	return err
-}
-
-func (n *node) discardLocked() {
-	if n.gathering != nil {
-		n.fs.free(n.gathering)
-	}
-	for _, w := range n.flying {
-		n.fs.spawn(func() {
-			<-w.done
-			n.fs.free(w)
-		})
-	}
-	n.gathering, n.flying, n.uncommitted = nil, nil, uncommitted{}
+	return nil
 }

@@ -237,7 +237,7 @@ func (f *FS) SetAttr(ctx context.Context, id ID, change Change) (Attr, error) {
 	}
 	defer f.unlock(n)
 	// The flush comes first so that the time of an earlier write cannot replace one set here.
-	if err = n.flushLocked(ctx, true); err == nil && (len(n.files) == 0 || !n.stored.fresh()) {
+	if err = n.flushQuietlyLocked(ctx); err == nil && (len(n.files) == 0 || !n.stored.fresh()) {
 		err = n.reloadLocked(ctx)
 	}
 	if err == nil && change.Size != nil {

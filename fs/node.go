@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync/atomic"
@@ -34,14 +35,27 @@ type node struct {
 	generation uint64
 	// orphan says that the inode is to be deleted when the last File closes.
 	orphan bool
-	// failure is the first loss of written data. It is reported until the last File closes.
-	failure error
+	// doubt says that a change of size had no clear outcome, so the inode must be read before the next write.
+	doubt bool
+	// session is the one that the node's writes, mark and locks belong to, and end with.
+	session *session
+	// owing says that the node is pinned until it has released its locks in the head.
+	owing bool
+	// written is the time of the last write.
+	written time.Time
 
 	gathering *write
 	flying    []*write
 	// claims has the groups known to be claimed; the call is set while the claim is in flight.
 	claims map[format.Group]store.Call
 	uncommitted
+	uncounted uncounted
+
+	// mark and hasLocks change under mu, and may be read without it.
+	mark      atomic.Pointer[writerMark]
+	hasLocks  atomic.Bool
+	sightings map[string]sighting
+	locks     locking
 }
 
 // uncommitted is what has been written to a file but is not yet in its inode.
@@ -54,6 +68,10 @@ type uncommitted struct {
 	first, last time.Time
 	// unfenced says that a write made a new object, and so could not notice a truncation or deletion.
 	unfenced bool
+	// vetted says that no dead writer's bytes were found past the size.
+	vetted bool
+	// reserved says that the writes are one append, and that the commit ends its reservation.
+	reserved bool
 }
 
 func (f *FS) pin(id ID, create bool) *node {
@@ -168,7 +186,14 @@ func (n *node) attrLocked() Attr {
 	if n.dirtyLocked() {
 		r.extent.Size, r.times = n.sizeLocked(), format.Touched(n.last)
 	}
-	return r.attr(n.id)
+	attr := r.attr(n.id)
+	attr.Allocated = n.allocatedLocked()
+	return attr
+}
+
+// unstoredLocked reports whether bytes, and not just times, are yet to be made durable.
+func (n *node) unstoredLocked() bool {
+	return n.gathering != nil || len(n.flying) > 0 || n.end > n.stored.extent.Size
 }
 
 // refreshLocked reads the inode again if it is old, unless that would stall a stream of writes.
@@ -208,7 +233,7 @@ func (n *node) adoptLocked(ctx context.Context, r record) (err error) {
 	if r.extent != n.stored.extent || r.times != n.stored.times {
 		n.generation++
 	}
-	n.stored = r
+	n.stored, n.doubt = r, false
 	return nil
 }
 
@@ -220,15 +245,18 @@ func (n *node) learnClaimsLocked(pairs []object.Pair) error {
 	return err
 }
 
-// tend starts a flush if the file's writers have paused, and frees what its readers have abandoned.
+// tend does what is due once the file's writers have paused, and frees what its readers have abandoned.
 func (n *node) tend() {
+	n.beat()
 	if n.tending.Load() || !n.mu.TryLock() {
 		return
 	}
 	for file := range n.files {
 		file.ahead.dropIfIdle()
 	}
-	due := n.dirtyLocked() && (time.Since(n.last) >= tendInterval || time.Since(n.first) >= maxDirtyAge)
+	idle := time.Since(n.written) >= tendInterval
+	due := n.dirtyLocked() && (idle || time.Since(n.first) >= maxDirtyAge) || n.locks.unpublished || n.owing ||
+		idle && (n.mark.Load() != nil || n.uncounted.due())
 	n.mu.Unlock()
 	if !due {
 		return
@@ -238,18 +266,24 @@ func (n *node) tend() {
 		defer n.tending.Store(false)
 		n.mu.Lock()
 		defer n.mu.Unlock()
-		// A failure is kept in the node, for the writers to hear of.
-		_ = n.flushLocked(n.fs.life, true)
+		// A failure is kept in the Files, for the writers to hear of.
+		if n.flushLocked(n.fs.life, true) == nil && time.Since(n.written) >= tendInterval {
+			n.unmarkLocked()
+			n.countLocked(n.fs.life)
+		}
+		if n.republishLocked(n.fs.life) == nil && n.owing {
+			n.owing = false
+			n.fs.unpin(n)
+		}
 	})
 }
 
 // shutDown flushes the node and closes its Files.
-func (n *node) shutDown() error {
+func (n *node) shutDown() (err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	err := n.flushLocked(n.fs.life, true)
 	for file := range n.files {
-		n.releaseLocked(file)
+		err = cmp.Or(err, n.closeLocked(n.fs.life, file))
 	}
 	return err
 }

@@ -107,18 +107,18 @@ func (file *File) ReadAt(ctx context.Context, data []byte, offset int64) (count 
 }
 
 func (file *File) prepareRead(ctx context.Context, offset, length int64) (view, error) {
-	n, err := file.lock()
+	n, err := file.lock(ctx)
 	if err != nil {
 		return view{}, err
 	}
 	defer n.mu.Unlock()
 	if offset <= MaxFileSize && (n.gathering.overlaps(offset, length) || n.flyingOverLocked(offset, length)) {
-		if err := n.drainLocked(ctx); err != nil {
+		if err := n.drainLocked(ctx); interrupted(err) {
 			return view{}, err
 		}
 	}
-	if n.failure != nil && file.writable {
-		return view{}, n.failure
+	if file.failure != nil {
+		return view{}, file.failure
 	}
 	// What was fetched before another client deleted the file is still good. The rest fails when it is read.
 	err = unlessStale(n.refreshLocked(ctx))
@@ -132,9 +132,11 @@ func (file *File) confirm(ctx context.Context, v view) (bool, error) {
 	if err != nil || r.extent.Sequence == v.sequence {
 		return true, err
 	}
-	n.mu.Lock()
+	if err := n.mu.LockContext(ctx); err != nil {
+		return false, err
+	}
 	defer n.mu.Unlock()
-	if err := n.settleLocked(ctx); err != nil && n.failure == nil {
+	if err := n.settleLocked(ctx); interrupted(err) {
 		return false, err
 	}
 	return false, n.reloadLocked(ctx)

@@ -3,6 +3,7 @@ package fs
 import (
 	"context"
 	"errors"
+	"math"
 	"time"
 
 	"shoal/cluster/object"
@@ -21,45 +22,78 @@ func (n *node) truncateLocked(ctx context.Context, size int64) error {
 	if err := checkRange(size, 0); err != nil {
 		return err
 	}
+	return n.resizeToLocked(ctx, size, true)
+}
+
+// resizeToLocked gives a flushed file a size, or with shrink unset, at least that.
+func (n *node) resizeToLocked(ctx context.Context, size int64, shrink bool) error {
 	for {
-		if err := n.tryTruncateLocked(ctx, size); !refused(err) {
+		if size > n.stored.extent.Size {
+			if err := n.awaitWritersLocked(ctx, false); err != nil {
+				return err
+			}
+		}
+		var err error
+		switch r := n.stored; {
+		case size > r.extent.Size:
+			if err = n.resizeLocked(ctx, r.resizeOp(), format.Extent{Sequence: r.extent.Sequence, Size: size}, touchedNow()); err == nil {
+				n.holeMadeLocked()
+			}
+		case shrink:
+			// Even an unchanged size cuts, because a writer may have left bytes past it.
+			err = n.cutLocked(ctx, r.resizeOp(), size, touchedNow(), func(*object.Op) {})
+		}
+		if err == nil {
+			n.countLocked(ctx)
+		}
+		if !refused(err) {
 			return err
 		}
-		if err := n.reloadLocked(ctx); err != nil {
+		if err := n.awaitWritersLocked(ctx, true); err != nil {
 			return err
 		}
 	}
 }
 
-func (n *node) tryTruncateLocked(ctx context.Context, size int64) error {
+func touchedNow() format.Times { return format.Touched(time.Now()) }
+
+// cutLocked completes and runs an operation that removes all bytes past a size, and then cuts the data objects.
+func (n *node) cutLocked(ctx context.Context, op *object.Op, size int64, times format.Times, also func(*object.Op)) error {
 	r := n.stored
-	op := r.resizeOp()
-	if size > r.extent.Size {
-		return n.resizeLocked(ctx, op, format.Extent{Sequence: r.extent.Sequence, Size: size})
-	}
-	// Even an unchanged size cuts, because a writer that died may have left bytes past it.
 	result, err := n.fs.do(ctx, n.id, object.NewOp().ListKeys(object.Omap, "", 1))
 	if err != nil {
 		return err
 	}
-	op.IfKeyEquals(object.Attrs, format.KeyInode, r.raw)
+	op.IfKeyEquals(object.Attrs, format.KeyInode, r.raw).Reclaiming()
 	if r.Cutting = len(result.Output(0).Pairs) > 0; r.Cutting {
 		r.raw = format.Encode(r.Inode)
 		op.SetKey(object.Attrs, format.KeyInode, r.raw)
 	} else {
 		op.IfNoKeys(object.Omap)
 	}
-	op.Truncate(r.Layout.ObjectLength(0, size))
-	if err := n.resizeLocked(ctx, op, format.Extent{Sequence: r.extent.Sequence + 1, Size: size}); err != nil || !r.Cutting {
+	also(op.Truncate(r.Layout.ObjectLength(0, size)))
+	if err := n.resizeLocked(ctx, op, format.Extent{Sequence: r.extent.Sequence + 1, Size: size}, times); err != nil {
 		return err
 	}
-	r.extent, r.times = n.stored.extent, n.stored.times
-	if err := n.adoptLocked(ctx, r); err != nil {
-		// Nothing may be written until the cut is finished, or finishing it would spare old bytes.
-		return n.failLocked(err)
+	if n.uncounted = (uncounted{all: size > 0 && (n.uncounted.all || r.sparse())}); !r.Cutting {
+		return nil
 	}
-	return nil
+	r.extent, r.times = n.stored.extent, n.stored.times
+	if err = n.adoptLocked(ctx, r); err != nil {
+		// Nothing may be written until the cut is finished, or finishing it would spare old bytes.
+		n.doubtLocked()
+	}
+	return err
 }
+
+func (n *node) doubtLocked() { n.doubt, n.stored.read = true, time.Time{} }
+
+// ifCurrent makes an operation on the head depend on there having been no truncation since r.
+func (r *record) ifCurrent(op *object.Op) *object.Op {
+	return op.IfExists().IfKeyAtMost(object.Attrs, format.KeyExtent, format.Extent{Sequence: r.extent.Sequence, Size: math.MaxInt64}.Encode())
+}
+
+func (r *record) currentOp() *object.Op { return r.ifCurrent(object.NewOp()) }
 
 // resizeOp starts an operation on the head that depends on the size, and on no append being unfinished.
 func (r *record) resizeOp() *object.Op {
@@ -67,17 +101,19 @@ func (r *record) resizeOp() *object.Op {
 		IfKeyAbsent(object.Attrs, format.KeyPending)
 }
 
-// resizeLocked completes and runs an operation on the head that changes the size.
-func (n *node) resizeLocked(ctx context.Context, op *object.Op, extent format.Extent) error {
-	now := time.Now()
-	times := format.Touched(now)
+// resizeLocked completes and runs an operation on the head that changes the size. A node with locks does that
+// in their session.
+func (n *node) resizeLocked(ctx context.Context, op *object.Op, extent format.Extent, times format.Times) error {
 	op.SetKey(object.Attrs, format.KeyExtent, extent.Encode()).SetKey(object.Attrs, format.KeyTimes, times.Encode())
-	if _, err := n.fs.do(ctx, n.id, op); err != nil {
+	if _, err := n.fs.do(n.bind(ctx), n.id, op); err != nil {
+		if !refused(err) {
+			n.doubtLocked()
+		}
 		return err
 	}
 	n.stored.extent, n.stored.times = extent, times
 	if n.dirtyLocked() {
-		n.last = now
+		n.last = times.Changed.Time()
 	}
 	n.generation++
 	return nil
@@ -87,14 +123,14 @@ func (n *node) resizeLocked(ctx context.Context, op *object.Op, extent format.Ex
 // finish a cut before they use its truncate_seq, and mark objects with that, so a slow helper cuts nothing new.
 func (f *FS) finishCut(ctx context.Context, id ID, r record) (record, error) {
 	for r.Cutting {
-		firstOfSet := r.Layout.Locate(r.extent.Size).Index / r.Layout.StripeCount * r.Layout.StripeCount
+		firstOfSet, _ := setOf(r.Layout, r.extent.Size)
 		if err := f.forClaimedObjects(ctx, id, firstOfSet, r.cutOp); err != nil {
 			return r, err
 		}
 		r.Cutting = false
 		raw := format.Encode(r.Inode)
 		_, err := f.do(ctx, id, object.NewOp().IfExists().IfKeyEquals(object.Attrs, format.KeyInode, r.raw).
-			IfKeyEquals(object.Attrs, format.KeyExtent, r.extent.Encode()).SetKey(object.Attrs, format.KeyInode, raw))
+			IfKeyEquals(object.Attrs, format.KeyExtent, r.extent.Encode()).SetKey(object.Attrs, format.KeyInode, raw).Reclaiming())
 		if r.raw = raw; refused(err) {
 			r, err = f.load(ctx, id)
 		}
@@ -110,7 +146,7 @@ func (r *record) cutOp(index int64) *object.Op {
 	if length == r.Layout.ObjectSize {
 		return nil
 	}
-	op := object.NewOp().IfExists().IfKeyAtMost(object.Attrs, format.KeySequence, format.Number(r.extent.Sequence-1))
+	op := object.NewOp().IfExists().IfKeyAtMost(object.Attrs, format.KeySequence, format.Number(r.extent.Sequence-1)).Reclaiming()
 	if length == 0 {
 		return op.Delete()
 	}
@@ -127,7 +163,7 @@ func (n *node) recountLocked(ctx context.Context, sequence uint64) error {
 	for index, reach := range n.reach {
 		op := object.NewOp().Stat()
 		if index > 0 {
-			op.IfExists().RaiseKey(object.Attrs, format.KeySequence, format.Number(sequence))
+			op.IfExists().RaiseKey(object.Attrs, format.KeySequence, format.Number(sequence)).Reclaiming()
 		}
 		result, err := n.fs.start(ctx, n.id, index, op).Wait(ctx)
 		if errors.Is(err, object.ErrNotFound) {

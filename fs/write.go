@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -47,11 +48,39 @@ func (f *FS) free(w *write) {
 	w.chunks = nil
 }
 
-func (file *File) lockToWrite() (*node, error) {
+func (file *File) lockToWrite(ctx context.Context) (*node, error) {
 	if !file.writable {
 		return nil, fmt.Errorf("%w: the file is not open for writing", ErrInvalid)
 	}
-	return file.lock()
+	n, err := file.lock(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if file.failure == nil {
+		err = n.prepareWriteLocked(ctx)
+	}
+	if err = cmp.Or(file.failure, err); err != nil {
+		n.mu.Unlock()
+		return nil, err
+	}
+	return n, nil
+}
+
+func (n *node) prepareWriteLocked(ctx context.Context) error {
+	if err := n.joinSessionLocked(ctx); err != nil {
+		return err
+	}
+	if n.doubt {
+		if err := n.reloadLocked(ctx); err != nil {
+			return err
+		}
+	}
+	if m := n.mark.Load(); m != nil && m.wanted.Swap(false) {
+		if err := n.awaitWritersLocked(ctx, false); err != nil {
+			return err
+		}
+	}
+	return n.dropCapabilityLocked(ctx)
 }
 
 func checkRange(offset, length int64) error {
@@ -69,11 +98,20 @@ func (file *File) WriteAt(ctx context.Context, data []byte, offset int64) error 
 	if err := checkRange(offset, int64(len(data))); err != nil {
 		return err
 	}
-	n, err := file.lockToWrite()
+	n, err := file.lockToWrite(ctx)
 	if err != nil {
 		return err
 	}
 	defer n.mu.Unlock()
+	if offset > n.sizeLocked() && len(data) > 0 {
+		if !n.vetted {
+			if err := n.awaitWritersLocked(ctx, false); err != nil {
+				return err
+			}
+		}
+		n.vetted = true
+		n.holeMadeLocked()
+	}
 	if err := n.writeLocked(ctx, data, offset); err != nil || !n.dirtyLocked() || time.Since(n.first) < maxDirtyAge {
 		return err
 	}
@@ -83,7 +121,8 @@ func (file *File) WriteAt(ctx context.Context, data []byte, offset int64) error 
 
 func (n *node) writeLocked(ctx context.Context, data []byte, offset int64) error {
 	n.generation++
-	for n.failure == nil && len(data) > 0 {
+	n.estimateLocked(int64(len(data)))
+	for len(data) > 0 {
 		// A full write is still here if the call that filled it was interrupted.
 		if w := n.gathering; w != nil && (w.end() != offset || w.length == w.place.Room) {
 			if err := n.submitLocked(ctx); err != nil {
@@ -101,7 +140,7 @@ func (n *node) writeLocked(ctx context.Context, data []byte, offset int64) error
 		w.length, w.spare = w.length+count, w.spare-count
 		data, offset = data[count:], offset+count
 		n.end, n.next, n.last = max(n.end, offset), offset, time.Now()
-		if n.first.IsZero() {
+		if n.written = n.last; n.first.IsZero() {
 			n.first = n.last
 		}
 		if w.length == w.place.Room {
@@ -110,7 +149,7 @@ func (n *node) writeLocked(ctx context.Context, data []byte, offset int64) error
 			}
 		}
 	}
-	return n.failure
+	return nil
 }
 
 // growLocked makes room to gather bytes at an offset. Chunks double, so that a small write takes little

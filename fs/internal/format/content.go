@@ -11,7 +11,7 @@ import (
 //	x/<name>   the value of one
 //	b          Allocation: how much of a sparse file is data
 //	k          LockTable
-//	z/<mark>   a count that rises while the writer with this Mark lives; empty once it has given up
+//	z/<mark>   a count that rises while the writer with this Mark lives; Abandoned once it has given up
 const (
 	KeyXattrs     = "x"
 	PrefixXattr   = "x/"
@@ -27,6 +27,8 @@ type Allocation struct {
 	Sequence uint64
 	// Bytes is a multiple of BlockSize, or else SomeData.
 	Bytes int64
+	// Head is the part of Bytes that is in the head.
+	Head uint32
 }
 
 const (
@@ -38,12 +40,18 @@ const (
 )
 
 // Encode returns the stored form, which sorts by Sequence and then Bytes.
-func (a Allocation) Encode() []byte { return Extent{a.Sequence, a.Bytes}.Encode() }
+func (a Allocation) Encode() []byte {
+	return binary.BigEndian.AppendUint32(Extent{a.Sequence, a.Bytes}.Encode(), a.Head)
+}
 
-// DecodeAllocation returns the bytes of data under a truncate_seq, and whether they are known.
-func DecodeAllocation(raw []byte, sequence uint64) (bytes int64, known bool) {
-	extent, err := DecodeExtent(raw)
-	return extent.Size, err == nil && extent.Sequence == sequence
+// DecodeAllocation reads an Allocation, and reports whether it holds under a truncate_seq.
+func DecodeAllocation(raw []byte, sequence uint64) (a Allocation, holds bool) {
+	if len(raw) == 20 {
+		if extent, err := DecodeExtent(raw[:16]); err == nil && extent.Sequence == sequence {
+			return Allocation{sequence, extent.Size, binary.BigEndian.Uint32(raw[16:])}, true
+		}
+	}
+	return Allocation{Sequence: sequence}, false
 }
 
 // Counts is the bytes of data in each object of a Group.
@@ -67,6 +75,9 @@ func DecodeCounts(raw []byte) (counts Counts) {
 
 // Mark names a writer that may have stored bytes past a file's size.
 type Mark struct{ Session, ID uint64 }
+
+// Abandoned is the count of a mark whose writer will never commit its bytes.
+const Abandoned = 1<<64 - 1
 
 // Key returns the key of the mark.
 func (m Mark) Key() string { return PrefixMark + string(Number(m.Session)) + string(Number(m.ID)) }

@@ -1,0 +1,216 @@
+package fs
+
+import (
+	"context"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"shoal/cluster/object"
+	"shoal/fs/internal/format"
+)
+
+// Bytes are stored before the size that covers them, so a writer that dies leaves some past the size. They look
+// the same as those of a writer that is still at work. So a writer first puts a mark in the head, and raises its
+// count while it lives. Whoever is about to grow the file over a gap waits until every mark has shown life or
+// its session has ended, and if any has ended, cuts the file at its size.
+
+const (
+	// maxMarks bounds the marks that are read at once.
+	maxMarks = 256
+	// proofLifetime is how long a rise in a mark's count stands as a sign of life.
+	proofLifetime = time.Second
+	maxPollPause  = 100 * time.Millisecond
+)
+
+// writerMark is this FS's mark on a file.
+type writerMark struct {
+	format.Mark
+	session *session
+	// stored says that the mark is known to be in the head. The node's lock guards it.
+	stored bool
+
+	count   atomic.Uint64
+	beating atomic.Bool
+	// wanted says that there is a dead mark too, whose cut has to wait until this one is gone.
+	wanted atomic.Bool
+}
+
+// markLocked returns the mark of a node that has a session, making one that is not yet stored if need be.
+func (n *node) markLocked() *writerMark {
+	m := n.mark.Load()
+	if m == nil {
+		m = &writerMark{Mark: format.Mark{Session: uint64(n.session.ID()), ID: rand.Uint64()}, session: n.session}
+		n.mark.Store(m)
+	}
+	return m
+}
+
+func (m *writerMark) addTo(op *object.Op) *object.Op {
+	return op.RaiseKey(object.Attrs, m.Key(), format.Number(0))
+}
+
+// beat shows that the writer lives. It takes no lock, since a stream of writes seldom lets go of the node's.
+func (n *node) beat() {
+	m := n.mark.Load()
+	if m == nil || m.beating.Swap(true) {
+		return
+	}
+	f := n.fs
+	f.spawn(func() {
+		defer m.beating.Store(false)
+		op := object.NewOp().ListKeys(object.Attrs, format.PrefixMark, maxMarks).IfKeyExists(object.Attrs, m.Key()).
+			RaiseKey(object.Attrs, m.Key(), format.Number(m.count.Add(1))).Reclaiming()
+		result, _ := f.do(m.session.bind(f.life), n.id, op)
+		for _, pair := range result.Output(0).Pairs {
+			if f.isDead(pair) {
+				m.wanted.Store(true)
+			}
+		}
+	})
+}
+
+func (f *FS) isDead(pair object.Pair) bool {
+	mark, err := format.ParseMark(pair.Key)
+	count, _ := format.ParseNumber(pair.Value)
+	return err == nil && (count == format.Abandoned || f.sessionEnded(mark.Session))
+}
+
+// unmarkLocked takes the mark off a flushed file, in the background. The channel is closed after the first try.
+func (n *node) unmarkLocked() <-chan struct{} {
+	return n.retireMarkLocked(nil, func(op *object.Op, key string) { op.DeleteKey(object.Attrs, key) })
+}
+
+// abandonMarkLocked declares, once some writes have ended, that the bytes past the size are of no use.
+func (n *node) abandonMarkLocked(flying []*write) {
+	n.retireMarkLocked(flying, func(op *object.Op, key string) { op.RaiseKey(object.Attrs, key, format.Number(format.Abandoned)) })
+}
+
+// retireMarkLocked tries for as long as the session lasts, because others wait for a silent mark until then.
+func (n *node) retireMarkLocked(flying []*write, retire func(op *object.Op, key string)) <-chan struct{} {
+	m, f := n.mark.Swap(nil), n.fs
+	if m == nil {
+		return nil
+	}
+	tried := make(chan struct{})
+	try := func() (over bool) {
+		op := object.NewOp().IfExists().IfKeyExists(object.Attrs, m.Key()).Reclaiming()
+		retire(op, m.Key())
+		_, err := f.do(m.session.bind(f.life), n.id, op)
+		return unlessOvertaken(err) == nil || m.session.ended()
+	}
+	f.spawn(func() {
+		for _, w := range flying {
+			<-w.done
+		}
+		over := try()
+		close(tried)
+		for p := (poller{limit: proofLifetime}); !over && p.pause(f.life) == nil; {
+			over = try()
+		}
+	})
+	return tried
+}
+
+// sighting is what is known of another writer's mark.
+type sighting struct {
+	count       string
+	seen, alive time.Time
+}
+
+// awaitWritersLocked returns once all bytes past the size are those of living writers. With turn set, it also
+// waits until none of them has reserved the end of the file, and leaves the inode freshly read.
+func (n *node) awaitWritersLocked(ctx context.Context, turn bool) error {
+	for p := (poller{limit: maxPollPause}); ; {
+		began := time.Now()
+		result, err := n.fs.do(ctx, n.id, loadOp().ListKeys(object.Attrs, format.PrefixMark, maxMarks))
+		if err != nil {
+			return err
+		}
+		r, err := parseLiving(n.id, result, began)
+		if err != nil {
+			return err
+		}
+		marks := result.Output(loadSteps).Pairs
+		dead, silent := n.sightLocked(marks)
+		reserved := format.IsReservation(r.pending)
+		switch {
+		case dead > 0 || reserved && len(marks) == 0:
+			if err := n.flushLocked(ctx, true); err != nil {
+				return err
+			}
+			if n.unmarkLocked(); dead == len(marks) {
+				if err := n.cutDeadLocked(ctx, r, marks); !refused(err) && err != nil {
+					return err
+				}
+			}
+		case turn && !reserved:
+			return n.adoptLocked(ctx, r)
+		case !turn && silent == 0 && r.extent.Sequence == n.stored.extent.Sequence:
+			return nil
+		case !turn && silent == 0:
+			if err := n.settleLocked(ctx); err != nil {
+				return err
+			}
+			return n.reloadLocked(ctx)
+		}
+		if err := p.pause(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// sightLocked counts the marks that are dead, and those that have yet to show that they are not.
+func (n *node) sightLocked(marks []object.Pair) (dead, silent int) {
+	now, own, before := time.Now(), n.mark.Load(), n.sightings
+	n.sightings = nil
+	for _, pair := range marks {
+		if n.fs.isDead(pair) {
+			dead++
+			continue
+		}
+		if own != nil && pair.Key == own.Key() {
+			continue
+		}
+		s := before[pair.Key]
+		if s.count != string(pair.Value) && now.Sub(s.seen) < proofLifetime {
+			s.alive = now
+		}
+		if s.count, s.seen = string(pair.Value), now; now.Sub(s.alive) >= proofLifetime {
+			silent++
+		}
+		putBounded(&n.sightings, maxMarks, pair.Key, s)
+	}
+	return dead, silent
+}
+
+// cutDeadLocked removes the marks of dead writers, with their bytes. It is refused if the head has changed since r.
+func (n *node) cutDeadLocked(ctx context.Context, r record, marks []object.Pair) error {
+	if err := n.adoptLocked(ctx, r); err != nil {
+		return err
+	}
+	return n.cutLocked(ctx, object.NewOp().IfVersion(r.version), r.extent.Size, r.times, func(op *object.Op) {
+		op.DeleteKey(object.Attrs, format.KeyPending)
+		for _, pair := range marks {
+			op.DeleteKey(object.Attrs, pair.Key)
+		}
+	})
+}
+
+// poller paces a wait for another client that has no deadline.
+type poller struct{ last, limit time.Duration }
+
+// next is random, so that clients who wait for each other fall out of step.
+func (p *poller) next() time.Duration {
+	p.last = min(2*p.last+time.Millisecond, p.limit)
+	return p.last/2 + rand.N(p.last/2)
+}
+
+func (p *poller) pause(ctx context.Context) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(p.next()):
+		return nil
+	}
+}
