@@ -1,7 +1,7 @@
 package auth
 
 import (
-	"crypto/rand"
+	"crypto/sha256"
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/binary"
@@ -34,11 +34,10 @@ type KeyID uint64
 // FirstMachine is the KeyID of all that Authority.Issue makes, which is how a cluster is founded.
 const FirstMachine KeyID = 1
 
-// NewKeyID returns a random id.
-func NewKeyID() KeyID {
-	var random [8]byte
-	_, _ = rand.Read(random[:]) // It never fails.
-	return KeyID(binary.BigEndian.Uint64(random[:]) | 1<<63)
+// KeyIDOf derives an id from something random, such as a public key.
+func KeyIDOf(random []byte) KeyID {
+	sum := sha256.Sum256(random)
+	return KeyID(binary.BigEndian.Uint64(sum[:]) | 1<<63)
 }
 
 func (id KeyID) String() string { return fmt.Sprintf("%016x", uint64(id)) }

@@ -10,6 +10,7 @@ import (
 	"context"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"time"
 
@@ -28,8 +29,10 @@ const (
 
 // Config says how to reach the monitors, and what to do with maps.
 type Config struct {
-	// Monitors are addresses to start from. The client also follows those in the newest map.
-	Monitors   []string
+	// Monitors are addresses to start from. The client also follows those in the newest map, and
+	// those that are kept with the credential.
+	Monitors []string
+	// Credential is renewed when it is due.
 	Credential *auth.Credential
 	// Instance tells this client from others with its credential, so no two may share one. Zero picks one.
 	Instance uint64
@@ -47,6 +50,15 @@ type Config struct {
 	//
 	// The three functions are called from one goroutine, with no lock held, possibly before New returns.
 	OnConnect func()
+
+	// Known, unless nil, returns the newest map that the owner has. Monitors of another history are then
+	// not followed. It is called from any goroutine, with no lock held.
+	Known func() *osdmap.Map
+	// OnRefused, unless nil, is called once if the client can never be served again: its credential is revoked
+	// or expired, or Known has left the monitors' history. Every call then fails with the same error.
+	OnRefused func(error)
+	// Addr is where an OSD listens. A recovery of the monitors fetches maps there.
+	Addr string
 }
 
 // Client is a connection to whichever monitor leads.
@@ -65,6 +77,14 @@ type Client struct {
 	// leader is nil when there is none, and elected is closed and replaced whenever it changes.
 	leader  *leader
 	elected chan struct{}
+	// remembered are the monitors in the Known map at the start, and recoveries the longest run of them seen.
+	remembered []osdmap.Monitor
+	recoveries []osdmap.Recovery
+	// refusal is what OnRefused was given.
+	refusal error
+	// upkeep is closed when the credential's last upkeep has ended, and upkept is when that began.
+	upkeep chan struct{}
+	upkept time.Time
 }
 
 // leader is one monitor's term of office, as seen over one connection.
@@ -86,6 +106,9 @@ func New(config Config) *Client {
 		config.Instance = rand.Uint64()
 	}
 	c := &Client{config: config, slots: make(chan struct{}, MaxCalls/2), links: map[string]*link{}, elected: make(chan struct{})}
+	if config.Credential != nil {
+		c.config.Monitors = slices.Concat(config.Monitors, config.Credential.Monitors())
+	}
 	c.life, c.stop = context.WithCancel(context.Background())
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -97,6 +120,7 @@ func New(config Config) *Client {
 // Close sends what Tell has queued, fails the calls under way, and disconnects. It waits for a running
 // OnMaps or OnConnect, and so must not be called from one.
 func (c *Client) Close() {
+	c.awaitUpkeep()
 	if current, _ := c.currentLeader(); current != nil {
 		ctx, cancel := context.WithTimeout(c.life, flushTimeout)
 		_ = current.conn.WaitRoom(ctx, 0)
@@ -128,7 +152,7 @@ func (c *Client) currentLeader() (*leader, <-chan struct{}) {
 func (c *Client) electLocked() {
 	var best *link
 	for _, candidate := range c.links {
-		if candidate.leads > 0 && (best == nil || candidate.leads > best.leads) {
+		if candidate.leads > 0 && c.refusal == nil && c.ofOurHistoryLocked(candidate.recoveries) && (best == nil || candidate.leads > best.leads) {
 			best = candidate
 		}
 	}
@@ -143,6 +167,10 @@ func (c *Client) electLocked() {
 		c.leader = &leader{conn: best.conn, term: best.leads, batches: make(chan *wire.Maps, 8), answers: map[string]chan answer{}}
 		c.config.Logger.Debug("found the lead monitor", "monitor", best.name, "term", best.leads)
 	}
+	c.wakeLocked()
+}
+
+func (c *Client) wakeLocked() {
 	close(c.elected)
 	c.elected = make(chan struct{})
 }
@@ -150,6 +178,12 @@ func (c *Client) electLocked() {
 // follow runs the owner's callbacks, for one leader after another. A failed send needs no handling here or
 // in greet: it means that the connection has closed, which ends that leader.
 func (c *Client) follow() {
+	if known := c.known(); known != nil {
+		c.mu.Lock()
+		c.remembered = known.Monitors
+		c.relinkLocked()
+		c.mu.Unlock()
+	}
 	for c.life.Err() == nil {
 		current, changed := c.currentLeader()
 		var batches chan *wire.Maps

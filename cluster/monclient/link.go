@@ -34,12 +34,24 @@ type link struct {
 	err   error
 	name  string
 	leads uint64
+	// The rest is from the last beacon.
+	listed     []osdmap.Monitor
+	recoveries []osdmap.Recovery
+	trouble    string
 }
 
-// relinkLocked keeps a link to each configured address and each monitor of the cluster.
+// relinkLocked keeps a link to each configured address and each monitor of the cluster. With no leader,
+// any monitor's list may be the one that has the leader's address.
 func (c *Client) relinkLocked() {
 	wanted := slices.Clone(c.config.Monitors)
-	for _, monitor := range c.monitors {
+	monitors := c.monitors
+	if c.leader == nil {
+		monitors = slices.Concat(monitors, c.remembered)
+		for _, other := range c.links {
+			monitors = append(monitors, other.listed...)
+		}
+	}
+	for _, monitor := range monitors {
 		wanted = append(wanted, monitor.Addr)
 	}
 	for address, unwanted := range c.links {
@@ -74,6 +86,10 @@ func (l *link) run(ctx context.Context) {
 			if l.lost(err) {
 				pause = minRedial
 			}
+			if errors.Is(err, auth.ErrRevoked) || errors.Is(err, auth.ErrExpired) {
+				l.client.refuse(errors.Unwrap(err))
+				return
+			}
 		}
 		select {
 		case <-time.After(pause):
@@ -95,8 +111,11 @@ func (l *link) lost(err error) bool {
 	l.client.mu.Lock()
 	defer l.client.mu.Unlock()
 	connected := l.conn != nil
-	l.conn, l.err, l.leads = nil, err, 0
+	l.conn, l.err, l.leads, l.listed = nil, err, 0, nil
 	l.client.electLocked()
+	if l.client.hopelessLocked() != nil {
+		l.client.wakeLocked()
+	}
 	return connected
 }
 
@@ -111,7 +130,7 @@ func (l *link) serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	_ = conn.Send(KindHello, nil)
+	_ = conn.Send(KindHello, Hello{Addr: config.Addr})
 	for {
 		select {
 		case <-reader.heard:
@@ -172,15 +191,32 @@ func (l *link) takeBeacon(conn *transport.Conn, header []byte) error {
 		return err
 	}
 	c := l.client
+	known := c.known()
+	if err := checkFork(known, beacon.Recoveries); err != nil {
+		c.refuse(err)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	l.conn, l.name, l.leads = conn, beacon.Name, beacon.Leads
-	// Any monitor's list will do to find the leader, but only the leader's is sure to be the newest.
-	if (beacon.Leads > 0 || c.monitors == nil) && !slices.Equal(c.monitors, beacon.Monitors) {
-		c.monitors = beacon.Monitors
-		c.relinkLocked()
+	if known != nil {
+		c.learnLocked(known.Recoveries())
 	}
+	c.learnLocked(beacon.Recoveries)
+	l.conn, l.name, l.leads, l.listed, l.recoveries = conn, beacon.Name, beacon.Leads, nil, beacon.Recoveries
+	l.trouble = beacon.Trouble
 	c.electLocked()
+	if !c.ofOurHistoryLocked(beacon.Recoveries) {
+		return nil
+	}
+	// Any monitor's list will do to find the leader, but only the leader's is sure to be the newest.
+	leads := c.leader != nil && c.leader.conn == conn
+	if l.listed = beacon.Monitors; leads || c.monitors == nil {
+		c.monitors = beacon.Monitors
+	}
+	if leads {
+		c.remembered = nil
+		c.keepUpLocked(beacon)
+	}
+	c.relinkLocked()
 	return nil
 }
 
@@ -204,6 +240,9 @@ func (c *Client) takeMaps(conn *transport.Conn, header []byte) error {
 // missingLocked lists the monitors that are not connected. Before any has answered, only addresses are known.
 func (c *Client) missingLocked() (missing []osdmap.Monitor, of int) {
 	all := c.monitors
+	if all == nil {
+		all = c.remembered
+	}
 	if all == nil {
 		for _, address := range c.config.Monitors {
 			all = append(all, osdmap.Monitor{Addr: address})

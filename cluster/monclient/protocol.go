@@ -9,7 +9,7 @@ import (
 // The frames between this package and the monitors. Programs that only use a Client need nothing in this
 // file. A monitor refuses a Verb that it does not know, which is how the protocol grows.
 const (
-	// KindHello, with no header, asks a monitor for KindBeacon: now, at each change, and every BeaconSeconds.
+	// KindHello, with a Hello or no header, asks a monitor for KindBeacon: now, at each change, and every BeaconSeconds.
 	KindHello = wire.FirstMonitorKind + iota
 	KindBeacon
 	// KindCall carries a Call to the leader, and KindAnswer brings its Answer.
@@ -36,6 +36,11 @@ type Beacon struct {
 	// Leads is the Raft term in which this monitor leads, or zero.
 	Leads    uint64           `msgpack:"leads"`
 	Monitors []osdmap.Monitor `msgpack:"monitors"`
+	// Day and Recoveries are those of the monitor's newest map.
+	Day        uint32            `msgpack:"day"`
+	Recoveries []osdmap.Recovery `msgpack:"recoveries"`
+	// Trouble, unless empty, says what keeps the monitor from serving.
+	Trouble string `msgpack:"trouble"`
 }
 
 // Verb says what a Call asks for.

@@ -5,6 +5,8 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -49,6 +51,8 @@ func (r refused) Unwrap() error {
 		return ErrNotFound
 	case RefusalPoolExists:
 		return osdmap.ErrPoolExists
+	case RefusalNameTaken:
+		return ErrNameTaken
 	}
 	return nil
 }
@@ -60,7 +64,9 @@ func (c *Client) call(ctx context.Context, call Call, payload []byte) (answer, e
 	for {
 		current, changed := c.currentLeader()
 		var pause <-chan time.Time
-		switch {
+		switch hopeless := c.hopeless(); {
+		case hopeless != nil:
+			return answer{}, hopeless
 		case current != nil:
 			result, err := c.ask(ctx, current, changed, call, payload)
 			if err != nil || result.Refusal == "" {
@@ -168,11 +174,17 @@ func (c *Client) noQuorum() error {
 		}
 		causes = append(causes, fmt.Sprintf("%s at %s is missing (%s)", name, monitor.Addr, cause))
 	}
+	for _, address := range slices.Sorted(maps.Keys(c.links)) {
+		if link := c.links[address]; link.conn != nil && link.trouble != "" {
+			causes = append(causes, fmt.Sprintf("mon.%s says that %s", link.name, link.trouble))
+		}
+	}
 	answering, needed := of-len(missing), of/2+1
 	if answering >= needed {
 		causes = append(causes, "check the network between them, and their logs")
 		return fmt.Errorf("%w: %d of %d answer, but they have elected no leader; %s", ErrNoQuorum, answering, of, strings.Join(causes, "; "))
 	}
-	return fmt.Errorf("%w: %d of %d must run, and %d can be reached; %s; start them with `shoal up` or `shoal daemon start NAME`",
+	return fmt.Errorf("%w: %d of %d must run, and %d can be reached; %s; start them with `shoal up` or `shoal daemon start NAME`; "+
+		"if they are lost for good, run `shoal mon recover` on a machine whose monitor is left",
 		ErrNoQuorum, needed, of, answering, strings.Join(causes, "; "))
 }

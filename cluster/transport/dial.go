@@ -82,7 +82,7 @@ func (l *link) introduce(hello greeting) error {
 		return err
 	}
 	if answer.Refusal != "" {
-		return turnedAway{answer}
+		return turnedAway{answer, l.peer}
 	}
 	if err := checkVersions(hello, answer); err != nil {
 		return err

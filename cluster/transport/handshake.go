@@ -52,7 +52,16 @@ func (g *greeting) refuse(err error) {
 }
 
 // turnedAway is a listener's refusal.
-type turnedAway struct{ greeting }
+type turnedAway struct {
+	greeting
+	by auth.Grant
+}
+
+// RefusedBy returns the listener that turned a dial away, if one did.
+func RefusedBy(err error) (auth.Grant, bool) {
+	refusal, refused := errors.AsType[turnedAway](err)
+	return refusal.by, refused
+}
 
 func (t turnedAway) Error() string {
 	if t.Unwrap() == nil || strings.ContainsFunc(t.Refusal, unicode.IsControl) {

@@ -45,7 +45,7 @@ func (m *Maps) After(current *osdmap.Map) iter.Seq2[MapStep, error] {
 	return func(yield func(MapStep, error) bool) {
 		if len(m.Whole) > 0 && m.First > current.Epoch+1 {
 			whole, err := osdmap.Decode(m.Whole)
-			if err == nil && whole.Cluster != current.Cluster {
+			if err == nil && (whole.Cluster != current.Cluster || whole.Era() < current.Era()) {
 				err = osdmap.ErrFork
 			}
 			if !yield(MapStep{Map: whole}, err) || err != nil {

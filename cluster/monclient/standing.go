@@ -1,0 +1,141 @@
+package monclient
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"shoal/cluster/auth"
+	"shoal/cluster/osdmap"
+)
+
+const (
+	// upkeepPause is the least time between two attempts at the credential's upkeep, and bounds each.
+	upkeepPause = 10 * time.Second
+	// upkeepPatience is how long Close waits for one. A credential that only short commands use needs that.
+	upkeepPatience = time.Second
+)
+
+func (c *Client) known() *osdmap.Map {
+	if c.config.Known == nil {
+		return nil
+	}
+	return c.config.Known()
+}
+
+// ofOurHistoryLocked reports whether a monitor has been through every recovery that we know of. One that has
+// not is catching up, or was displaced and has yet to find out.
+func (c *Client) ofOurHistoryLocked(theirs []osdmap.Recovery) bool {
+	return len(theirs) >= len(c.recoveries) && slices.Equal(theirs[:len(c.recoveries)], c.recoveries)
+}
+
+func (c *Client) learnLocked(recoveries []osdmap.Recovery) {
+	if c.ofOurHistoryLocked(recoveries) {
+		c.recoveries = recoveries
+	}
+}
+
+// checkFork finds out whether a map is from epochs that a recovery went on without.
+func checkFork(known *osdmap.Map, recoveries []osdmap.Recovery) error {
+	if known == nil || int(known.Era()) >= len(recoveries) || known.Epoch < recoveries[known.Era()].Epoch {
+		return nil
+	}
+	return fmt.Errorf("%w: this one has epoch %d from the old monitors, and `shoal mon recover` carried on from epoch %d; "+
+		"restart a client, or rebuild an OSD with `shoal disk replace`", osdmap.ErrFork, known.Epoch, recoveries[known.Era()].Epoch-1)
+}
+
+// refuse ends the client's service for good.
+func (c *Client) refuse(cause error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.refusal != nil || c.life.Err() != nil {
+		return
+	}
+	c.refusal = cause
+	c.electLocked()
+	c.wakeLocked()
+	if c.config.OnRefused != nil {
+		c.workers.Go(func() { c.config.OnRefused(cause) })
+	}
+}
+
+func (c *Client) hopeless() error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.hopelessLocked()
+}
+
+// hopelessLocked says why waiting for a leader would not help, or returns nil.
+func (c *Client) hopelessLocked() error {
+	if c.refusal != nil {
+		return c.refusal
+	}
+	var foreign error
+	for _, l := range c.links {
+		if foreign = l.err; l.conn != nil || !errors.Is(foreign, auth.ErrUntrusted) {
+			return nil
+		}
+	}
+	if foreign == nil {
+		return nil
+	}
+	return foreignMonitors{foreign}
+}
+
+// foreignMonitors is a lack of quorum whose cause is known at once.
+type foreignMonitors struct{ cause error }
+
+func (f foreignMonitors) Error() string {
+	return fmt.Sprintf("the credential is of another cluster than the monitors: %v; use one that their cluster issued", f.cause)
+}
+
+func (f foreignMonitors) Unwrap() []error { return []error{ErrNoQuorum, f.cause} }
+
+// keepUpLocked renews the credential if that is due, and updates the addresses that are kept with it.
+func (c *Client) keepUpLocked(beacon Beacon) {
+	credential, addresses := c.config.Credential, addressesOf(beacon.Monitors)
+	due := credential.Grant().Due(beacon.Day)
+	moved := len(credential.Monitors()) > 0 && !slices.Equal(credential.Monitors(), addresses)
+	if !due && !moved || time.Since(c.upkept) < upkeepPause || c.life.Err() != nil {
+		return
+	}
+	ended := make(chan struct{})
+	c.upkeep, c.upkept = ended, time.Now()
+	c.workers.Go(func() {
+		defer close(ended)
+		ctx, cancel := context.WithTimeout(c.life, upkeepPause)
+		defer cancel()
+		var err error
+		if moved {
+			err = credential.SetMonitors(addresses)
+		}
+		if due {
+			err = errors.Join(err, c.Renew(ctx))
+		}
+		if err != nil {
+			c.config.Logger.Warn("the credential was not brought up to date", "error", err)
+		}
+	})
+}
+
+func (c *Client) awaitUpkeep() {
+	c.mu.Lock()
+	ended := c.upkeep
+	c.mu.Unlock()
+	if ended != nil {
+		select {
+		case <-ended:
+		case <-time.After(upkeepPatience):
+		}
+	}
+}
+
+func addressesOf(monitors []osdmap.Monitor) []string {
+	addresses := make([]string, len(monitors))
+	for index, monitor := range monitors {
+		addresses[index] = monitor.Addr
+	}
+	return addresses
+}
