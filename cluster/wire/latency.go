@@ -5,9 +5,6 @@ import (
 	"time"
 )
 
-// SlowOp is how long a request may stay unanswered in an OSD before it counts as slow.
-const SlowOp = 30 * time.Second
-
 // LatencyBounds holds the inclusive upper end of each bucket of a Histogram but the last, which has none.
 // It is part of the wire format.
 var LatencyBounds = [...]time.Duration{

@@ -13,7 +13,7 @@ const MaxListedOperations = 1024
 // Operations describes the requests that an OSD has received and not answered.
 type Operations struct {
 	Count int `msgpack:"count"`
-	// Slow counts those that have waited for SlowOp.
+	// Slow counts those that have waited for osdmap.ComplaintTime. They are the first of Oldest.
 	Slow int `msgpack:"slow"`
 	// Oldest starts with the one that has waited longest.
 	Oldest []Operation `msgpack:"oldest"`

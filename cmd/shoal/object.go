@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -23,6 +24,7 @@ type objectCommands struct {
 
 // target is the pool, and the object if there is one, that a command's first arguments name.
 type target struct {
+	cluster  *client.Client
 	pool     *client.Pool
 	poolName string
 	name     object.Name
@@ -34,16 +36,19 @@ func (t target) do(ctx context.Context, op *object.Op) (*object.Result, error) {
 
 func (a *app) objectCommand() *cobra.Command {
 	o := &objectCommands{app: a}
-	put := leaf("put POOL NAME FILE", "Store a file, or standard input for -, as an object",
-		"shoal object put data report report.pdf\ntar c docs | shoal object put data docs.tar -", o.on(o.put))
-	put.Long = "Replaces an object's data and keeps its keys. An object holds up to 1 GiB; a put of up to 8 MiB is atomic."
-	command := group("object", "Read and write raw objects, which the mount does not show", put,
-		leaf("get POOL NAME FILE", "Copy an object to a file, or to standard output for -", "shoal object get data report -", o.on(o.get)),
-		leaf("ls POOL", "List the objects, in no order", "shoal object ls data", o.on(o.list)),
+	command := group("object", "Read and write raw objects, which the mount does not show",
+		o.putCommand(), o.getCommand(), o.appendCommand(), o.copyCommand(), o.listCommand(),
 		leaf("stat POOL NAME", "Show an object's size, time and version", "shoal object stat data report", o.on(o.stat)),
+		leaf("extents POOL NAME", "List the ranges of an object that are not holes", "shoal object extents data report", o.on(o.extents)),
+		leaf("create POOL NAME", "Make an empty object, and fail if there is one", "shoal object create data lock", o.on(o.create)),
+		a.destructive(leaf("truncate POOL NAME SIZE", "Cut an object, or extend it with a hole", "shoal object truncate data report 4k", o.on(o.truncate))),
+		a.destructive(leaf("zero POOL NAME OFFSET LENGTH", "Make a range a hole, keeping the size", "shoal object zero data report 1M 4k", o.on(o.zero))),
 		a.destructive(leaf("rm POOL NAME...", "Remove objects", "shoal object rm data report", o.on(o.remove))),
+		a.destructive(leaf("purge POOL", "Remove every object of one namespace", "shoal object purge data -N scratch --yes", o.on(o.purge))),
 		o.keysCommand("omap", "an object's ordered keys", object.Omap),
-		o.keysCommand("xattr", "an object's attributes", object.Attrs))
+		o.keysCommand("xattr", "an object's attributes", object.Attrs),
+		o.watchCommand(), o.notifyCommand(),
+		leaf("watchers POOL NAME", "List the clients that watch an object", "shoal object watchers data report", o.on(o.watchers)))
 	command.PersistentFlags().StringVarP(&o.namespace, "namespace", "N", "", "work in this `NAMESPACE` of the pool")
 	return command
 }
@@ -67,7 +72,7 @@ func (o *objectCommands) on(run func(ctx context.Context, t target, rest []strin
 		if err != nil {
 			return err
 		}
-		t.pool = cluster.PoolByID(pool.ID)
+		t.cluster, t.pool = cluster, cluster.PoolByID(pool.ID)
 		defer time.AfterFunc(node.QuorumPatience, func() { explainWait(ctx, cluster) }).Stop()
 		err = run(ctx, t, rest)
 		if errors.Is(err, object.ErrNotFound) {
@@ -91,16 +96,42 @@ func explainWait(ctx context.Context, cluster *client.Client) {
 	}
 }
 
-func (o *objectCommands) list(ctx context.Context, t target, _ []string) error {
+func (o *objectCommands) listCommand() *cobra.Command {
+	var all bool
+	command := leaf("ls POOL", "List the objects, in no order", "shoal object ls data\nshoal object ls data --all",
+		o.on(func(ctx context.Context, t target, _ []string) error { return o.list(ctx, t, all) }))
+	command.Flags().BoolVar(&all, "all", false, "list every namespace, and put it and a tab before each name")
+	return command
+}
+
+func (o *objectCommands) list(ctx context.Context, t target, all bool) error {
 	objects := []fields{}
-	for name, err := range t.pool.List(ctx, o.namespace) {
-		if err != nil {
-			return err
+	show := func(name object.Name) {
+		switch {
+		case o.format == "json":
+			objects = append(objects, withBytes(withBytes(fields{}, "namespace", name.Namespace), "name", name.Name))
+		case all:
+			o.line("%s\t%s", display.Name(name.Namespace), display.Name(name.Name))
+		default:
+			o.line("%s", display.Name(name.Name))
 		}
-		if o.format == "json" {
-			objects = append(objects, withBytes(fields{"namespace": o.namespace}, "name", name))
-		} else {
-			o.line("%s", display.Name(name))
+	}
+	if all && o.namespace != "" {
+		return usagef("--all lists every namespace, so leave --namespace out")
+	}
+	if all {
+		for name, err := range t.pool.ListAll(ctx) {
+			if err != nil {
+				return err
+			}
+			show(name)
+		}
+	} else {
+		for name, err := range t.pool.List(ctx, o.namespace) {
+			if err != nil {
+				return err
+			}
+			show(object.Name{Namespace: o.namespace, Name: name})
 		}
 	}
 	return o.report(objects, func() {})
@@ -134,6 +165,50 @@ func (o *objectCommands) remove(ctx context.Context, t target, others []string) 
 	return errors.Join(failures...)
 }
 
+func (o *objectCommands) create(ctx context.Context, t target, _ []string) error {
+	_, err := t.do(ctx, object.NewOp().IfAbsent().Create())
+	if errors.Is(err, object.ErrExists) {
+		return fmt.Errorf("the object %q is already in the pool %q: `shoal object rm` removes it", t.name.Name, t.poolName)
+	}
+	return err
+}
+
+func (o *objectCommands) purge(ctx context.Context, t target, _ []string) error {
+	if err := o.confirm("every object in the namespace %q of the pool %q will be removed", o.namespace, t.poolName); err != nil {
+		return err
+	}
+	removed, err := removeAll(ctx, t.pool, o.namespace, t.pool.List(ctx, o.namespace), 0)
+	if err != nil {
+		return fmt.Errorf("%w; %d objects were removed before that", err, removed)
+	}
+	return o.report(fields{"removed": removed}, func() { o.line("removed %d objects", removed) })
+}
+
+// removeAll removes objects many at a time. The total is for the progress bar, and is zero if unknown.
+func removeAll(ctx context.Context, pool *client.Pool, namespace string, names iter.Seq2[string, error], total int64) (removed int64, err error) {
+	const removalsInFlight = 128
+	bar := display.NewProgress("removing", display.Items, total)
+	defer bar.End()
+	calls := pipeline{depth: removalsInFlight, finish: func(call *client.Call) error {
+		_, err := call.Wait(ctx)
+		if err == nil {
+			removed++
+			bar.Add(1)
+		}
+		return err
+	}}
+	for name, err := range names {
+		if err == nil {
+			err = calls.add(pool.Start(ctx, object.Name{Namespace: namespace, Name: name}, object.NewOp().Delete()))
+		}
+		if err != nil {
+			return removed, err
+		}
+	}
+	err = calls.drain()
+	return removed, err
+}
+
 func (a *app) objectCommands() []*cobra.Command {
-	return []*cobra.Command{a.objectCommand()}
+	return []*cobra.Command{a.objectCommand(), a.benchCommand(), a.manualCommand()}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -23,11 +24,17 @@ type keyCommands struct {
 
 func (o *objectCommands) keysCommand(name, what string, space object.Space) *cobra.Command {
 	k, prefix := keyCommands{o, space}, "shoal object "+name
-	return group(name, "Read and change "+what,
-		leaf("ls POOL NAME", "List the keys in order; JSON has the values too", prefix+" ls data report", o.on(k.list)),
+	var only string
+	var values bool
+	list := leaf("ls POOL NAME", "List the keys in order; JSON has the values too", prefix+" ls data report --values",
+		o.on(func(ctx context.Context, t target, _ []string) error { return k.list(ctx, t, only, values) }))
+	list.Flags().StringVar(&only, "prefix", "", "list only the keys that start with `TEXT`")
+	list.Flags().BoolVar(&values, "values", false, "put a tab and the value after each key")
+	return group(name, "Read and change "+what, list,
 		leaf("get POOL NAME KEY", "Write a value to standard output", prefix+" get data report author", o.on(k.get)),
 		leaf("set POOL NAME KEY [VALUE]", "Set a key to a value, or to standard input", prefix+" set data report author ada", o.on(k.set)),
-		o.destructive(leaf("rm POOL NAME KEY", "Remove a key", prefix+" rm data report author", o.on(k.remove))))
+		o.destructive(leaf("rm POOL NAME KEY", "Remove a key", prefix+" rm data report author", o.on(k.remove))),
+		o.destructive(leaf("clear POOL NAME", "Remove every key", prefix+" clear data report", o.on(k.clear))))
 }
 
 func describePair(key string, value []byte) fields {
@@ -38,21 +45,26 @@ func noSuchKey(t target, key string) error {
 	return fmt.Errorf("the object %q has no key %q: ls lists its keys", t.name.Name, key)
 }
 
-func (k keyCommands) list(ctx context.Context, t target, _ []string) error {
+func (k keyCommands) list(ctx context.Context, t target, prefix string, values bool) error {
 	pairs := []fields{}
-	for from, more := "", true; more; {
+	for from, more := prefix, true; more; {
 		result, err := t.do(ctx, object.NewOp().ListKeys(k.space, from, keysPerPage))
 		if err != nil {
 			return err
 		}
+		more = result.Output(0).More
 		for _, pair := range result.Output(0).Pairs {
-			if from = pair.Key + "\x00"; k.format == "json" {
+			switch from = pair.Key + "\x00"; {
+			case !strings.HasPrefix(pair.Key, prefix):
+				more = false
+			case k.format == "json":
 				pairs = append(pairs, describePair(pair.Key, pair.Value))
-			} else {
+			case values:
+				k.line("%s\t%s", display.Name(pair.Key), display.Name(string(pair.Value)))
+			default:
 				k.line("%s", display.Name(pair.Key))
 			}
 		}
-		more = result.Output(0).More
 	}
 	return k.report(pairs, func() {})
 }
@@ -94,5 +106,13 @@ func (k keyCommands) remove(ctx context.Context, t target, args []string) error 
 	if errors.Is(err, object.ErrGuard) {
 		return noSuchKey(t, args[0])
 	}
+	return err
+}
+
+func (k keyCommands) clear(ctx context.Context, t target, _ []string) error {
+	if err := k.confirmOnTerminal("all these keys of %q will be removed", t.name.Name); err != nil {
+		return err
+	}
+	_, err := t.do(ctx, object.NewOp().IfExists().ClearKeys(k.space))
 	return err
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
 	"shoal/pg"
 )
@@ -67,10 +68,10 @@ func (h host) Tell(notice *wire.Notice) {
 	if report := notice.Report; report != nil {
 		report.FileSystem = h.store.Usage().FileSystem
 		report.ReadLatency, report.WriteLatency = h.operations.reads, h.operations.writes
-		now := time.Now()
+		now, slow := time.Now(), h.view.Load().Duration(osdmap.ComplaintTime)
 		for w := range h.unansweredLocked {
 			age := now.Sub(w.received)
-			if report.OldestOp = max(report.OldestOp, age); age >= wire.SlowOp {
+			if report.OldestOp = max(report.OldestOp, age); age >= slow {
 				report.SlowOps++
 			}
 		}
@@ -81,10 +82,10 @@ func (h host) Tell(notice *wire.Notice) {
 func (d *daemon) listOperationsLocked() *wire.Operations {
 	all, now := slices.Collect(d.unansweredLocked), time.Now()
 	slices.SortFunc(all, func(a, b waiting) int { return a.received.Compare(b.received) })
-	list := &wire.Operations{Count: len(all)}
+	list, slow := &wire.Operations{Count: len(all)}, d.node.Map().Duration(osdmap.ComplaintTime)
 	for _, w := range all {
 		request, age := &w.request, now.Sub(w.received)
-		if age >= wire.SlowOp {
+		if age >= slow {
 			list.Slow++
 		}
 		if len(list.Oldest) == wire.MaxListedOperations {
