@@ -95,7 +95,7 @@ func (n *node) makeRoomLocked(ctx context.Context, w *write) error {
 	for _, flying := range n.flying {
 		bytes += flying.length
 	}
-	for bytes > maxFlyingBytes || len(n.flying) >= maxFlyingWrites || len(n.flying) > 0 && n.flying[0].ended() {
+	for bytes > maxFlyingBytes || len(n.flying) >= maxFlyingWrites || len(n.flying) > 0 && closed(n.flying[0].done) {
 		oldest := n.flying[0]
 		if err := await(ctx, oldest.done); err != nil {
 			return err
@@ -115,15 +115,6 @@ func await(ctx context.Context, done <-chan struct{}) error {
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
-	}
-}
-
-func (w *write) ended() bool {
-	select {
-	case <-w.done:
-		return true
-	default:
-		return false
 	}
 }
 

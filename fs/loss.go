@@ -125,7 +125,7 @@ func (n *node) failLocked(err error) error {
 
 func (n *node) discardLocked() {
 	if n.unstoredLocked() || n.reserved {
-		n.abandonMarkLocked(n.flying)
+		n.abandonMarkLocked()
 		n.generation++
 	}
 	n.unmarkLocked()

@@ -20,6 +20,7 @@ const (
 	maxMarks = 256
 	// proofLifetime is how long a rise in a mark's count stands as a sign of life.
 	proofLifetime = time.Second
+	sweepPatience = 10 * time.Second
 	maxPollPause  = 100 * time.Millisecond
 )
 
@@ -34,16 +35,44 @@ type writerMark struct {
 	beating atomic.Bool
 	// wanted says that there is a dead mark too, whose cut has to wait until this one is gone.
 	wanted atomic.Bool
+	// gone is closed once the mark is out of the head, or abandoned.
+	gone chan struct{}
 }
 
 // markLocked returns the mark of a node that has a session, making one that is not yet stored if need be.
 func (n *node) markLocked() *writerMark {
 	m := n.mark.Load()
 	if m == nil {
-		m = &writerMark{Mark: format.Mark{Session: uint64(n.session.ID()), ID: rand.Uint64()}, session: n.session}
+		m = &writerMark{Mark: format.Mark{Session: uint64(n.session.ID()), ID: rand.Uint64()}, session: n.session, gone: make(chan struct{})}
 		n.mark.Store(m)
+		n.fs.spawn(func() { n.fs.bookmarkWhile(n.id, m) })
 	}
 	return m
+}
+
+// bookmarkWhile leads the sweeper to a file if its mark outlives the session. No write waits for that, since
+// only space depends on it.
+func (f *FS) bookmarkWhile(id ID, m *writerMark) {
+	_ = f.bookmarked(m.session.bind(f.life), id, func() error {
+		select {
+		case <-m.gone:
+			return nil
+		case <-m.session.life.Done():
+			return errSessionLost
+		}
+	})
+}
+
+// sweepWriters returns the space of what dead writers left past the size of a regular file.
+func (f *FS) sweepWriters(ctx context.Context, id ID) error {
+	n, err := f.lock(ctx, id)
+	if err != nil {
+		return err
+	}
+	defer f.unlock(n)
+	err = n.awaitWritersLocked(ctx, false)
+	n.countLocked(ctx)
+	return err
 }
 
 func (m *writerMark) addTo(op *object.Op) *object.Op {
@@ -78,38 +107,54 @@ func (f *FS) isDead(pair object.Pair) bool {
 
 // unmarkLocked takes the mark off a flushed file, in the background. The channel is closed after the first try.
 func (n *node) unmarkLocked() <-chan struct{} {
-	return n.retireMarkLocked(nil, func(op *object.Op, key string) { op.DeleteKey(object.Attrs, key) })
-}
-
-// abandonMarkLocked declares, once some writes have ended, that the bytes past the size are of no use.
-func (n *node) abandonMarkLocked(flying []*write) {
-	n.retireMarkLocked(flying, func(op *object.Op, key string) { op.RaiseKey(object.Attrs, key, format.Number(format.Abandoned)) })
-}
-
-// retireMarkLocked tries for as long as the session lasts, because others wait for a silent mark until then.
-func (n *node) retireMarkLocked(flying []*write, retire func(op *object.Op, key string)) <-chan struct{} {
 	m, f := n.mark.Swap(nil), n.fs
 	if m == nil {
 		return nil
 	}
 	tried := make(chan struct{})
-	try := func() (over bool) {
-		op := object.NewOp().IfExists().IfKeyExists(object.Attrs, m.Key()).Reclaiming()
-		retire(op, m.Key())
-		_, err := f.do(m.session.bind(f.life), n.id, op)
-		return unlessOvertaken(err) == nil || m.session.ended()
+	f.spawn(func() {
+		f.retire(n.id, m, tried, func(op *object.Op) { op.DeleteKey(object.Attrs, m.Key()) })
+	})
+	return tried
+}
+
+// abandonMarkLocked declares, once the writes in flight have ended, that the bytes past the size are of no use.
+func (n *node) abandonMarkLocked() {
+	m, f, flying := n.mark.Swap(nil), n.fs, n.flying
+	if m == nil {
+		return
 	}
 	f.spawn(func() {
 		for _, w := range flying {
 			<-w.done
 		}
-		over := try()
-		close(tried)
-		for p := (poller{limit: proofLifetime}); !over && p.pause(f.life) == nil; {
-			over = try()
-		}
+		f.retire(n.id, m, make(chan struct{}), func(op *object.Op) {
+			op.RaiseKey(object.Attrs, m.Key(), format.Number(format.Abandoned))
+		})
+		// If another writer is in the way for long, it is the one to cut.
+		ctx, cancel := context.WithTimeout(m.session.bind(f.life), sweepPatience)
+		defer cancel()
+		_ = f.sweepWriters(ctx, n.id)
 	})
-	return tried
+}
+
+// retire changes a mark for the last time. It tries for as long as the session lasts, because others wait for a
+// silent mark until then.
+func (f *FS) retire(id ID, m *writerMark, tried chan struct{}, change func(*object.Op)) {
+	try := func() (over bool) {
+		op := object.NewOp().IfExists().IfKeyExists(object.Attrs, m.Key()).Reclaiming()
+		change(op)
+		_, err := f.do(m.session.bind(f.life), id, op)
+		if over = unlessOvertaken(err) == nil; over {
+			close(m.gone)
+		}
+		return over || m.session.ended()
+	}
+	over := try()
+	close(tried)
+	for p := (poller{limit: proofLifetime}); !over && p.pause(f.life) == nil; {
+		over = try()
+	}
 }
 
 // sighting is what is known of another writer's mark.

@@ -58,7 +58,7 @@ func (n *node) resizeToLocked(ctx context.Context, size int64, shrink bool) erro
 func touchedNow() format.Times { return format.Touched(time.Now()) }
 
 // cutLocked completes and runs an operation that removes all bytes past a size, and then cuts the data objects.
-func (n *node) cutLocked(ctx context.Context, op *object.Op, size int64, times format.Times, also func(*object.Op)) error {
+func (n *node) cutLocked(ctx context.Context, op *object.Op, size int64, times format.Times, also func(*object.Op)) (err error) {
 	r := n.stored
 	result, err := n.fs.do(ctx, n.id, object.NewOp().ListKeys(object.Omap, "", 1))
 	if err != nil {
@@ -66,6 +66,11 @@ func (n *node) cutLocked(ctx context.Context, op *object.Op, size int64, times f
 	}
 	op.IfKeyEquals(object.Attrs, format.KeyInode, r.raw).Reclaiming()
 	if r.Cutting = len(result.Output(0).Pairs) > 0; r.Cutting {
+		var done func(error)
+		if done, err = n.fs.bookmark(n.bind(ctx), n.id); err != nil {
+			return err
+		}
+		defer func() { done(err) }()
 		r.raw = format.Encode(r.Inode)
 		op.SetKey(object.Attrs, format.KeyInode, r.raw)
 	} else {

@@ -17,20 +17,38 @@ import (
 func addMountFlags(command *cobra.Command, options *mount.Options) {
 	command.Flags().StringVar(&options.Pool, "pool", "", "show only this `POOL`, as the root of the mount")
 	command.Flags().BoolVar(&options.ReadOnly, "read-only", false, "refuse every change")
+	command.Flags().BoolVar(&options.NoExec, "noexec", false, "do not let programs on the mount be run")
+	command.Flags().StringVar(&options.Source, "source", "", "show `NAME` as the device in the table of mounts")
+	command.Flags().Lookup("source").Hidden = true
 }
 
 func (a *app) mountCommand() *cobra.Command {
 	var options mount.Options
 	var detach bool
 	command := leaf("mount PATH", "Mount the cluster at another path", "shoal mount /mnt/second --detach\nshoal mount ~/photos --pool photos --read-only",
-		func(ctx context.Context, args []string) error { return a.mount(ctx, args[0], options, detach) })
+		func(ctx context.Context, args []string) error {
+			if detach {
+				return a.mount(ctx, args[0], options, mountDetached)
+			}
+			return a.mount(ctx, args[0], options, mountHere)
+		})
 	command.Long = `Mounts the cluster at PATH, clearing a dead mount there. "shoal umount PATH" or "shoal down" ends it.`
 	command.Flags().BoolVarP(&detach, "detach", "d", false, "return once the mount is usable")
 	addMountFlags(command, &options)
 	return command
 }
 
-func (a *app) mount(ctx context.Context, path string, options mount.Options, detach bool) error {
+// mountManner says which process serves a mount.
+type mountManner int
+
+const (
+	mountHere mountManner = iota
+	mountDetached
+	// mountQuietly is mountDetached with no report, as mount(8) expects.
+	mountQuietly
+)
+
+func (a *app) mount(ctx context.Context, path string, options mount.Options, manner mountManner) error {
 	path, err := absolutePath(path)
 	if err != nil {
 		return err
@@ -50,14 +68,17 @@ func (a *app) mount(ctx context.Context, path string, options mount.Options, det
 	announce := func() error {
 		return a.report(fields{"mount": path}, func() { a.line("Mounted at %s.", display.Name(path)) })
 	}
-	if detach {
-		args := []string{"run", "mount", path, "--dir", string(a.dir), "--pool=" + options.Pool, fmt.Sprint("--read-only=", options.ReadOnly)}
-		if err := launchDetached(ctx, supervisor.Command{Args: args, Log: a.dir.Log(node.ExtraMountsName)}); err != nil {
+	if manner != mountHere {
+		args := []string{"run", "mount", path, "--dir", string(a.dir), "--pool=" + options.Pool, fmt.Sprint("--read-only=", options.ReadOnly),
+			fmt.Sprint("--noexec=", options.NoExec), "--source=" + options.Source}
+		if err := launchDetached(ctx, supervisor.Command{Args: args, Log: a.dir.Log(node.ExtraMountsName)}); err != nil || manner == mountQuietly {
 			return err
 		}
 		return announce()
 	}
-	options.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+	options.Level = new(slog.LevelVar)
+	options.Level.Set(slog.LevelWarn)
+	options.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: options.Level}))
 	options.Ready = func() {
 		// A failed write is remembered by a.out, and reported at the end.
 		_, _ = announce(), a.out.Flush()
@@ -79,5 +100,5 @@ func (a *app) umountCommand() *cobra.Command {
 }
 
 func (a *app) fileCommands() []*cobra.Command {
-	return []*cobra.Command{}
+	return []*cobra.Command{a.fileCommand(), a.mountHelperCommand()}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"shoal/cluster/object"
 	"shoal/fs"
 )
 
@@ -26,14 +27,16 @@ type adapter struct {
 	files  *fs.FS
 	logger *slog.Logger
 	// root and server are set before the first request.
-	root   fs.ID
-	server *fuse.Server
+	root    fs.ID
+	server  *fuse.Server
+	cluster string
 
 	open     handles[*fs.File]
 	listings handles[*listing]
 	retries  retries
 	pipes    pipes
 	callers  callers
+	bare     bare
 }
 
 func newAdapter(ctx context.Context, files *fs.FS, logger *slog.Logger) *adapter {
@@ -67,6 +70,15 @@ var errnos = []struct {
 	{fs.ErrCrossPool, unix.EXDEV},
 	{fs.ErrNoNumbers, unix.ENOSPC},
 	{fs.ErrClosed, unix.ENOTCONN},
+	{fs.ErrPastEnd, unix.ENXIO},
+	{fs.ErrLocked, unix.EAGAIN},
+	{fs.ErrTooManyLocks, unix.ENOLCK},
+	{fs.ErrNoXattr, unix.ENODATA},
+	{fs.ErrXattrTooLarge, unix.E2BIG},
+	{fs.ErrXattrsFull, unix.ENOSPC},
+	{object.ErrNoSpace, unix.ENOSPC},
+	{object.ErrQuota, unix.EDQUOT},
+	{object.ErrDenied, unix.EACCES},
 	{context.Canceled, unix.EINTR},
 	// On ESTALE the kernel looks the path up afresh and tries once more.
 	{fs.ErrStale, unix.ESTALE},
@@ -88,7 +100,7 @@ func (a *adapter) status(err error) fuse.Status {
 
 func fillAttr(out *fuse.Attr, attr fs.Attr) {
 	*out = fuse.Attr{
-		Ino: uint64(attr.ID), Size: uint64(attr.Size), Blocks: uint64(attr.Size+511) / 512, Blksize: maxRequest,
+		Ino: uint64(attr.ID), Size: uint64(attr.Size), Blocks: uint64(attr.Allocated+511) / 512, Blksize: maxRequest,
 		Mode: attr.Mode, Nlink: attr.Links, Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID}, Rdev: attr.Device,
 	}
 	out.SetTimes(&attr.Accessed, &attr.Modified, &attr.Changed)
@@ -97,6 +109,7 @@ func fillAttr(out *fuse.Attr, attr fs.Attr) {
 // fillEntry gives the kernel a reference to a node, which it returns with Forget.
 func (a *adapter) fillEntry(out *fuse.EntryOut, attr fs.Attr) {
 	a.pipes.note(attr, 1)
+	a.bare.note(attr)
 	out.NodeId = uint64(attr.ID)
 	fillAttr(&out.Attr, attr)
 	out.SetEntryTimeout(nameLifetime)
@@ -113,6 +126,7 @@ func (a *adapter) replyEntry(out *fuse.EntryOut, attr fs.Attr, err error) fuse.S
 func (a *adapter) replyAttr(out *fuse.AttrOut, attr fs.Attr, err error) fuse.Status {
 	if err == nil {
 		a.pipes.note(attr, 0)
+		a.bare.note(attr)
 		fillAttr(&out.Attr, attr)
 		out.SetTimeout(max(time.Until(attr.Expires), 0))
 	}

@@ -21,9 +21,6 @@ func (a *adapter) openFlags(flags uint32) (out uint32) {
 	if flags&openForExec == 0 && a.server.KernelSettings().Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0 {
 		out |= fuse.FOPEN_DIRECT_IO
 	}
-	if !writes(flags) {
-		out |= fuse.FOPEN_NOFLUSH
-	}
 	return out
 }
 
@@ -56,6 +53,7 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	if a.retries.due(in.Pid, attr.Links == 0) {
 		return a.status(errors.Join(fs.ErrStale, file.Close(ctx)))
 	}
+	a.bare.note(attr)
 	// Close-to-open covers the size too, and the kernel's may be a second old.
 	a.expireAttributes(in.NodeId)
 	out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
@@ -142,11 +140,12 @@ func (a *adapter) write(in *fuse.WriteIn, data []byte) (err error) {
 	return err
 }
 
-// Flush is close(2): the last moment at which a failure can reach the writer.
+// Flush is close(2): the last moment at which a failure can reach the writer, and the end of the process's
+// fcntl locks.
 func (a *adapter) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	return a.status(a.open.get(in.Fh).Sync(ctx))
+	return a.status(a.open.get(in.Fh).Leave(ctx, in.LockOwner))
 }
 
 func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {

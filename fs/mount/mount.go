@@ -26,6 +26,8 @@ const (
 	maxRequest = 1 << 20
 	// maxBackground bounds the kernel's asynchronous requests: paging, and the release of closed files.
 	maxBackground = 64
+	// maxRequestBytes bounds the requests that have been taken from the kernel. A write counts as a full one.
+	maxRequestBytes = 128 << 20
 	// flushTimeout is how long an ending mount waits for a cluster that does not take its last writes.
 	flushTimeout = 30 * time.Second
 )
@@ -35,8 +37,14 @@ type Options struct {
 	// Pool makes one pool the root of the mount. Without it the root lists all pools.
 	Pool     string
 	ReadOnly bool
+	// NoExec keeps programs on the mount from being run.
+	NoExec bool
+	// Source is what the table of mounts shows as the device. It defaults to "shoal".
+	Source string
 	// Logger defaults to slog.Default.
 	Logger *slog.Logger
+	// Level, if set, follows the cluster's log_level.
+	Level *slog.LevelVar
 	// Ready, if set, is called once the mount is usable.
 	Ready func()
 }
@@ -45,16 +53,33 @@ type Options struct {
 // directory if need be, and clears a dead mount there. It returns nil only if all written data is durable.
 // If the mount is busy when ctx ends, it is detached, and the files still open on it fail from then on.
 func Serve(ctx context.Context, c *client.Client, path string, options Options) error {
-	return serve(ctx, fs.New(c, fs.Options{ReadOnly: options.ReadOnly, Logger: options.Logger}), path, options)
+	if options.Level != nil {
+		following, stop := context.WithCancel(ctx)
+		defer stop()
+		go followLevel(following, c, options.Level)
+	}
+	return serve(ctx, fs.New(c, fs.Options{ReadOnly: options.ReadOnly, Logger: options.Logger}), c.Map().Cluster, path, options)
+}
+
+// followLevel leaves a level that the process was started with alone until the setting departs from its default.
+func followLevel(ctx context.Context, c *client.Client, level *slog.LevelVar) {
+	last := slog.LevelInfo
+	for m := range c.Maps(ctx) {
+		if now := m.Level("mount"); now != last {
+			last = now
+			level.Set(now)
+		}
+	}
 }
 
 // serve is Serve for an FS, which it closes.
-func serve(ctx context.Context, files *fs.FS, path string, options Options) error {
+func serve(ctx context.Context, files *fs.FS, cluster, path string, options Options) error {
 	// Requests outlive ctx, so that those under way when it ends are not cut off halfway.
 	requests, stopRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopRequests()
 	path = resolve(path)
 	a := newAdapter(requests, files, cmp.Or(options.Logger, slog.Default()))
+	a.cluster = cluster
 	err := a.run(ctx, path, options)
 
 	defer time.AfterFunc(flushTimeout, stopRequests).Stop()
@@ -123,22 +148,27 @@ func mountAdvice() string {
 func mountOptions(options Options, logger *slog.Logger) *fuse.MountOptions {
 	direct := mountsDirectly()
 	settings := &fuse.MountOptions{
-		Name:              subtype,
-		FsName:            subtype,
-		Options:           []string{"default_permissions"},
-		AllowOther:        direct && os.Geteuid() == 0,
-		DirectMountStrict: direct,
-		DirectMountFlags:  unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME,
-		MaxWrite:          maxRequest,
-		MaxBackground:     maxBackground,
-		DisableXAttrs:     true,
-		DisableSplice:     true,
-		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP,
-		Logger:            slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
+		Name:                    subtype,
+		FsName:                  cmp.Or(options.Source, subtype),
+		Options:                 []string{"default_permissions"},
+		AllowOther:              direct && os.Geteuid() == 0,
+		DirectMountStrict:       direct,
+		DirectMountFlags:        unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME,
+		MaxWrite:                maxRequest,
+		MaxBackground:           maxBackground,
+		EnableLocks:             true,
+		MaxInflightRequestBytes: maxRequestBytes,
+		DisableSplice:           true,
+		ExtraCapabilities:       fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		Logger:                  slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
 	}
 	if options.ReadOnly {
 		settings.Options = append(settings.Options, "ro")
 		settings.DirectMountFlags |= unix.MS_RDONLY
+	}
+	if options.NoExec {
+		settings.Options = append(settings.Options, "noexec")
+		settings.DirectMountFlags |= unix.MS_NOEXEC
 	}
 	return settings
 }

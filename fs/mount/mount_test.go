@@ -40,7 +40,7 @@ func mountAt(t *testing.T, cluster *memstore.Cluster, path string, options Optio
 	m := &mounted{path, cluster.Connect(), cancel, sync.OnceValue(func() error { return <-outcome })}
 	options.Ready, options.Logger = func() { close(ready) }, slog.New(slog.DiscardHandler)
 	files := fs.Over(m.client, fs.Options{ReadOnly: options.ReadOnly, Logger: options.Logger})
-	go func() { outcome <- serve(ctx, files, path, options) }()
+	go func() { outcome <- serve(ctx, files, "test", path, options) }()
 	select {
 	case err := <-outcome:
 		cancel()
@@ -137,9 +137,8 @@ func TestErrnos(t *testing.T) {
 	shell(t, m.path, "mkdir d; touch d/f f g; mkfifo p; test -p p")
 	expect(t, unix.Rmdir(m.at("d")), unix.ENOTEMPTY)
 	expect(t, os.Mkdir(m.at(strings.Repeat("n", 256)), 0o755), unix.ENAMETOOLONG)
-	expect(t, os.Link(m.at("f"), m.at("h")), unix.ENOTSUP)
-	expect(t, unix.Setxattr(m.at("f"), "user.a", nil, 0), unix.ENOTSUP)
-	expect(t, unix.Renameat2(unix.AT_FDCWD, m.at("f"), unix.AT_FDCWD, m.at("g"), unix.RENAME_EXCHANGE), unix.EINVAL)
+	expect(t, unix.Setxattr(m.at("f"), "system.other", nil, 0), unix.ENOTSUP)
+	expect(t, unix.Renameat2(unix.AT_FDCWD, m.at("f"), unix.AT_FDCWD, m.at("g"), unix.RENAME_WHITEOUT), unix.EINVAL)
 	expect(t, os.Truncate(m.at("f"), fs.MaxFileSize+1), unix.EFBIG)
 
 	file, err := os.Create(m.at("lost"))
@@ -331,7 +330,7 @@ func TestMain(m *testing.M) {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 		defer cancel()
 		files := fs.Over(memstore.New("data").Connect(), fs.Options{})
-		fmt.Fprintln(os.Stderr, serve(ctx, files, path, Options{Ready: func() { fmt.Println("ready") }}))
+		fmt.Fprintln(os.Stderr, serve(ctx, files, "test", path, Options{Ready: func() { fmt.Println("ready") }}))
 		return
 	}
 	m.Run()

@@ -16,7 +16,9 @@ type Object struct {
 	Keys [2]map[string][]byte
 
 	// data may be shorter than Size; the rest is a hole.
-	data    []byte
+	data []byte
+	// extents are the parts that are not holes, in order.
+	extents []object.Range
 	version object.Version
 }
 
@@ -38,7 +40,7 @@ func (c *Cluster) execute(target key, steps []object.Step, data []byte) *object.
 	for index, step := range steps {
 		switch {
 		case step.Kind.IsRead():
-			result.Outputs[index], result.Code = o.read(step)
+			result.Outputs[index] = o.read(step)
 		case step.Kind.IsGuard():
 			result.Code = o.guard(step, exists)
 		case step.Kind == object.StepDelete:
@@ -78,7 +80,7 @@ func pool(result *object.Result) {
 	}
 }
 
-func (o *Object) read(step object.Step) (output object.Output, code object.Code) {
+func (o *Object) read(step object.Step) (output object.Output) {
 	keys := o.Keys[step.Space]
 	switch step.Kind {
 	case object.StepRead:
@@ -97,10 +99,27 @@ func (o *Object) read(step object.Step) (output object.Output, code object.Code)
 			output.Pairs = append(output.Pairs, object.Pair{Key: key, Value: keys[key]})
 		}
 	case object.StepExtents:
-		// Holes are not tracked, so there is no true answer.
-		code = object.ErrInvalid
+		output.Ranges = within(o.extents, step.Offset, step.Offset+step.Length)
 	}
-	return output, code
+	return output
+}
+
+func within(extents []object.Range, from, to int64) (parts []object.Range) {
+	for _, extent := range extents {
+		if first, end := max(extent.Offset, from), min(extent.Offset+extent.Length, to); first < end {
+			parts = append(parts, object.Range{Offset: first, Length: end - first})
+		}
+	}
+	return parts
+}
+
+// replace makes a range a hole, or else one extent.
+func (o *Object) replace(from, to int64, hole bool) {
+	extents := within(o.extents, 0, from)
+	if !hole && from < to {
+		extents = append(extents, object.Range{Offset: from, Length: to - from})
+	}
+	o.extents = append(extents, within(o.extents, to, object.MaxSize)...)
 }
 
 func (o *Object) guard(step object.Step, exists bool) object.Code {
@@ -142,11 +161,14 @@ func (o *Object) change(step object.Step, data []byte, output *object.Output) []
 		o.data = append(o.data, make([]byte, max(end-stored, 0))...)
 		copy(o.data[step.Offset:end], data)
 		o.Size = max(o.Size, end)
+		o.replace(step.Offset, end, false)
 		return data[step.Length:]
 	case object.StepTruncate:
 		o.data, o.Size = o.data[:min(step.Offset, stored)], step.Offset
+		o.replace(step.Offset, object.MaxSize, true)
 	case object.StepZero:
 		clear(o.data[min(step.Offset, stored):min(step.Offset+step.Length, stored)])
+		o.replace(step.Offset, step.Offset+step.Length, true)
 	case object.StepRaiseKey:
 		if value, found := keys[step.Key]; found && bytes.Compare(value, step.Value) >= 0 {
 			break
