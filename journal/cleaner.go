@@ -26,48 +26,60 @@ func (s *Store) cleanLoop() {
 func (s *Store) cleanWhileDue() error {
 	var batch moveBatch // Its memory goes when the work is done.
 	for {
-		victim, part := s.chooseVictim()
-		starved := victim != nil && !s.hasRoomToCopy(part)
-		s.mu.Lock()
-		s.starved = starved
-		s.mu.Unlock()
-		if starved {
-			s.reviewSpace(0)
-		}
-		if victim == nil || starved {
+		victim, part, seal := s.chooseWork()
+		if victim != nil {
+			if err := s.clean(victim, part, &batch); err != nil {
+				return fmt.Errorf("clean segment %d: %w", victim.number, err)
+			}
+		} else if !seal {
 			return nil
-		}
-		if err := s.clean(victim, part, &batch); err != nil {
-			return fmt.Errorf("clean segment %d: %w", victim.number, err)
+		} else if err := s.commitOwn(submission{seal: true}); err != nil {
+			return err
 		}
 	}
 }
 
-// chooseVictim returns nil if there is nothing to do for now.
-func (s *Store) chooseVictim() (*segment, space) {
+// chooseWork returns a segment to clean, or else whether to end the newest one so that it can be.
+func (s *Store) chooseWork() (victim *segment, part space, seal bool) {
 	s.mu.Lock()
-	idle := s.idle >= idleIntervals
+	idle, p, b := s.idle >= idleIntervals, s.pressureLocked(), s.budgetLocked()
 	s.mu.Unlock()
-	p := s.pressure()
+	// The cleaner must not be what fills a disk and stops the store.
+	if p.clean || idle {
+		victim, part = s.segments.dirtiest(b.copyRoom())
+	}
+	s.mu.Lock()
+	was := s.starved
+	s.starved = p.clean && victim == nil && b.dead+b.spare == 0 && !b.worthSealing() && s.segments.layout().space == b.space
+	changed := s.starved != was
+	if victim == nil || !p.clean && part.garbage <= part.needed {
+		victim, seal = nil, p.seal || idle && !s.sealedIdle && b.mostlyWaste()
+		s.sealedIdle = s.sealedIdle || seal
+	}
+	s.mu.Unlock()
+	if changed {
+		s.reviewSpace(0)
+	}
 	// Copies take room, so past the limit the flush that frees some comes first.
-	if p.over && p.flush || !p.clean && !idle {
-		return nil, space{}
+	if p.over && p.flush {
+		return nil, space{}, seal
 	}
-	victim, part := s.segments.dirtiest()
-	if !p.clean && part.garbage <= part.needed {
-		return nil, space{}
-	}
-	return victim, part
+	return victim, part, seal
 }
 
-// hasRoomToCopy keeps the cleaner from being what fills a disk and stops the store.
-func (s *Store) hasRoomToCopy(part space) bool {
-	disk, err := s.fs.GetDiskUsage(s.dir)
-	return err != nil || int64(disk.AvailBytes) >= part.needed+part.garbage/joinShare+s.options.SegmentBytes/4
+// mostlyWaste tells whether an idle store should give back its newest segment.
+// What was only preallocated is no reason to copy much: it may yet be filled.
+func (b budget) mostlyWaste() bool {
+	const worthwhile = 1 << 20
+	return b.newest.needed <= b.copyRoom()-b.tail &&
+		(b.newest.garbage > max(b.newest.needed, worthwhile) || b.newest.needed < worthwhile/4 && b.tail > 2*worthwhile)
 }
 
 func (s *Store) clean(victim *segment, part space, batch *moveBatch) error {
-	walk := segmentWalk{segment: victim.number, joinBytes: part.garbage / joinShare}
+	s.mu.Lock()
+	spareRoom := s.budgetLocked().slack - part.needed
+	s.mu.Unlock()
+	walk := segmentWalk{segment: victim.number, joinBytes: max(0, min(part.garbage/joinShare, spareRoom))}
 	var damage error
 	for !walk.finished {
 		if err := s.view(batch.planner(&walk)); err != nil {
@@ -90,12 +102,17 @@ func (s *Store) clean(victim *segment, part space, batch *moveBatch) error {
 	return nil
 }
 
-// commitMoves takes its turn in the queue, and is never held back for room.
 func (s *Store) commitMoves(moves []move) error {
 	if len(moves) == 0 {
 		return nil
 	}
+	return s.commitOwn(submission{moves: moves, size: measureMoves(moves)})
+}
+
+// commitOwn takes its turn in the queue, and is never held back for room.
+func (s *Store) commitOwn(sub submission) error {
 	result := make(chan error, 1)
-	s.enqueue(submission{moves: moves, size: measureMoves(moves), at: time.Now(), done: func(err error) { result <- err }})
+	sub.at, sub.done = time.Now(), func(err error) { result <- err }
+	s.enqueue(sub)
 	return <-result
 }

@@ -157,8 +157,8 @@ func TestCleaningLeavesDamageUnreadable(t *testing.T) {
 	flipBit(t, fs, segmentPath(1), int64(bytes.Index(content, filled('S', 100)))+50)
 	for range 2 {
 		must(t, cleanOldest(s))
-		if live, _ := s.segments.liveAfter(1, tally{}); live.bytes != blockBytes+100 || s.segments.space().garbage != 0 {
-			t.Fatalf("%d bytes stay behind, and the sum is %+v", live.bytes, s.segments.space())
+		if live, _ := s.segments.liveAfter(1, tally{}); live.bytes != blockBytes+100 || s.segments.layout().garbage != 0 {
+			t.Fatalf("%d bytes stay behind, and the sum is %+v", live.bytes, s.segments.layout())
 		}
 		for name, r := range map[string]Range{"a": {100 + blockBytes, 1}, "small": {0, 1}} {
 			_, err := tryRead(s, named(name), r)
@@ -189,7 +189,7 @@ func TestCleaningJoinsExtents(t *testing.T) {
 	}
 	must(t, cleanOldest(s))
 	modelOf(txns...).check(t, s)
-	if needed := s.segments.space().needed; needed != (tally{extentBytes, 1}).needed() {
+	if needed := s.segments.layout().needed; needed != (tally{extentBytes, 1}).needed() {
 		t.Fatalf("%d extents are left", (needed-extentBytes)/moveOverheadBytes)
 	}
 }
@@ -280,12 +280,24 @@ func TestWritersWaitForASlowCleanerButNotForAHelplessOne(t *testing.T) {
 }
 
 func TestCleanerDoesNotFillTheDisk(t *testing.T) {
-	s := create(t, "disk", largeSegments(freeSpace{vfs.NewMem(), 100 << 10}))
-	litter(t, s, paceSegments+3)
-	must(t, returning(t, func() error { return s.WaitRoom(t.Context()) }))
-	if s.cleaned.Load() != 0 {
-		t.Fatal("the cleaner wrote to a full disk")
+	var free atomic.Uint64
+	free.Store(1 << 30)
+	s := create(t, "disk", largeSegments(freeSpace{vfs.NewMem(), free.Load}))
+	removal := &Txn{}
+	for i := range 2 * paceSegments {
+		must(t, commit(s, writing(fmt.Sprint(i), 0, filled(1, 1<<20))))
+		removal.Truncate(named(fmt.Sprint(i)), 200<<10)
 	}
+	must(t, commit(s, &Txn{}))
+	free.Store(100 << 10)
+	eventually(t, "the store sees that", func() bool { return s.Usage().Available == 0 })
+	must(t, commit(s, removal))
+	must(t, returning(t, func() error { return s.WaitRoom(t.Context()) }))
+	if s.cleaned.Load() != 0 || s.Usage().Available != 0 {
+		t.Fatalf("on a full disk %d segments were cleaned, and the usage is %+v", s.cleaned.Load(), s.Usage())
+	}
+	free.Store(1 << 30)
+	eventually(t, "cleaning resumes", func() bool { return s.cleaned.Load() > 0 })
 }
 
 // As in an OSD, one lock covers Submit, reads and the callbacks.

@@ -3,10 +3,12 @@ package journal
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 )
 
 // QueueBytes is how much may be submitted and unfinished before WaitRoom blocks.
+// It is less on a disk under 512 MiB.
 const QueueBytes = 32 << 20
 
 // Submit queues a transaction and never blocks. done, which may be nil, is
@@ -28,6 +30,9 @@ func (s *Store) enqueue(sub submission) {
 	defer s.mu.Unlock()
 	if s.closing {
 		sub.invalid = ErrClosed
+	}
+	if sub.txn != nil {
+		s.clientBytes += sub.size.total()
 	}
 	s.queue = append(s.queue, sub)
 	s.queuedBytes += sub.size.total()
@@ -63,7 +68,9 @@ func (s *Store) WaitRoom(ctx context.Context) error {
 	}
 }
 
-func (s *Store) hasRoomLocked() bool { return s.queuedBytes <= QueueBytes && (!s.paced || s.closing) }
+func (s *Store) hasRoomLocked() bool {
+	return s.queuedBytes <= min(QueueBytes, 8*s.scale.Load()) && (!s.paced || s.closing)
+}
 
 func (s *Store) offerRoomLocked() {
 	if s.room != nil && s.hasRoomLocked() {
@@ -72,7 +79,8 @@ func (s *Store) offerRoomLocked() {
 	}
 }
 
-// Stalled is the age of the oldest transaction that has not finished, or 0.
+// Stalled is the age of the oldest transaction that has not finished, or 0. It
+// may be waiting for the cleaner; a disk that hangs stops the store by itself.
 func (s *Store) Stalled() time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -111,8 +119,13 @@ func (s *Store) commitLoop() {
 func (s *Store) nextGroup(g *group) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for len(s.queue) == 0 {
-		if s.closing {
+	var b budget
+	for {
+		if len(s.queue) > 0 {
+			if b = s.budgetLocked(); s.fitsLocked(b, &s.queue[0], s.queue[0].size.total()) || s.holdLocked(b) {
+				break
+			}
+		} else if s.closing {
 			s.committers--
 			s.drained.Broadcast()
 			return false
@@ -120,13 +133,16 @@ func (s *Store) nextGroup(g *group) bool {
 		s.queueChanged.Wait()
 	}
 	// An invalid transaction starts a group, so that those before it succeed.
-	count, size := 1, s.queue[0].size.total()
+	count, size, limit := 1, s.queue[0].size.total(), min(groupBytes, s.scale.Load())
 	for ; count < min(len(s.queue), groupTxns) && s.queue[count].invalid == nil; count++ {
-		if size += s.queue[count].size.total(); size > groupBytes {
+		if size += s.queue[count].size.total(); size > limit || !s.fitsLocked(b, &s.queue[count], size) {
 			break
 		}
 	}
 	g.submissions = append(g.submissions, s.queue[:count]...)
+	if s.held && slices.ContainsFunc(g.submissions, func(sub submission) bool { return sub.txn != nil }) {
+		s.held, s.hopeless = false, 0
+	}
 	s.inFlight = append(s.inFlight, s.queue[0].at)
 	clear(s.queue[:count])
 	if count == len(s.queue) {
@@ -170,11 +186,14 @@ func (s *Store) applyGroup(g *group) error {
 func (s *Store) finishGroup(g *group, err error) {
 	if err != nil && g.submissions[0].invalid != ErrClosed { //nolint:errorlint // Submit sets exactly this value.
 		s.fail(err)
+		err = s.Err()
 	}
 	s.mu.Lock()
 	s.inFlight = append(s.inFlight[:0], s.inFlight[1:]...)
 	for _, sub := range g.submissions {
-		s.queuedBytes -= sub.size.total()
+		if s.queuedBytes -= sub.size.total(); sub.txn != nil {
+			s.clientBytes -= sub.size.total()
+		}
 	}
 	s.offerRoomLocked()
 	s.mu.Unlock()

@@ -34,13 +34,16 @@ func openSegmentFile(fs vfs.FS, path string, write bool) (file vfs.File, err err
 	return file, nil
 }
 
-// writeSynced may alter the vector, though not the bytes that it points at.
 func writeSynced(file vfs.File, offset int64, vector ...[]byte) error {
+	if err := writeVector(file, offset, vector); err != nil {
+		return err
+	}
+	return file.SyncData()
+}
+
+func writeVector(file vfs.File, offset int64, vector [][]byte) error {
 	if writer, ok := file.(vectorWriter); ok {
-		if err := writer.writeVectorAt(vector, offset); err != nil {
-			return err
-		}
-		return file.SyncData()
+		return writer.writeVectorAt(vector, offset)
 	}
 	for _, buffer := range vector {
 		if _, err := file.WriteAt(buffer, offset); err != nil {
@@ -48,7 +51,7 @@ func writeSynced(file vfs.File, offset int64, vector ...[]byte) error {
 		}
 		offset += int64(len(buffer))
 	}
-	return file.SyncData()
+	return nil
 }
 
 func syncDir(fs vfs.FS, path string) error {
@@ -142,7 +145,7 @@ func (f directFile) writeVectorAt(vector [][]byte, offset int64) error {
 			n, vector = n-len(vector[0]), vector[1:]
 		}
 		if n > 0 {
-			vector[0] = vector[0][n:]
+			vector = append([][]byte{vector[0][n:]}, vector[1:]...) // The caller may try again with its own.
 		}
 	}
 	return nil

@@ -22,7 +22,11 @@ var (
 )
 
 func corrupt(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", ErrCorrupt, fmt.Sprintf(format, args...))
+	return fmt.Errorf("%w: %w", ErrCorrupt, fmt.Errorf(format, args...))
+}
+
+func diskFailed(format string, args ...any) error {
+	return fmt.Errorf("%w: %w", ErrDiskFailed, fmt.Errorf(format, args...))
 }
 
 func invalid(format string, args ...any) error {

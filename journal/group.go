@@ -13,6 +13,7 @@ const (
 type submission struct {
 	txn     *Txn // Nil for the cleaner's, which has moves.
 	moves   []move
+	seal    bool // The cleaner wants a new segment begun.
 	done    func(error)
 	size    footprint
 	invalid error
@@ -23,6 +24,7 @@ type submission struct {
 // Each committer reuses one.
 type group struct {
 	submissions []submission
+	seal        bool
 	header      header
 	head        []byte   // Room for the header, then the records, padded.
 	vector      [][]byte // The head, then the bulk data.
@@ -61,7 +63,7 @@ func (g *group) encode() {
 	g.vector = append(g.vector, nil)
 	for _, sub := range g.submissions {
 		if sub.txn == nil {
-			head = appendMoves(head, sub.moves)
+			head, g.seal = appendMoves(head, sub.moves), g.seal || sub.seal
 			for _, m := range sub.moves {
 				if isBulk(int64(len(m.data))) {
 					g.addBulk(m.data)

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
 	"strings"
 	"time"
@@ -23,8 +22,8 @@ const (
 func (s *Store) openIndex(create bool) error {
 	const never = 1 << 20
 	options := &pebble.Options{
-		FS:                    orderedMarkers{s.fs},
-		Logger:                indexLogger{s.logger},
+		FS:                    s.indexFS,
+		Logger:                indexLogger{s},
 		FormatMajorVersion:    pebble.FormatValueSeparation,
 		DisableWAL:            true,
 		ErrorIfNotExists:      !create,
@@ -43,9 +42,14 @@ func (s *Store) openIndex(create bool) error {
 		EventListener: &pebble.EventListener{
 			BackgroundError: s.indexFailed,
 			DataCorruption: func(info pebble.DataCorruptionInfo) {
-				s.fail(corrupt("index file %s: %v", info.Path, info.Details))
+				if !s.guard.readOnly {
+					s.fail(corrupt("index file %s: %v", s.fs.PathBase(info.Path), info.Details))
+				}
 			},
 		},
+	}
+	if s.guard.readOnly {
+		options.DisableAutomaticCompactions, options.DisableConsistencyCheck, options.DisableTableStats = true, true, true
 	}
 	for i := range options.Levels {
 		options.Levels[i].FilterPolicy = bloom.FilterPolicy(10)
@@ -93,7 +97,7 @@ func (s *Store) flushIndex() error {
 
 // waitForCompactions holds back flushes, and through them writers, while level 0 is too deep.
 func (s *Store) waitForCompactions() error {
-	for s.db.Metrics().Levels[0].Sublevels >= maxLevelZeroDepth {
+	for !s.guard.readOnly && s.db.Metrics().Levels[0].Sublevels >= maxLevelZeroDepth {
 		select {
 		case <-time.After(10 * time.Millisecond):
 		case <-s.failed:
@@ -187,7 +191,7 @@ func (fs orderedMarkers) Remove(path string) error {
 
 func (fs orderedMarkers) Unwrap() vfs.FS { return fs.FS }
 
-type indexLogger struct{ logger *slog.Logger }
+type indexLogger struct{ *Store }
 
 func (l indexLogger) Infof(format string, args ...any) {
 	l.logger.Debug("index", "message", fmt.Sprintf(format, args...))
@@ -197,8 +201,12 @@ func (l indexLogger) Errorf(format string, args ...any) {
 	l.logger.Error("index", "message", fmt.Sprintf(format, args...))
 }
 
-// Fatalf must not return: Pebble would report the failed change as a success.
 func (l indexLogger) Fatalf(format string, args ...any) {
-	l.Errorf(format, args...)
-	panic("journal: the index cannot go on: " + fmt.Sprintf(format, args...))
+	cause := fmt.Errorf("the index cannot go on: %s", fmt.Sprintf(format, args...))
+	for _, arg := range args {
+		if err, ok := arg.(error); ok {
+			cause = fmt.Errorf("the index cannot go on: %w", indexError(err))
+		}
+	}
+	l.indexLost(cause)
 }

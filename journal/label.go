@@ -19,8 +19,9 @@ import (
 //	0       8         12         20
 //	| magic | version | store id | identity | CRC32C |
 const (
-	labelMagic    = "SHOALDSK"
-	formatVersion = 1
+	labelMagic      = "SHOALDSK"
+	formatVersion   = 1
+	labelFixedBytes = 20
 
 	// MaxIdentityBytes limits the identity given to Format.
 	MaxIdentityBytes = 64 << 10
@@ -57,20 +58,20 @@ func readLabel(fs vfs.FS, dir string) (label, error) {
 		return label{}, err
 	}
 	end := len(b) - sumBytes
-	if end < 20 || string(b[:8]) != labelMagic || bigEndian.Uint32(b[end:]) != checksum(b[:end]) {
+	if end < labelFixedBytes || string(b[:8]) != labelMagic || bigEndian.Uint32(b[end:]) != checksum(b[:end]) {
 		return label{}, corrupt("the label is unreadable")
 	}
 	if version := bigEndian.Uint32(b[8:]); version > formatVersion {
 		return label{}, fmt.Errorf("%w: it has format %d, and this program reads up to %d", ErrNewerFormat, version, formatVersion)
 	}
-	return label{storeID: int64(bigEndian.Uint64(b[12:])), identity: b[20:end]}, nil
+	return label{storeID: int64(bigEndian.Uint64(b[12:])), identity: b[labelFixedBytes:end]}, nil
 }
 
 // Identity returns the bytes given to Format. It takes no lock and writes nothing.
 func Identity(dir string, opts Options) ([]byte, error) {
 	l, err := readLabel(opts.withDefaults().FS, dir)
 	if err != nil {
-		return nil, fmt.Errorf("read %s: %w", dir, err)
+		return nil, fmt.Errorf("read %s: %w", dir, classify(err))
 	}
 	return l.identity, nil
 }
@@ -80,10 +81,17 @@ func Identity(dir string, opts Options) ([]byte, error) {
 // A Format that was interrupted can be run again.
 func Format(dir string, identity []byte, opts Options) error {
 	s := newStore(dir, opts)
-	if err := errors.Join(s.format(identity), s.closeFiles()); err != nil {
-		return fmt.Errorf("format %s: %w", dir, err)
+	formatted := make(chan error, 1)
+	go func() { formatted <- errors.Join(s.format(identity), s.closeFiles()) }()
+	select {
+	case err := <-formatted:
+		if err != nil {
+			return fmt.Errorf("format %w", s.explain(err))
+		}
+		return nil
+	case <-s.lost:
+		return fmt.Errorf("format %w", s.Err())
 	}
-	return nil
 }
 
 func (s *Store) format(identity []byte) error {
@@ -95,6 +103,9 @@ func (s *Store) format(identity []byte) error {
 	}
 	// Whoever made the directory may not have synced its name.
 	if err := syncDir(s.fs, s.fs.PathDir(s.fs.PathJoin(s.dir))); err != nil && !errors.Is(err, os.ErrPermission) {
+		return err
+	}
+	if err := s.holdPlace(); err != nil {
 		return err
 	}
 	if err := s.lockDir(); err != nil {
@@ -148,6 +159,9 @@ func (s *Store) clearUnfinishedFormat() error {
 func (s *Store) path(name string) string { return s.fs.PathJoin(s.dir, name) }
 
 func (s *Store) lockDir() error {
+	if s.guard.readOnly {
+		return s.lockWithoutWriting()
+	}
 	lock, err := s.fs.Lock(s.path(lockFile))
 	if errors.Is(err, syscall.EAGAIN) {
 		return ErrLocked

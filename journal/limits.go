@@ -20,7 +20,10 @@ func (t *Txn) Validate() error {
 }
 
 // footprint is an upper bound on the space that transactions take in a group.
-type footprint struct{ records, bulk int64 }
+type footprint struct {
+	records, bulk int64
+	payload       int64 // Of the bytes above, those that objects keep: data and values.
+}
 
 func (f footprint) total() int64 { return f.records + f.bulk }
 
@@ -35,6 +38,9 @@ func (t *Txn) measure() (footprint, error) {
 		// Escaping can double a name.
 		size.records += int64(opOverhead + 2*(len(op.Object.Namespace)+len(op.Object.Name)) + len(op.Key) + len(op.End))
 		length := int64(len(op.Data))
+		if op.Kind == OpWrite || op.Kind == OpSetKey {
+			size.payload += length + int64(len(op.Key))
+		}
 		if op.Kind == OpWrite {
 			size.records += sumBytes * blockCount(length)
 		}

@@ -93,10 +93,14 @@ func (s *Store) Keys(o Object, space Space, from []byte, visit func(key, value [
 // Objects visits in order the objects of from's pool and shard, starting at
 // from, with all their snapshots and generations. The visitor may keep what it gets.
 func (s *Store) Objects(from Object, visit func(Object, Stat) bool) error {
-	var damage error
 	start := rowKey(from)
+	return s.visitRows(start, prefixEnd(start[:shardPrefixBytes]), visit)
+}
+
+func (s *Store) visitRows(start, end []byte, visit func(Object, Stat) bool) error {
+	var damage error
 	err := s.view(func(iter *pebble.Iterator) error {
-		return visitRange(iter, start, prefixEnd(start[:shardPrefixBytes]), func(key, value []byte) bool {
+		return visitRange(iter, start, end, func(key, value []byte) bool {
 			o, keyErr := decodeRowKey(key)
 			r, rowErr := decodeRow(value)
 			damage = errors.Join(keyErr, rowErr)

@@ -82,8 +82,10 @@ func (r *Reading) add(at int64, e extent) {
 }
 
 // Into fills the front of dst with the ranges, one after another. Holes and
-// bytes past the end of the object are zeros. A bad checksum is ErrCorrupt and
-// does not stop the store; after any error dst holds nothing from the disk.
+// bytes past the end of the object are zeros. A block that fails its checksum,
+// is cut short or cannot be read is ErrCorrupt and does not stop the store. After
+// any error dst holds nothing from the disk. No cache stands in for the disk
+// where the file system allows direct I/O.
 // There is no copy when dst, the ranges and the writes were 4 KiB-aligned.
 func (r *Reading) Into(dst []byte) error {
 	if int64(len(dst)) < r.length {
@@ -106,7 +108,7 @@ func (r *Reading) Into(dst []byte) error {
 	clear(dst[filled:r.length])
 	if err := r.readAll(dst); err != nil {
 		clear(dst[:r.length])
-		return fmt.Errorf("read %s: %w", r.object, err)
+		return fmt.Errorf("read %s: %w", r.object, r.store.readFailed(err))
 	}
 	return nil
 }

@@ -14,7 +14,6 @@ const (
 	// maxIndexBytes forces a flush a little before a memtable is full.
 	maxIndexBytes = indexMemtableBytes * 7 / 8
 
-	reclaimInterval = time.Second
 	// idleIntervals without a client's write give the spares back to the file
 	// system, and have the segments cleaned that are mostly garbage.
 	idleIntervals = 3
@@ -38,24 +37,29 @@ func (s *Store) noteUnflushed(added unflushed, rolled, byClient bool) {
 	defer s.mu.Unlock()
 	s.unflushed.add(added, 1)
 	if byClient {
-		s.idle = 0
+		s.idle, s.sealedIdle = 0, false
 	}
-	if rolled || s.flushDueLocked() {
+	// Others may be filling the same file system, so it is measured more often as room runs out.
+	if s.unmeasured += added.bytes; rolled || s.flushDueLocked() || s.unmeasured > max(s.measured.free/32, 64<<10) && s.measured.known {
 		nudge(s.wake)
 	}
 }
 
 func (s *Store) flushDueLocked() bool {
-	return s.unflushed.bytes >= s.options.FlushBytes || s.unflushed.indexBytes >= maxIndexBytes ||
+	return s.unflushed.bytes >= s.options.FlushBytes || s.unflushed.indexBytes >= s.indexLimit() ||
 		s.unflushed.tombstones >= maxTombstones
 }
+
+// indexLimit keeps one flush within what a small disk has in reserve.
+func (s *Store) indexLimit() int64 { return min(maxIndexBytes, 2*s.scale.Load()) }
 
 // waitForFlush holds back the applier while flushes lag, which is what makes the
 // bounds on replay and on memtables firm ones.
 func (s *Store) waitForFlush() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for s.failure == nil && (s.unflushed.bytes >= 2*s.options.FlushBytes || s.unflushed.indexBytes >= 2*maxIndexBytes) {
+	for s.failure == nil && (s.unflushed.bytes >= 2*s.options.FlushBytes || s.unflushed.indexBytes >= 2*s.indexLimit()) {
+		nudge(s.wake)
 		s.flushed.Wait()
 	}
 	return s.failure
@@ -63,16 +67,18 @@ func (s *Store) waitForFlush() error {
 
 // reclaimLoop forces flushes, reuses dead segments and measures the disk.
 func (s *Store) reclaimLoop() {
-	ticker := time.NewTicker(reclaimInterval)
+	ticker := time.NewTicker(s.options.tick)
 	defer ticker.Stop()
-	for {
+	for ticks := 0; ; {
 		tick := false
 		select {
 		case <-s.life.Done():
 			return
 		case <-s.wake:
 		case <-ticker.C:
-			tick = true
+			if tick, ticks = true, ticks+1; ticks%retryTicks == 0 {
+				s.segments.recount(true)
+			}
 		}
 		if err := s.reclaim(tick); err != nil {
 			s.fail(err)
@@ -84,10 +90,16 @@ func (s *Store) reclaimLoop() {
 
 func (s *Store) reclaim(tick bool) error {
 	s.mu.Lock()
+	p := s.pressureLocked()
 	if tick {
-		s.idle++
+		if s.idle++; s.held {
+			s.hopeless++
+		}
 	}
-	due, busy := s.flushDueLocked() || s.pressure().flush, s.idle < idleIntervals
+	// Spares are of no use to an idle store, and take room from a tight one.
+	due, busy := s.flushDueLocked() || p.flush, s.idle < idleIntervals && !p.tight
+	// Pebble can tell what deletions would free only once they are flushed.
+	due = due || tick && !busy && s.unflushed.bytes > 0 && s.measured.index > minIndexGarbageBytes
 	if tick && (s.starved || s.idle == idleIntervals) {
 		nudge(s.wakeCleaner)
 	}
@@ -99,7 +111,7 @@ func (s *Store) reclaim(tick bool) error {
 		if err := s.flush(); err != nil {
 			return err
 		}
-		nudge(s.wakeCleaner)
+		defer nudge(s.wakeCleaner)
 	}
 	if err := s.retireUnpinned(busy); err != nil || busy {
 		return err
@@ -118,7 +130,6 @@ func (s *Store) flush() error {
 	if err := s.flushIndex(); err != nil {
 		return err
 	}
-	s.segments.release(s.dead)
 	s.reusable, s.dead = append(s.reusable, s.dead...), nil
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -143,7 +154,7 @@ func (s *Store) retireUnpinned(recycle bool) error {
 	var pinned []*segment
 	var spareBytes int64
 	if recycle {
-		spareBytes = spareSegments * s.options.SegmentBytes
+		spareBytes = spareSegments * s.segmentBytes()
 	}
 	for _, seg := range s.reusable {
 		// This waits out any Pin that saw the index before the segment died.
@@ -151,10 +162,14 @@ func (s *Store) retireUnpinned(recycle bool) error {
 		forgotten := s.segments.forget(seg)
 		s.pinning.Unlock()
 		if !forgotten {
+			s.segments.release(seg)
 			pinned = append(pinned, seg)
-		} else if err := s.segments.retire(seg, 2*s.options.SegmentBytes, spareBytes); err != nil {
+		} else if err := s.segments.retire(seg, 2*s.segmentBytes(), spareBytes); err != nil {
 			return fmt.Errorf("release segment %d: %w", seg.number, err)
 		}
+	}
+	if len(pinned) < len(s.reusable) {
+		s.segments.recount(false)
 	}
 	s.reusable = pinned
 	return nil

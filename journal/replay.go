@@ -44,8 +44,8 @@ func (e ending) verdict() verdict {
 
 // replay brings the index up to the end of the journal and leaves the writer there.
 func (s *Store) replay() error {
-	last, err := s.segments.load()
-	if err != nil {
+	last, err := s.segments.load(!s.guard.readOnly)
+	if err := s.tolerate(err); err != nil {
 		return err
 	}
 	if err := s.loadIndexState(); err != nil {
@@ -55,9 +55,13 @@ func (s *Store) replay() error {
 	s.writer.position = from
 	for more := true; more; {
 		if more, err = s.replaySegment(last); err != nil {
-			return err
+			return s.tolerate(err)
 		}
 	}
+	if s.guard.readOnly {
+		return nil
+	}
+	s.segments.noteWriting(s.writer.position)
 	if groups := s.writer.sequence - from.sequence; groups > 0 {
 		s.logger.Info("replayed the journal", "groups", groups)
 	}
@@ -91,12 +95,15 @@ func (s *Store) loadIndexState() error {
 				damage = corrupt("malformed count of live bytes %x", key)
 			} else {
 				number := int64(bigEndian.Uint64(key[1:]))
-				live[number], damage = s.segments.liveAfter(number, count)
+				if live[number], damage = s.segments.liveAfter(number, count); damage != nil && s.tolerate(damage) == nil {
+					s.segments.grow(number, 0)
+					live[number], damage = count, nil
+				}
 			}
 			return damage == nil
 		})
 	})
-	if err := errors.Join(err, damage); err != nil {
+	if err := s.tolerate(errors.Join(err, damage)); err != nil {
 		return err
 	}
 	s.segments.noteApplied(state.segment, live)
@@ -115,8 +122,10 @@ func (s *Store) replaySegment(last int64) (more bool, err error) {
 		return false, corrupt("segment %d does not reach the index's position", w.segment)
 	}
 	// A killed process may have written a group and not synced it.
-	if err := w.file.SyncData(); err != nil {
-		return false, fmt.Errorf("sync segment %d: %w", w.segment, err)
+	if !s.guard.readOnly {
+		if err := w.file.SyncData(); err != nil {
+			return false, fmt.Errorf("sync segment %d: %w", w.segment, err)
+		}
 	}
 	end := ending{continued: w.segment < last}
 	if end.found, err = s.replayGroups(scan); err != nil {
@@ -181,13 +190,17 @@ func (s *Store) carryOut(end ending) error {
 		return corrupt("segment %d is missing", w.segment+1)
 	case verdictNextSegment:
 		var err error
-		if end.found != kindSeal {
+		if end.found != kindSeal && !s.guard.readOnly {
 			err = w.writeMark(kindSeal)
 		}
 		err = errors.Join(err, w.file.Close())
 		w.file, w.segment, w.offset = nil, w.segment+1, blockBytes
 		return err
 	case verdictCutTail:
+		if s.guard.readOnly {
+			s.tailCut.Store(true)
+			return nil
+		}
 		s.logger.Warn("cut a torn write from the end of the journal", "segment", w.segment, "offset", w.offset)
 		// The report must be durable before the evidence is overwritten.
 		if !s.tailCut.Swap(true) {

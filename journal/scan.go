@@ -22,7 +22,7 @@ type segmentScan struct {
 	windowOffset int64
 }
 
-// scanSegment opens a segment for writing too. The caller closes the file.
+// scanSegment opens a segment for writing too, if the store may write. The caller closes the file.
 func (s *Store) scanSegment(number int64) (*segmentScan, error) {
 	path := s.segments.path(number, segmentSuffix)
 	if found, err := exists(s.fs, path); err != nil {
@@ -30,7 +30,7 @@ func (s *Store) scanSegment(number int64) (*segmentScan, error) {
 	} else if !found {
 		return nil, corrupt("segment %d is missing", number)
 	}
-	file, err := openSegmentFile(s.fs, path, true)
+	file, err := openSegmentFile(s.fs, path, !s.guard.readOnly)
 	if err != nil {
 		return nil, err
 	}

@@ -24,7 +24,7 @@ func (s *Store) ScrubIndex() { nudge(s.wakeScrubber) }
 func (s *Store) scrubLoop() {
 	for s.await(s.wakeScrubber) {
 		began := time.Now()
-		if err := s.checkTables(func(err error) { s.fail(err) }); err != nil {
+		if err := s.checkTables(s.fail); err != nil {
 			s.fail(err)
 		}
 		select {
@@ -36,28 +36,28 @@ func (s *Store) scrubLoop() {
 
 // checkTables reports each table that is damaged or missing.
 func (s *Store) checkTables(report func(error)) error {
-	// An open iterator keeps the tables of its time from being deleted. Later ones may come and go.
-	return withIterator(s.db, func(*pebble.Iterator) error {
-		names, err := s.tableNames()
-		if err != nil {
+	names, err := s.tableNames()
+	if err != nil {
+		return err
+	}
+	for name := range names {
+		if s.life.Err() != nil {
+			break
+		}
+		err := s.checkTable(s.fs.PathJoin(s.dir, indexDir, name))
+		if errors.Is(err, os.ErrNotExist) {
+			// A compaction may have replaced it.
+			if now, _ := s.tableNames(); !now[name] {
+				continue
+			}
+		}
+		if isExhaustion(err) {
 			return err
+		} else if err != nil {
+			report(corrupt("index file %s: %s", name, strings.TrimSpace(err.Error())))
 		}
-		for name := range names {
-			if s.life.Err() != nil {
-				break
-			}
-			err := s.checkTable(s.fs.PathJoin(s.dir, indexDir, name))
-			if errors.Is(err, os.ErrNotExist) {
-				if now, _ := s.tableNames(); !now[name] {
-					continue
-				}
-			}
-			if err != nil {
-				report(corrupt("index file %s: %s", name, strings.TrimSpace(err.Error())))
-			}
-		}
-		return nil
-	})
+	}
+	return nil
 }
 
 func (s *Store) tableNames() (map[string]bool, error) {
@@ -72,7 +72,7 @@ func (s *Store) tableNames() (map[string]bool, error) {
 }
 
 func (s *Store) checkTable(path string) error {
-	file, err := s.fs.Open(path)
+	file, err := s.indexFS.Open(path)
 	if err != nil {
 		return err
 	}

@@ -40,7 +40,9 @@ type segmentTable struct {
 	open      map[int64]*segment // Those with a file.
 	empty     map[int64]*segment // Those with no live bytes.
 	spares    []*segment
-	applying  int64 // The segment of the last group applied.
+	applying  int64    // The segment of the last group applied.
+	writing   position // Where the next group goes.
+	largest   int64    // The most that a segment needed when they were last counted.
 	liveBytes int64
 	usedBytes int64
 	sum       space
@@ -54,8 +56,8 @@ func (t *segmentTable) path(number int64, suffix string) string {
 	return t.fs.PathJoin(t.dir, fmt.Sprintf("%012d%s", number, suffix))
 }
 
-// load lists the directory, deletes spares and returns the highest segment number.
-func (t *segmentTable) load() (last int64, err error) {
+// load lists the directory and returns the highest segment number. With tidy it deletes spares.
+func (t *segmentTable) load(tidy bool) (last int64, err error) {
 	names, err := t.fs.List(t.dir)
 	if errors.Is(err, os.ErrNotExist) {
 		return 0, corrupt("%s is missing", t.dir)
@@ -72,11 +74,14 @@ func (t *segmentTable) load() (last int64, err error) {
 			}
 			t.grow(number, info.Size())
 			last = max(last, number)
-		} else if strings.HasSuffix(name, spareSuffix) {
+		} else if tidy && strings.HasSuffix(name, spareSuffix) {
 			if err := t.fs.Remove(path); err != nil {
 				return 0, err
 			}
 		}
+	}
+	if !tidy {
+		return last, nil
 	}
 	// A process that was killed may have left names that are not yet durable.
 	return last, syncDir(t.fs, t.dir)
@@ -115,10 +120,8 @@ func (t *segmentTable) noteApplied(applying int64, liveChange map[int64]tally) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.applying != applying {
-		t.applying, t.sum = applying, space{}
-		for _, seg := range t.all {
-			t.countLocked(seg, 1)
-		}
+		t.applying = applying
+		defer t.recountLocked()
 	}
 	for number, change := range liveChange {
 		seg := t.all[number]
@@ -156,6 +159,22 @@ func (t *segmentTable) pin(number int64) (*segment, error) {
 	}
 	seg.pins++
 	return seg, nil
+}
+
+// pinSample pins some segments whose files must exist, others each time.
+func (t *segmentTable) pinSample(count int) (sample []piece) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, seg := range t.all {
+		if count--; count < 0 {
+			break
+		}
+		if seg.live.bytes > 0 || seg.number >= t.applying {
+			seg.pins++
+			sample = append(sample, piece{source: seg})
+		}
+	}
+	return sample
 }
 
 func (t *segmentTable) unpin(pieces []piece) {
@@ -211,6 +230,7 @@ func (t *segmentTable) forget(seg *segment) bool {
 	if seg.pins > 0 {
 		return false
 	}
+	t.countLocked(seg, -1)
 	delete(t.all, seg.number)
 	delete(t.open, seg.number)
 	t.usedBytes -= seg.size
@@ -265,10 +285,23 @@ func (t *segmentTable) deleteSpares() error {
 	return nil
 }
 
-func (t *segmentTable) bytes() (used, live int64) {
+func (t *segmentTable) noteWriting(at position) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.usedBytes, t.liveBytes
+	t.writing = at
+}
+
+// tallies leaves out the segments that are empty.
+func (t *segmentTable) tallies() map[int64]tally {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	tallies := map[int64]tally{}
+	for number, seg := range t.all {
+		if seg.live.bytes > 0 {
+			tallies[number] = seg.live
+		}
+	}
+	return tallies
 }
 
 // close needs all reads to have ended.

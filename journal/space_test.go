@@ -22,6 +22,7 @@ type churn struct {
 	liveBytes   int64
 	depth       int
 	peak        int64
+	fullest     float64
 	longestWait time.Duration
 }
 
@@ -34,7 +35,8 @@ func (c *churn) write(t testing.TB, size, count int64, place func(i int64) int64
 		c.longestWait = max(c.longestWait, time.Since(began))
 		at := place(i) * size
 		c.store.Submit(writing(fmt.Sprint(at/benchObjectBytes), at%benchObjectBytes, data), func(error) { <-slots })
-		c.peak = max(c.peak, c.store.Usage().Used)
+		usage := c.store.Usage()
+		c.peak, c.fullest = max(c.peak, usage.Used), max(c.fullest, fullness(usage))
 	}
 	must(t, commit(c.store, &Txn{}))
 }
@@ -89,7 +91,10 @@ func TestWritersGoOnWhileTheCleanerCatchesUp(t *testing.T) {
 	}
 	must(t, commit(s, removal))
 	must(t, returning(t, func() error { return s.WaitRoom(t.Context()) }))
-	if !s.pressure().over {
+	s.mu.Lock()
+	over := s.pressureLocked().over
+	s.mu.Unlock()
+	if !over {
 		t.Fatal("the store is no longer over its limit")
 	}
 	must(t, commit(s, writing("more", 0, filled(1, 1<<20))))

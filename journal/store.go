@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,7 +21,8 @@ import (
 type Options struct {
 	FS     vfs.FS       // For both segments and index. Nil is the real one, with direct I/O.
 	Logger *slog.Logger // Nil is slog.Default.
-	// SegmentBytes is the length past which a segment takes no more groups: 32 MiB.
+	// SegmentBytes is the length past which a segment takes no more groups. The
+	// default is 32 MiB, and less on a disk under 4 GiB, down to 1 MiB.
 	SegmentBytes int64
 	// FlushBytes is how much journal forces a flush of the index: 256 MiB. Replay
 	// reads at most twice this, and three groups.
@@ -29,6 +31,9 @@ type Options struct {
 	Capacity int64
 	// PullFile, unless empty, is a path outside the disk. While it exists, every I/O fails.
 	PullFile string
+
+	// The periods of background work and of the watch for hangs: a second each.
+	tick, hangTick time.Duration
 }
 
 func (o Options) withDefaults() Options {
@@ -36,7 +41,10 @@ func (o Options) withDefaults() Options {
 		o.FS = realFS{vfs.Default}
 	}
 	o.Logger = cmp.Or(o.Logger, slog.Default())
-	o.SegmentBytes = roundUp(max(cmp.Or(o.SegmentBytes, 32<<20), 2*blockBytes), blockBytes)
+	if o.SegmentBytes != 0 {
+		o.SegmentBytes = roundUp(max(o.SegmentBytes, 2*blockBytes), blockBytes)
+	}
+	o.tick, o.hangTick = cmp.Or(o.tick, time.Second), cmp.Or(o.hangTick, time.Second)
 	o.FlushBytes = max(cmp.Or(o.FlushBytes, 256<<20), blockBytes)
 	return o
 }
@@ -45,11 +53,18 @@ func (o Options) withDefaults() Options {
 type Store struct {
 	dir      string
 	options  Options
-	fs       vfs.FS
+	guard    *guard
+	fs       vfs.FS // The guard.
+	indexFS  vfs.FS
 	logger   *slog.Logger
 	lock     io.Closer
 	db       *pebble.DB
 	segments *segmentTable
+
+	storeID    int64
+	fileSystem string
+	damage     []error
+	scale      atomic.Int64 // See scaleFor.
 
 	// The turns order the committers. No method that a caller can reach takes them.
 	writeTurn sync.Mutex
@@ -69,6 +84,8 @@ type Store struct {
 	endLife      context.CancelFunc
 	workers      sync.WaitGroup
 	failed       chan struct{}
+	lost         chan struct{} // See indexLost.
+	loseOnce     sync.Once
 	pinning      sync.RWMutex // Read-held from a look-up of extents until they are pinned.
 	reads        sync.WaitGroup
 	tailCut      atomic.Bool
@@ -83,6 +100,7 @@ type Store struct {
 	queue        []submission
 	inFlight     []time.Time // When each group in progress had its first submission.
 	queuedBytes  int64
+	clientBytes  int64         // The part of queuedBytes that is not the cleaner's.
 	room         chan struct{} // Closed when the queue has room; nil if nobody waits.
 	committers   int
 	unflushed    unflushed
@@ -90,7 +108,11 @@ type Store struct {
 	credit       int64 // What writers may add while the store is over its limit.
 	paced        bool  // Writers wait for the cleaner.
 	starved      bool  // The file system has no room for the cleaner's copies.
-	measured     Usage
+	sealedIdle   bool  // The newest segment has been ended since a client's last transaction.
+	held         bool  // The first in the queue waits for room.
+	hopeless     int   // Ticks for which it has waited with no room on its way.
+	unmeasured   int64 // Journal bytes since the last measurement.
+	measured     measurement
 	failure      error
 	closing      bool // No more transactions.
 	closed       bool // No more reads.
@@ -98,46 +120,92 @@ type Store struct {
 
 func newStore(dir string, opts Options) *Store {
 	opts = opts.withDefaults()
+	if _, real := opts.FS.(realFS); real {
+		if absolute, err := filepath.Abs(dir); err == nil {
+			dir = absolute
+		}
+	}
+	g := &guard{FS: opts.FS, pullFile: opts.PullFile}
 	s := &Store{
-		dir: dir, options: opts, fs: opts.FS, logger: opts.Logger.With("disk", dir),
-		segments:     newSegmentTable(opts.FS, opts.FS.PathJoin(dir, segmentDir)),
+		dir: dir, options: opts, guard: g, fs: g, indexFS: orderedMarkers{g}, logger: opts.Logger.With("disk", dir),
+		segments:     newSegmentTable(g, g.PathJoin(dir, segmentDir)),
 		wake:         make(chan struct{}, 1),
 		wakeCleaner:  make(chan struct{}, 1),
 		wakeScrubber: make(chan struct{}, 1),
 		failed:       make(chan struct{}),
+		lost:         make(chan struct{}),
 	}
+	g.onFault, g.onFull = s.fail, s.noteFull
+	s.scale.Store(maxSegmentBytes)
 	s.life, s.endLife = context.WithCancel(context.Background())
-	s.writer = writer{segments: s.segments, segmentBytes: opts.SegmentBytes, mark: alignedBuffer(blockBytes)}
+	s.writer = writer{segments: s.segments, segmentBytes: s.segmentBytes, hasRoomFor: s.hasRoomFor, mark: alignedBuffer(blockBytes)}
 	s.queueChanged.L, s.drained.L, s.flushed.L = &s.mu, &s.mu, &s.mu
 	return s
 }
 
 // Open locks the store in dir and replays its journal. All that can be read
 // afterwards is durable. It never formats; see ErrUnformatted, ErrLocked,
-// ErrNewerFormat and ErrCorrupt.
+// ErrNewerFormat, ErrCorrupt and ErrDiskFailed.
 func Open(dir string, opts Options) (*Store, error) {
 	s := newStore(dir, opts)
-	if err := s.open(); err != nil {
-		return nil, fmt.Errorf("open %s: %w", dir, errors.Join(err, s.closeFiles()))
+	if err := s.openWatched(); err != nil {
+		return nil, err
 	}
-	s.measured.FileSystem = fileSystemID(dir)
-	s.measureDisk()
 	s.committers = 2
 	go s.commitLoop()
 	go s.commitLoop()
 	s.workers.Go(s.reclaimLoop)
 	s.workers.Go(s.cleanLoop)
 	s.workers.Go(s.scrubLoop)
+	s.workers.Go(s.compactLoop)
+	s.workers.Go(func() { s.every(s.options.tick, s.probe) })
 	s.reviewSpace(0)
 	return s, nil
 }
 
+// openWatched returns even if the disk hangs. The files are then closed whenever it wakes.
+func (s *Store) openWatched() error {
+	hung := make(chan struct{})
+	if !s.guard.readOnly {
+		s.workers.Go(func() { s.watchForHangs(hung) })
+	}
+	opened := make(chan error)
+	go func() {
+		err := s.open()
+		if err = cmp.Or(s.Err(), err); err != nil {
+			s.endLife()
+			err = errors.Join(err, s.closeFiles())
+		}
+		select {
+		case opened <- err:
+		case <-hung:
+			if err == nil {
+				_ = s.closeFiles() // Nobody is left to tell.
+			}
+		}
+	}()
+	select {
+	case err := <-opened:
+		if err == nil {
+			return nil
+		} else if s.Err() == nil {
+			return fmt.Errorf("open %w", s.explain(err))
+		}
+	case <-hung:
+	case <-s.lost:
+	}
+	return fmt.Errorf("open %w", s.Err())
+}
+
 func (s *Store) open() error {
+	if err := s.holdPlace(); err != nil {
+		return err
+	}
 	l, err := readLabel(s.fs, s.dir)
 	if err != nil {
 		return err
 	}
-	s.writer.storeID = l.storeID
+	s.storeID, s.writer.storeID = l.storeID, l.storeID
 	if err := s.lockDir(); err != nil {
 		return err
 	}
@@ -149,33 +217,27 @@ func (s *Store) open() error {
 	if err := s.openIndex(false); err != nil {
 		return err
 	}
-	return s.replay()
+	if err := s.replay(); err != nil {
+		return err
+	}
+	s.measureDisk()
+	return nil
 }
 
-// Err is the failure that stopped the store, or nil. A stopped store fails all
-// transactions and reads, and must still be closed.
-func (s *Store) Err() error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.failure
-}
-
-// Failed is closed when the store stops, which can happen with no transaction under way.
-func (s *Store) Failed() <-chan struct{} { return s.failed }
-
-func (s *Store) fail(err error) {
-	s.mu.Lock()
-	first := s.failure == nil
-	if first {
-		s.failure = err
-		close(s.failed)
-		s.endLife()
-		s.flushed.Broadcast()
+// holdPlace does nothing on a file system that a caller has supplied.
+func (s *Store) holdPlace() error {
+	if _, real := s.guard.FS.(realFS); !real {
+		return nil
 	}
-	s.mu.Unlock()
-	if first {
-		s.logger.Error("the store has stopped", "error", err)
-	}
+	return s.guard.try(reads, func() error {
+		p, err := holdPlace(s.dir)
+		if err == nil {
+			s.guard.place.Store(p)
+			s.guard.ballast.load(p.resolve(s.path(ballastFile)))
+			s.fileSystem = p.fileSystemID()
+		}
+		return err
+	})
 }
 
 // await returns false when the worker that calls it is to end.
@@ -187,37 +249,42 @@ func (s *Store) await(wake <-chan struct{}) bool {
 	return s.life.Err() == nil
 }
 
-func (s *Store) stoppedLocked() error {
-	if s.failure == nil && s.closed {
-		return ErrClosed
-	}
-	return s.failure
-}
-
-// Close finishes the transactions submitted before it, waits for reads in
-// progress, and flushes so that the next Open replays nothing. It returns the
-// failure that stopped the store, if one did. It waits as long as a hung disk does.
+// Close finishes the transactions submitted before it, but for those that wait
+// for room, waits for reads in progress, and flushes so that the next Open replays
+// nothing. It returns the failure that stopped the store, if one did. It waits as
+// long as a hung disk does. If the index could not write its manifest, the store
+// stays locked until the process ends.
 func (s *Store) Close() error {
 	s.closeOnce.Do(func() {
-		s.mu.Lock()
-		s.closing = true
-		s.offerRoomLocked()
-		s.queueChanged.Broadcast()
-		for s.committers > 0 {
-			s.drained.Wait()
+		closed := make(chan error, 1)
+		go func() { closed <- s.close() }()
+		select {
+		case s.closeErr = <-closed:
+		case <-s.lost:
+			s.closeErr = s.Err()
 		}
-		s.closed = true
-		s.mu.Unlock()
-		s.reads.Wait()
-		s.endLife()
-		s.workers.Wait()
-		err := s.Err()
-		if err == nil {
-			err = s.settle(s.unflushed.bytes > 0)
-		}
-		s.closeErr = errors.Join(err, s.closeFiles())
 	})
 	return s.closeErr
+}
+
+func (s *Store) close() error {
+	s.mu.Lock()
+	s.closing = true
+	s.offerRoomLocked()
+	s.queueChanged.Broadcast()
+	for s.committers > 0 {
+		s.drained.Wait()
+	}
+	s.closed = true
+	s.mu.Unlock()
+	s.reads.Wait()
+	s.endLife()
+	s.workers.Wait()
+	err := s.Err()
+	if err == nil && !s.guard.readOnly {
+		err = s.settle(s.unflushed.bytes > 0)
+	}
+	return errors.Join(err, s.closeFiles())
 }
 
 // settle flushes and deletes what is dead, while reclaimLoop is not running.
@@ -241,6 +308,11 @@ func (s *Store) closeFiles() error {
 	}
 	if s.lock != nil {
 		errs = append(errs, s.lock.Close())
+	}
+	if p := s.guard.place.Load(); p != nil {
+		// The number of its descriptor may soon name something else.
+		s.guard.closed.Store(true)
+		errs = append(errs, p.close())
 	}
 	return errors.Join(errs...)
 }

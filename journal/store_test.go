@@ -197,8 +197,8 @@ func TestSpaceComesBackOnceUnpinned(t *testing.T) {
 		names, err := fs.List("disk/" + segmentDir)
 		return err == nil && len(names) == 1
 	})
-	if used, live := s.segments.bytes(); live != 0 || used > 64<<10 {
-		t.Fatalf("%d bytes are used and %d live", used, live)
+	if l := s.segments.layout(); l.live != 0 || l.used > 64<<10 {
+		t.Fatalf("%d bytes are used and %d live", l.used, l.live)
 	}
 }
 
@@ -256,9 +256,9 @@ func TestObjectsStaysWithinPoolAndShard(t *testing.T) {
 
 func TestPreallocationLeavesRoomForTheIndex(t *testing.T) {
 	for free, want := range map[uint64]bool{33 << 20: false, 1 << 30: true} {
-		s := create(t, "disk", Options{FS: freeSpace{vfs.NewMem(), free}, Logger: quiet})
+		s := create(t, "disk", Options{FS: freeSpace{vfs.NewMem(), func() uint64 { return free }}, Logger: quiet, SegmentBytes: 32 << 20})
 		must(t, commit(s, writing("a", 0, filled(1, preallocateAfterBytes))))
-		if used, _ := s.segments.bytes(); used == s.options.SegmentBytes != want {
+		if used := s.segments.layout().used; used == s.options.SegmentBytes != want {
 			t.Errorf("with %d bytes free the segment takes %d", free, used)
 		}
 	}
@@ -266,9 +266,9 @@ func TestPreallocationLeavesRoomForTheIndex(t *testing.T) {
 
 type freeSpace struct {
 	vfs.FS
-	bytes uint64
+	bytes func() uint64
 }
 
 func (fs freeSpace) GetDiskUsage(string) (vfs.DiskUsage, error) {
-	return vfs.DiskUsage{AvailBytes: fs.bytes, TotalBytes: 1 << 40}, nil
+	return vfs.DiskUsage{AvailBytes: fs.bytes(), TotalBytes: 1 << 40}, nil
 }

@@ -16,30 +16,18 @@ type Usage struct {
 }
 
 // Usage does no I/O. The figures for the index and the file system are taken
-// every second and at every new segment.
+// every second, and whenever a thirty-second of the free space has been written.
 func (s *Store) Usage() Usage {
 	s.mu.Lock()
-	usage, queued := s.measured, s.queuedBytes
-	s.mu.Unlock()
-	used, live := s.segments.bytes()
-	sum := s.segments.space()
-	usage.Used, usage.Live = usage.Used+used, live
-	slack := usage.Free
-	if s.options.Capacity > 0 {
-		slack = min(slack, s.options.Capacity-usage.Used)
-	}
-	usage.Occupied = usage.Used - sum.garbage - sum.dead + queued
-	usage.Available = max(0, slack+sum.garbage+sum.dead-queued)
-	return usage
-}
-
-func (s *Store) measureDisk() {
-	indexBytes := int64(s.db.Metrics().DiskSpaceUsage())
-	disk, err := s.fs.GetDiskUsage(s.dir)
-	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.measured.Used = indexBytes
-	if err == nil {
-		s.measured.Total, s.measured.Free = int64(disk.TotalBytes), int64(disk.AvailBytes)
+	m, b := s.measured, s.budgetLocked()
+	reclaimable := b.dead + b.spare
+	if !s.starved {
+		reclaimable += b.garbage + b.newest.garbage
+	}
+	return Usage{
+		Used: b.used + m.index, Live: b.live, Total: m.total, Free: m.free, FileSystem: s.fileSystem,
+		Occupied:  b.used + m.index - b.tail - reclaimable + s.clientBytes,
+		Available: max(0, b.slack+reclaimable-s.clientBytes),
 	}
 }

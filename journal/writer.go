@@ -24,7 +24,8 @@ var zeros = sync.OnceValue(func() []byte { return alignedBuffer(bounceBytes) })
 // writer appends groups to the newest segment. One goroutine at a time uses it.
 type writer struct {
 	segments     *segmentTable
-	segmentBytes int64
+	segmentBytes func() int64
+	hasRoomFor   func(bytes int64) bool
 	storeID      int64
 
 	position
@@ -32,6 +33,7 @@ type writer struct {
 	nonce        uint64
 	written      int64 // The length of the file.
 	preallocated bool
+	allocated    int64 // What preallocation has given the file.
 	smallRun     int64 // Bytes of small groups since the last large one.
 	mark         []byte
 }
@@ -39,7 +41,7 @@ type writer struct {
 // append returns once the group is synced.
 func (w *writer) append(g *group) error {
 	// A reused file may be longer than a segment. Left empty, its end would be garbage from the start.
-	if w.offset >= max(w.segmentBytes, w.written-w.written/16-blockBytes) {
+	if g.seal || w.offset >= max(w.segmentBytes(), w.allocated, w.written-w.written/16-blockBytes) {
 		if err := w.roll(); err != nil {
 			return fmt.Errorf("start a segment: %w", err)
 		}
@@ -55,8 +57,9 @@ func (w *writer) append(g *group) error {
 		end += min(ahead, bounceBytes)
 	}
 	if end > w.written {
-		w.extend(end)
+		w.extend(end, g.clientBytes() > 0)
 	}
+	w.segments.noteWriting(next)
 	if err := writeSynced(w.file, w.offset, g.vector...); err != nil {
 		return fmt.Errorf("write segment %d: %w", w.segment, err)
 	}
@@ -74,26 +77,21 @@ func (w *writer) zeroAhead(length, end int64) int64 {
 	if w.smallRun += length; w.smallRun < smallRunBytes || end <= w.written {
 		return 0
 	}
-	return min(w.smallRun, zeroAheadBytes, w.segmentBytes-end)
+	return min(w.smallRun, zeroAheadBytes, max(w.segmentBytes(), w.allocated)-end)
 }
 
-func (w *writer) extend(end int64) {
-	if !w.preallocated && end >= preallocateAfterBytes && end < w.segmentBytes {
+// extend preallocates for clients only: the cleaner may be shrinking an idle store.
+func (w *writer) extend(end int64, forClient bool) {
+	if size := w.segmentBytes(); forClient && !w.preallocated && end >= preallocateAfterBytes && end < size {
 		w.preallocated = true
-		// This only keeps the file in one piece. If space is short, the write will say so.
-		if w.hasRoomToSpare() && w.file.Preallocate(0, w.segmentBytes) == nil {
-			w.segments.grow(w.segment, w.segmentBytes)
+		// This only keeps the file in one piece. It must not take a disk's last blocks, as even one that fails does.
+		if w.hasRoomFor(4*size) && w.file.Preallocate(0, size) == nil {
+			w.allocated = size
+			w.segments.grow(w.segment, size)
 		}
 	}
 	w.written = end
 	w.segments.grow(w.segment, end)
-}
-
-// hasRoomToSpare keeps preallocation from taking a disk's last blocks, as even
-// one that fails does. The index cannot flush, or open, without any.
-func (w *writer) hasRoomToSpare() bool {
-	disk, err := w.segments.fs.GetDiskUsage(w.segments.dir)
-	return err != nil || int64(disk.AvailBytes) >= 4*w.segmentBytes
 }
 
 // roll seals the old segment only when the new one is durable, so a seal with no
@@ -138,7 +136,8 @@ func (w *writer) startSegment(number, sequence int64) error {
 		return errors.Join(err, file.Close())
 	}
 	w.position, w.file, w.nonce = first, file, nonce
-	w.written, w.preallocated = max(spare.size, 2*blockBytes), false
+	w.written, w.preallocated, w.allocated = max(spare.size, 2*blockBytes), false, 0
 	w.segments.grow(number, w.written)
+	w.segments.noteWriting(first)
 	return nil
 }
