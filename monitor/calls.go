@@ -2,7 +2,7 @@ package monitor
 
 import (
 	"cmp"
-	"syscall"
+	"slices"
 	"time"
 
 	"shoal/cluster/monclient"
@@ -24,10 +24,14 @@ func init() {
 		return o.table.PGStats(r.call.From, now), nil
 	})
 	verbs[monclient.VerbOSDUsage] = reading(func(o *office, _ request, now time.Time) (any, error) {
-		return o.table.OSDUsage(localFree(o.daemon.dir)), o.gatheredLocked(now)
+		return o.table.OSDUsage(o.surroundingsLocked(now)), o.gatheredLocked(now)
 	})
+	verbs[monclient.VerbPGStates] = reading(func(o *office, _ request, now time.Time) (any, error) { return o.table.PGStates(now), nil })
+	verbs[monclient.VerbOKToStop] = verdict((*stats.Table).OKToStop)
+	verbs[monclient.VerbSafeToDestroy] = verdict((*stats.Table).SafeToDestroy)
+	verbs[monclient.VerbUsage] = reading(func(o *office, _ request, now time.Time) (any, error) { return o.table.Usage(), o.gatheredLocked(now) })
 	verbs[monclient.VerbPoolUsage] = reading(func(o *office, r request, now time.Time) (any, error) {
-		usage, found := o.table.PoolUsage(r.call.Pool.ID, localFree(o.daemon.dir))
+		usage, found := o.table.PoolUsage(r.call.Pool.ID)
 		if !found {
 			return nil, refuse(monclient.RefusalNotFound, "there is no pool with id %d", r.call.Pool.ID)
 		}
@@ -68,23 +72,37 @@ func (o *office) gatheredLocked(now time.Time) error {
 	return nil
 }
 
-func (o *office) statusLocked(now time.Time) *monclient.Status {
-	current, others := o.history.Map, map[string]monclient.Check{}
-	for _, check := range healthChecks {
-		check(o, others, now)
-	}
-	return o.table.Status(stats.Surroundings{
-		Now: now, Leader: o.daemon.initial.Name, InQuorum: o.daemon.member.InQuorum, Oldest: o.history.Oldest(), LocalFree: localFree(o.daemon.dir),
+func (o *office) surroundingsLocked(now time.Time) stats.Surroundings {
+	current := o.history.Map
+	return stats.Surroundings{
+		Now: now, Leader: o.daemon.initial.Name, InQuorum: o.daemon.member.InQuorum, Oldest: o.history.Oldest(),
 		BootDelay: func(id osdmap.OSDID) time.Duration { return o.judge.BootDelay(id, current.OSD(id).Instance, now) },
-		Checks:    others,
-	})
+		DownFor:   func(id osdmap.OSDID) time.Duration { return o.judge.DownFor(id, now) },
+	}
 }
 
-// localFree returns the free bytes of the file system that holds dir, or zero if it does not say.
-func localFree(dir string) uint64 {
-	var space syscall.Statfs_t
-	if syscall.Statfs(dir, &space) != nil {
-		return 0
+func (o *office) statusLocked(now time.Time) *monclient.Status {
+	around := o.surroundingsLocked(now)
+	around.Clocks, around.Checks = o.renewals.offsets(o.history.Map), map[string]monclient.Check{}
+	for _, check := range healthChecks {
+		check(o, around.Checks, now)
 	}
-	return space.Bavail * uint64(space.Bsize)
+	return o.table.Status(around)
+}
+
+func verdict(judge func(*stats.Table, []osdmap.OSDID, time.Time) monclient.Verdict) verb {
+	return reading(func(o *office, r request, now time.Time) (any, error) {
+		ids, err := arguments[[]osdmap.OSDID](r)
+		if err != nil {
+			return nil, err
+		}
+		slices.Sort(ids)
+		ids = slices.Compact(ids)
+		for _, id := range ids {
+			if !o.history.Map.OSD(id).Exists() {
+				return nil, refuse(monclient.RefusalNotFound, "%s does not exist: `shoal osd tree` lists the OSDs", id)
+			}
+		}
+		return judge(o.table, ids, now), nil
+	})
 }

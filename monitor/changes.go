@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"math/bits"
-	"strings"
-	"unicode"
 
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
@@ -41,15 +39,13 @@ func changeFor(call monclient.Call, payload string) (change, error) {
 	if call.Verb == monclient.VerbSetCrush {
 		replacement, err := crush.Parse([]byte(payload))
 		return func(_ *osdmap.Map, draft *osdmap.Draft, _ *monclient.Answer) error {
-			if string(draft.Crush().Text()) == string(replacement.Text()) {
-				return nil
-			}
 			return draft.SetCrush(replacement)
 		}, err
 	}
 	if max(len(call.Disk.ID), len(call.Disk.Host), len(call.Disk.Class)) > maxText {
 		return nil, fmt.Errorf("a disk's id, host and class have at most %d bytes each", maxText)
 	}
+	call.Disk.Path = plainCause(call.Disk.Path)
 	return func(base *osdmap.Map, draft *osdmap.Draft, answer *monclient.Answer) error {
 		return edit(call, base, draft, answer)
 	}, nil
@@ -67,6 +63,12 @@ func edit(call monclient.Call, base *osdmap.Map, draft *osdmap.Draft, answer *mo
 		err = draft.SetPool(call.Pool.Name, call.Key, call.Value)
 	case monclient.VerbRemovePool:
 		err = draft.RemovePool(call.Pool.Name)
+	case monclient.VerbRemovePoolIn:
+		err = removePoolIn(call, draft)
+	case monclient.VerbRenamePool:
+		err = draft.RenamePool(call.Pool.Name, call.Value)
+	case monclient.VerbSetQuota:
+		err = draft.SetQuota(call.Pool.Name, call.Key, call.Limit)
 	case monclient.VerbSetConfig:
 		err = draft.SetFor(cmp.Or(call.Daemon, osdmap.Global), call.Key, call.Value)
 	case monclient.VerbUnsetConfig:
@@ -82,6 +84,17 @@ func edit(call monclient.Call, base *osdmap.Map, draft *osdmap.Draft, answer *mo
 	return err
 }
 
+func removePoolIn(call monclient.Call, draft *osdmap.Draft) error {
+	if call.Session != 0 && !draft.SessionLive(call.Session) {
+		return refuse(monclient.RefusalSessionEnded, "session %d has ended", call.Session)
+	}
+	name, found := draft.PoolName(call.Pool.ID)
+	if !found {
+		return refuse(monclient.RefusalNotFound, "there is no pool with id %d", call.Pool.ID)
+	}
+	return draft.RemovePool(name)
+}
+
 func editOSD(call monclient.Call, osd osdmap.OSD, draft *osdmap.Draft) error {
 	var missing error
 	if !osd.Exists() {
@@ -92,6 +105,8 @@ func editOSD(call monclient.Call, osd osdmap.OSD, draft *osdmap.Draft) error {
 		return draft.ReplaceDisk(osd.ID, call.Disk.ID)
 	case monclient.VerbRemoveOSD:
 		return draft.RemoveOSD(osd.ID)
+	case monclient.VerbPurgeOSD:
+		return draft.PurgeOSD(osd.ID)
 	case monclient.VerbReweight:
 		return draft.Reweight(osd.ID, call.Weight)
 	case monclient.VerbMarkIn:
@@ -120,7 +135,7 @@ func checkRoomForPGs(base *osdmap.Map, added osdmap.Pool) error {
 	if added.Size == 0 {
 		added.Size = osdmap.DefaultPoolSize
 	}
-	copies, osds := int(added.PGNum)*added.Size, 0
+	copies, osds := int(cmp.Or(added.PGNum, osdmap.DefaultPGNum))*added.Size, 0
 	for _, pool := range base.Pools {
 		copies += int(pool.PGNum) * pool.Size
 	}
@@ -135,12 +150,4 @@ func checkRoomForPGs(base *osdmap.Map, added osdmap.Pool) error {
 	return nil
 }
 
-// plainCause makes another program's words fit to be kept in the map and shown on a terminal.
-func plainCause(cause string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsControl(r) {
-			return ' '
-		}
-		return r
-	}, cause[:min(len(cause), maxText)])
-}
+func plainCause(cause string) string { return plainText(cause, maxText) }

@@ -9,6 +9,7 @@ import (
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/cluster/transport"
+	"shoal/cluster/wallclock"
 	"shoal/cluster/wire"
 	"shoal/monitor/internal/state"
 )
@@ -25,7 +26,9 @@ var errUnfit = errors.New("the change cannot be made")
 
 // proposal is a call that changes the map, waiting for its epoch.
 type proposal struct {
-	call   monclient.Call
+	call monclient.Call
+	// by names the caller in the epoch's causes, unless it is empty.
+	by     string
 	change change
 	answer monclient.Answer
 	done   chan monclient.Answer
@@ -42,6 +45,7 @@ func (o *office) makeEpoch() {
 		draft.MarkDown(verdict.OSD, verdict.UpFrom, verdict.Cause)
 	}
 	draft.MarkOutOverdue(func(id osdmap.OSDID) time.Duration { return o.judge.DownFor(id, now) })
+	o.table.Decide(draft)
 	for _, duty := range duties {
 		duty(o, draft, now)
 	}
@@ -106,6 +110,7 @@ func (o *office) admitLocked(boot *wire.Notice, now time.Time) bool {
 func (o *office) addProposals(base *osdmap.Map, draft *osdmap.Draft) (proposals []*proposal, receipts []state.Receipt) {
 	for range len(o.proposals) {
 		next := <-o.proposals
+		draft.By(next.by)
 		twin := slices.IndexFunc(proposals, func(other *proposal) bool { return other.call.ID == next.call.ID })
 		if receipt, done := o.daemon.machine.Receipt(next.call.ID); done {
 			next.answer = monclient.Answer{Epoch: receipt.Epoch, OSD: receipt.OSD, Pool: receipt.Pool}
@@ -119,6 +124,7 @@ func (o *office) addProposals(base *osdmap.Map, draft *osdmap.Draft) (proposals 
 		}
 		proposals = append(proposals, next)
 	}
+	draft.By("")
 	return proposals, receipts
 }
 
@@ -142,7 +148,7 @@ func (o *office) worthTrimming(history *state.History, now time.Time) bool {
 
 func (o *office) commit(base *osdmap.Map, draft *osdmap.Draft, receipts []state.Receipt) error {
 	o.raiseFloor(draft)
-	logger, incremental := o.daemon.logger, draft.Encode(time.Now())
+	logger, incremental := o.daemon.logger, draft.Encode(wallclock.Now())
 	command, err := state.Command(base, incremental, receipts)
 	if err == nil && len(incremental) > maxIncremental {
 		err = fmt.Errorf("it takes %d bytes, and one epoch holds %d", len(incremental), maxIncremental)

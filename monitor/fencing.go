@@ -11,6 +11,8 @@ import (
 	"shoal/cluster/auth"
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
+	"shoal/cluster/wallclock"
+	"shoal/monitor/internal/stats"
 )
 
 func init() {
@@ -38,10 +40,23 @@ type renewals struct {
 	heard    map[osdmap.SessionID]time.Time
 	// lapsed holds those whose end is being committed. They can no longer be renewed.
 	lapsed map[osdmap.SessionID]bool
+	clocks map[osdmap.SessionID]stats.Clock
 }
 
 func newRenewals() *renewals {
-	return &renewals{heard: map[osdmap.SessionID]time.Time{}, lapsed: map[osdmap.SessionID]bool{}}
+	return &renewals{heard: map[osdmap.SessionID]time.Time{}, lapsed: map[osdmap.SessionID]bool{}, clocks: map[osdmap.SessionID]stats.Clock{}}
+}
+
+// offsets returns how far ahead the clocks of the sessions' machines are, by IP address.
+func (r *renewals) offsets(current *osdmap.Map) map[string]time.Duration {
+	offsets := map[string]time.Duration{}
+	for _, session := range current.Sessions {
+		clock := r.clocks[session.ID]
+		if offset, known := clock.Offset(); known {
+			offsets[session.Addr] = offset
+		}
+	}
+	return offsets
 }
 
 func (r *renewals) renew(id osdmap.SessionID, now time.Time) bool {
@@ -55,6 +70,7 @@ func (r *renewals) review(current *osdmap.Map, now time.Time) []osdmap.SessionID
 	r.reviewed = now
 	maps.DeleteFunc(r.heard, func(id osdmap.SessionID, _ time.Time) bool { return current.SessionEnded(id) })
 	maps.DeleteFunc(r.lapsed, func(id osdmap.SessionID, _ bool) bool { return current.SessionEnded(id) })
+	maps.DeleteFunc(r.clocks, func(id osdmap.SessionID, _ stats.Clock) bool { return current.SessionEnded(id) })
 	for _, session := range current.Sessions {
 		if heard, known := r.heard[session.ID]; !known || paused {
 			r.heard[session.ID] = now
@@ -105,6 +121,9 @@ func renewSession(o *office, r request, answer *monclient.Answer) (any, error) {
 	if err := checkOwner(r, session); err != nil {
 		return nil, err
 	}
+	clock := o.renewals.clocks[session.ID]
+	clock.Add(r.call.Clock, wallclock.Now())
+	o.renewals.clocks[session.ID] = clock
 	if !o.renewals.renew(session.ID, now) {
 		return nil, errRetry
 	}

@@ -6,8 +6,11 @@ import (
 	"time"
 
 	"shoal/cluster/gossip"
+	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
+	"shoal/cluster/wallclock"
 	"shoal/cluster/wire"
+	"shoal/monitor/internal/clusterlog"
 	"shoal/monitor/internal/failure"
 	"shoal/monitor/internal/state"
 	"shoal/monitor/internal/stats"
@@ -39,6 +42,9 @@ type office struct {
 	table    *stats.Table
 	judge    *failure.Judge
 	renewals *renewals
+	log      *clusterlog.Log
+	// healthChecked is when health was last judged for the log.
+	healthChecked time.Time
 }
 
 // standForOffice starts an office each time that Raft makes this monitor the leader.
@@ -80,8 +86,10 @@ func (d *daemon) lead(ctx context.Context) {
 		daemon: d, term: term, began: now, life: ctx, history: history,
 		notices: make(chan *wire.Notice, maxNotices), proposals: make(chan *proposal, maxProposals), wake: make(chan struct{}, 1),
 		refusedBoots: map[osdmap.OSDID]uint64{}, table: stats.New(history.Map), judge: failure.New(history.Map, now),
-		renewals: newRenewals(),
+		renewals: newRenewals(), log: clusterlog.New(term),
 	}
+	held.logEpochsLocked()
+	held.log.Add(monclient.LogEntry{Time: wallclock.Now(), Level: monclient.LogInfo, Kind: monclient.LogLeader, Message: "mon." + d.initial.Name + " leads the monitors"})
 	d.logger.Info("this monitor leads", "term", term, "epoch", history.Map.Epoch)
 	d.office.Store(held)
 	d.announce()
@@ -92,6 +100,7 @@ func (d *daemon) lead(ctx context.Context) {
 			held.makeEpoch()
 		case <-ticks:
 			held.makeEpoch()
+			held.logHealth()
 		case <-ctx.Done():
 		}
 	}
@@ -111,7 +120,7 @@ func (d *daemon) takeOffice(ctx context.Context) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
-	command, err := state.Command(base, draft.Encode(time.Now()), nil)
+	command, err := state.Command(base, draft.Encode(wallclock.Now()), nil)
 	if err != nil {
 		return 0, err
 	}
@@ -127,6 +136,9 @@ func (o *office) lock() time.Time {
 		o.history = history
 		o.table.Advance(history.Map)
 		o.judge.Advance(history.Map, now)
+		o.logEpochsLocked()
+		// The new map may call for another, as a lower quota does.
+		signal(o.wake)
 	}
 	return now
 }
@@ -136,13 +148,20 @@ func (o *office) takeNotice(notice *wire.Notice) {
 	if notice.FromLiveOSD(o.history.Map) {
 		o.judge.Heard(notice.OSD, now)
 	}
-	o.table.Add(notice, now)
+	news := o.table.Add(notice, now, wallclock.Now())
+	o.logEventsLocked(notice.OSD, news.Events)
 	o.mu.Unlock()
+	if news.Urgent {
+		signal(o.wake)
+	}
 
 	if notice.Boot == nil && notice.Stopping == "" && !notice.UpThru && len(notice.Temps) == 0 {
 		return
 	}
 	notice.Report, notice.Stopping = nil, plainCause(notice.Stopping)
+	if notice.Boot != nil {
+		notice.Boot.Path = plainCause(notice.Boot.Path)
+	}
 	o.queue(notice)
 }
 

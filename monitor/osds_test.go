@@ -105,7 +105,7 @@ func TestOldReportsNeverCountAsClean(t *testing.T) {
 	if stats := must(c.admin.PGStats(c.ctx)); len(stats) != pgs || stats[pgs-1].PGID != "1.807" || stats[pgs-1].State != "active+clean" {
 		t.Errorf("got %d PGs, ending in %+v", len(stats), stats[len(stats)-1])
 	}
-	want := monclient.PoolUsage{ID: pool, Name: "data", Objects: pgs, UsedBytes: 100 * pgs, AvailBytes: 3 << 20}
+	want := monclient.PoolUsage{ID: pool, Name: "data", Objects: pgs, UsedBytes: 100 * pgs, AvailBytes: (4<<20)*95/100 - 1<<20}
 	if usage := must(c.admin.PoolUsage(c.ctx, pool)); usage != want {
 		t.Errorf("got %+v, want %+v", usage, want)
 	}

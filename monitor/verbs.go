@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 
 	"shoal/cluster/auth"
@@ -124,6 +125,10 @@ func (o *office) confirm() error {
 // taken effect does not run the change again.
 func (o *office) propose(r request, answer *monclient.Answer, change change) error {
 	waiting := &proposal{call: r.call, change: change, done: make(chan monclient.Answer, 1)}
+	// The others' causes say who already.
+	if !slices.Contains([]monclient.Verb{monclient.VerbOpenSession, monclient.VerbCloseSession, monclient.VerbReportExit}, r.call.Verb) {
+		waiting.by = r.peer.Name
+	}
 	for queue := o.proposals; ; queue = nil {
 		select {
 		case queue <- waiting:

@@ -123,6 +123,8 @@ type Call struct {
 	Key      string       `msgpack:"key"`
 	Value    string       `msgpack:"value"`
 	Limit    uint64       `msgpack:"limit"`
+	// Clock is the caller's wall clock in Unix nanoseconds.
+	Clock int64 `msgpack:"clock"`
 	// Daemon says whom a setting is for; empty is everyone.
 	Daemon  string           `msgpack:"daemon"`
 	Session osdmap.SessionID `msgpack:"session"`

@@ -18,6 +18,8 @@ type Status struct {
 	OSDMap      OSDMapStatus    `json:"osdmap"`
 	PGMap       PGMapStatus     `json:"pgmap"`
 	Survival    Survival        `json:"survival"`
+	// DownAndOut says where and why for the first OSDs that are down and hold no data, which health does not.
+	DownAndOut []string `json:"down_and_out"`
 }
 
 // Survival is what could be lost now, judged by where the whole copies and the monitors in quorum are.

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"shoal/cluster/osdmap"
+	"shoal/cluster/wallclock"
 )
 
 // ErrSessionEnded means that a session has lapsed, been closed or been blocklisted. That is for good.
@@ -19,7 +20,7 @@ func (c *Client) OpenSession(ctx context.Context, label string) (osdmap.SessionI
 // RenewSession keeps a session from lapsing until osdmap.SessionTimeout after the moment at which it was
 // called; so does OpenSession. Only an operator can end it sooner. It returns the newest epoch.
 func (c *Client) RenewSession(ctx context.Context, id osdmap.SessionID) (osdmap.Epoch, error) {
-	answer, err := c.call(ctx, Call{Verb: VerbRenewSession, Session: id}, nil)
+	answer, err := c.call(ctx, Call{Verb: VerbRenewSession, Session: id, Clock: wallclock.Now().UnixNano()}, nil)
 	return answer.Epoch, sessionError(answer, err)
 }
 

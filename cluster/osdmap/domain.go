@@ -119,7 +119,7 @@ func (d *Draft) SpreadAcrossHosts() {
 // useCrush takes an edited CRUSH map. It undoes SpreadAcrossHosts if only one host is left.
 func (d *Draft) useCrush(edited *crush.Map) {
 	d.next.Crush = edited
-	if !d.next.TopUp || len(d.next.DefaultHosts(false)) != 1 {
+	if !d.next.TopUp || !d.next.Enabled(AutoFailureDomain) || len(d.next.DefaultHosts(false)) != 1 {
 		return
 	}
 	if gathered, err := edited.WithFailureDomain(DefaultRule, ""); err == nil {

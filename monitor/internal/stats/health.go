@@ -3,13 +3,13 @@ package stats
 import (
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"time"
 
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
-	"shoal/crush"
 )
 
 // maxDetail bounds the lines of one check.
@@ -47,6 +47,23 @@ func (c checks) warn(code string, found findings, summary, advice string) {
 	}
 }
 
+// fail is warn for what refuses writes, or may have lost data.
+func (c checks) fail(code string, found findings, summary, advice string) {
+	c.warn(code, found, summary, advice)
+	if check, failing := c[code]; failing {
+		check.Severity = monclient.HealthErr
+		c[code] = check
+	}
+}
+
+// recount is for a check whose summary counts something other than its lines.
+func (c checks) recount(code string, count int64) {
+	if check, failing := c[code]; failing {
+		check.Summary.Count = count
+		c[code] = check
+	}
+}
+
 func counted(count int64, noun string) string {
 	if count == 1 {
 		return "1 " + noun
@@ -58,7 +75,14 @@ func (t *Table) health(status *monclient.Status, around Surroundings) monclient.
 	failing := checks{}
 	maps.Copy(failing, around.Checks)
 	failing.monitors(status)
-	failing.osds(t.current, around)
+	failing.osds(t, around)
+	failing.hosts(t.current)
+	failing.slowOps(t, around.Now)
+	failing.clocks(t, around)
+	failing.fullOSDs(t)
+	failing.fullPools(t)
+	failing.unevenHosts(t)
+	failing.damage(t)
 	failing.flags(t.current.Flags)
 	failing.pools(t.current)
 	failing.pgs(t, status, around.Now)
@@ -69,41 +93,6 @@ func (t *Table) health(status *monclient.Status, around Surroundings) monclient.
 		}
 	}
 	return health
-}
-
-func (c checks) monitors(status *monclient.Status) {
-	var down findings
-	for _, monitor := range status.Monitors {
-		if !monitor.InQuorum {
-			down.add("mon."+monitor.Name, "mon.%s at %s does not answer the leader", monitor.Name, monitor.Addr)
-		}
-	}
-	c.warn("MON_DOWN", down, fmt.Sprintf("%d/%d mons down, quorum %s", down.count, len(status.Monitors), strings.Join(status.QuorumNames, ",")),
-		"Run `shoal daemon start NAME` on its machine.")
-}
-
-func (c checks) osds(current *osdmap.Map, around Surroundings) {
-	var down, flapping findings
-	for _, osd := range current.OSDs {
-		if !osd.Exists() || osd.Up {
-			continue
-		}
-		name := osd.ID.String()
-		if osd.In() {
-			where := ""
-			if host, ok := current.Crush.Ancestor(int32(osd.ID), "host"); ok {
-				where = " on " + host
-			}
-			down.add(name, "%s%s has been down since epoch %d", name, where, osd.DownAt)
-		}
-		if delay := around.BootDelay(osd.ID); delay > 0 {
-			flapping.add(name, "%s runs but flaps or cannot be reached, and is held down for up to %s more", name, delay.Round(time.Second))
-		}
-	}
-	c.warn("OSD_DOWN", down, counted(down.count, "osd")+" down",
-		"Run `shoal daemon start NAME` on its machine, or `shoal osd out NAME` to rebuild its data elsewhere now.")
-	c.warn("OSD_FLAPPING", flapping, counted(flapping.count, "osd")+" held down for flapping",
-		"Check its network and disk. To end the wait, run `shoal daemon stop NAME` and `shoal daemon start NAME`.")
 }
 
 func (c checks) flags(flags osdmap.Flags) {
@@ -117,27 +106,46 @@ func (c checks) flags(flags osdmap.Flags) {
 }
 
 func (c checks) pools(current *osdmap.Map) {
-	reweights := make([]crush.Weight, len(current.OSDs))
-	for id, osd := range current.OSDs {
-		reweights[id] = osd.Weight
-	}
 	var cramped, single findings
-	advice := "Add a disk with `shoal disk add PATH`, or bring one back with `shoal osd in OSD`."
+	var summary, advice string
 	for _, pool := range current.Pools {
-		if room := current.Crush.Placeable(pool.Rule, pool.Size, reweights); room < pool.Size {
-			rule, _ := current.Crush.Rule(pool.Rule)
-			cramped.add(shellWord(pool.Name), "pool %q keeps %d copies, each on a different %s, and there is room for %d",
-				pool.Name, pool.Size, rule.FailureDomain, room)
-			if cramped.count == 1 && room > 0 {
-				advice += fmt.Sprintf(" To keep fewer copies instead, run `shoal osd pool set NAME size %d`.", room)
+		if room := current.Room(&pool); room < pool.Size {
+			domain, mend := crampedBy(current, pool, room)
+			cause := fmt.Sprintf("pool %q keeps %d copies, each on a different %s, and there is room for %d", pool.Name, pool.Size, domain, room)
+			if cramped.add(shellWord(pool.Name), "%s", cause); cramped.count == 1 {
+				summary, advice = cause, mend
 			}
 		}
 		if pool.Size == 1 {
 			single.add(shellWord(pool.Name), "pool %q keeps one copy, so losing any of its disks loses data", pool.Name)
 		}
 	}
-	c.warn("TOO_FEW_OSDS", cramped, "too few OSDs or hosts are in for "+counted(cramped.count, "pool"), advice)
+	c.warn("TOO_FEW_OSDS", cramped, "too few OSDs or hosts are in for "+counted(cramped.count, "pool")+": "+summary, advice)
 	c.warn("POOL_NO_REDUNDANCY", single, counted(single.count, "pool")+" with no redundancy", "Run `shoal osd pool set NAME size 3`.")
+}
+
+// crampedBy says what a pool has too few of, and what mends that.
+func crampedBy(current *osdmap.Map, pool osdmap.Pool, room int) (domain, advice string) {
+	const machine = "a machine with `shoal token create` and `shoal up --join TOKEN --disk PATH`"
+	rule, _ := current.Crush.Rule(pool.Rule)
+	switch domain = rule.FailureDomain; {
+	case domain == "osd" || (pool.Rule == osdmap.DefaultRule && current.TopUp):
+		domain, advice = strings.TrimSpace(rule.Class+" disk"), "Add a disk with `shoal disk add PATH`, or "+machine+"."
+	case domain == "host":
+		advice = "Add " + machine + "."
+	default:
+		advice = fmt.Sprintf("Put a host in another %s with `shoal osd crush move HOST %[1]s=BUCKET root=%s`.", domain, rule.Root)
+	}
+	if domain == rule.FailureDomain {
+		advice += fmt.Sprintf(" To let copies share a %s, run `shoal osd crush rule create-replicated by_disk %s osd` and `shoal osd pool set NAME crush_rule by_disk`.", domain, rule.Root)
+	}
+	if out := slices.IndexFunc(current.OSDs, func(osd osdmap.OSD) bool { return osd.Up && !osd.In() }); out >= 0 {
+		advice += fmt.Sprintf(" `shoal osd in %d` brings one back.", out)
+	}
+	if room > 0 {
+		advice += fmt.Sprintf(" To keep fewer copies instead, run `shoal osd pool set NAME size %d`.", room)
+	}
+	return domain, advice
 }
 
 // shellWord makes a pool's name safe to paste into a shell.
@@ -149,9 +157,13 @@ func shellWord(name string) string {
 }
 
 func (c checks) pgs(t *Table, status *monclient.Status, now time.Time) {
-	var inactive, degraded, unfound, tooFull findings
+	var inactive, degraded, unfound, tooFull, stuck findings
 	for pg := range t.current.PGs() {
-		report, name := t.judge(pg, now), pg.String()
+		report := t.judge(pg, now)
+		if report.state == wire.Active|wire.Clean && report.stat.Unfound == 0 {
+			continue
+		}
+		name := pg.String()
 		if !report.state.Has(wire.Active) || report.state.Has(wire.Stale) {
 			inactive.add(name, "pg %s is %s: %s", name, report.state, whyInactive(t.current, pg, report))
 		}
@@ -161,24 +173,48 @@ func (c checks) pgs(t *Table, status *monclient.Status, now time.Time) {
 		if report.stat.Unfound > 0 {
 			unfound.add(name, "pg %s has %s", name, counted(report.stat.Unfound, "unfound object"))
 		}
+		if report.state.Has(wire.RecoveryTooFull) {
+			stuck.add(name, "pg %s has no room on %d", name, t.current.Place(pg).Acting)
+		}
 		if report.state.Has(wire.BackfillTooFull) {
 			tooFull.add(name, "pg %s has no room on %d", name, t.current.Place(pg).Up)
 		}
 	}
 	c.warn("PG_AVAILABILITY", inactive, "Reduced data availability: "+counted(inactive.count, "pg")+" inactive",
-		"I/O to these PGs waits. Start any OSD that is down; `shoal pg query NAME` shows what blocks the first.")
+		"I/O to these PGs waits. Start any OSD that is down; `shoal pg explain NAME` and `shoal pg query NAME` show what blocks the first.")
 	c.warn("PG_DEGRADED", degraded,
 		fmt.Sprintf("Degraded data redundancy: %s and %s degraded", counted(degraded.count, "pg"), counted(status.PGMap.DegradedObjects, "object")),
 		"Copies are rebuilt unaided when enough OSDs are up. `shoal wait clean` shows the progress.")
-	c.warn("OBJECT_UNFOUND", unfound, counted(status.PGMap.UnfoundObjects, "object")+" unfound",
+	c.fail("OBJECT_UNFOUND", unfound, counted(status.PGMap.UnfoundObjects, "object")+" unfound",
 		"Start the OSDs that are down, which may hold them. If they are gone for good, run `shoal pg NAME mark_unfound_lost revert`.")
-	c.warn("PG_BACKFILL_FULL", tooFull, "Low space hinders the backfill of "+counted(tooFull.count, "pg"),
-		"Add a disk with `shoal disk add PATH`, or delete data.")
-	if check, failing := c["OBJECT_UNFOUND"]; failing {
-		// Nothing else here means that data may be gone.
-		check.Severity, check.Summary.Count = monclient.HealthErr, status.PGMap.UnfoundObjects
-		c["OBJECT_UNFOUND"] = check
+	c.recount("OBJECT_UNFOUND", status.PGMap.UnfoundObjects)
+	c.warn("PG_BACKFILL_FULL", tooFull, "Low space hinders the backfill of "+counted(tooFull.count, "pg"), makeRoom)
+	c.fail("PG_RECOVERY_FULL", stuck, "Full OSDs block the recovery of "+counted(stuck.count, "pg"), makeRoom)
+}
+
+func (c checks) damage(t *Table) {
+	var damaged, wrong findings
+	var errors, unreadable int64
+	for pg := range t.current.PGs() {
+		record := t.pgs[pg]
+		if record == nil || (!record.stat.State.Has(wire.Inconsistent) && record.stat.ScrubErrors <= 0) {
+			continue
+		}
+		stat, name := record.stat, pg.String()
+		damaged.add(name, "pg %s is %s, acting %d: %s damaged, %d with no good copy", name, stat.State, t.current.Place(pg).Acting,
+			counted(stat.Inconsistent, "object"), stat.Unreadable)
+		if unreadable += stat.Unreadable; stat.ScrubErrors > 0 {
+			errors += stat.ScrubErrors
+			wrong.add(name, "pg %s has %s", name, counted(stat.ScrubErrors, "scrub error"))
+		}
 	}
+	summary := "Possible data damage: " + counted(damaged.count, "pg") + " inconsistent"
+	if unreadable > 0 {
+		summary += ", " + counted(unreadable, "object") + " with no good copy"
+	}
+	c.fail("PG_DAMAGED", damaged, summary, "Run `shoal pg repair NAME`. `shoal pg explain NAME` says which copy is wrong and why.")
+	c.fail("OSD_SCRUB_ERRORS", wrong, counted(errors, "scrub error"), "Run `shoal pg repair NAME`. If one disk keeps failing, run `shoal disk replace OSD PATH`.")
+	c.recount("OSD_SCRUB_ERRORS", errors)
 }
 
 func whyInactive(current *osdmap.Map, pg osdmap.PGID, report judged) string {

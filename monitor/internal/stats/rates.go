@@ -34,14 +34,18 @@ func (m *meter) add(report *wire.Report, now time.Time) {
 
 func (t *Table) rates(now time.Time) monclient.Rates {
 	var sum [6]float64
-	for id, osd := range t.osds {
-		if t.current.IsUp(id) && now.Sub(osd.at) <= recentFor {
+	for id := range t.osds {
+		if osd := t.lately(id, now); osd != nil {
 			for index, rate := range osd.meter.rates {
 				sum[index] += rate
 			}
 		}
 	}
-	round := func(index int) uint64 { return uint64(sum[index] + 0.5) }
+	return rounded(sum)
+}
+
+func rounded(rates [6]float64) monclient.Rates {
+	round := func(index int) uint64 { return uint64(rates[index] + 0.5) }
 	return monclient.Rates{
 		ReadBytes: round(0), WriteBytes: round(1), ReadOps: round(2), WriteOps: round(3),
 		RecoveringBytes: round(4), RecoveringObjects: round(5),

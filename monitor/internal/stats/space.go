@@ -2,96 +2,184 @@ package stats
 
 import (
 	"math"
-	"net/netip"
+	"slices"
 
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 )
 
-// freeBytes returns what each OSD could take if all were filled together.
-//
-// The OSDs of a trial cluster share a file system with its monitors, and each reports all its free space
-// as its own. localFree is the free space on the leader's file system, or zero if that is unknown. An OSD
-// on loopback that claims no more than about that is taken to share it, and together those get no more than it has.
-func (t *Table) freeBytes(localFree uint64) map[osdmap.OSDID]float64 {
-	free := make(map[osdmap.OSDID]float64, len(t.osds))
-	var sharing []osdmap.OSDID
-	var claimed float64
-	for id, osd := range t.osds {
-		free[id] = float64(osd.free)
-		// A report may be a few seconds of writing behind.
-		plausible := float64(localFree)*1.05 + 4<<30
-		address, err := netip.ParseAddrPort(t.current.OSD(id).Addr)
-		if err == nil && address.Addr().IsLoopback() && localFree > 0 && free[id] <= plausible && t.current.OSD(id).In() {
-			sharing = append(sharing, id)
-			claimed += free[id]
+// volume is space that fills as one: an OSD within its cap, or a file system that several OSDs share. Each of
+// those reports all its free space as its own.
+type volume struct {
+	osds       []osdmap.OSDID
+	used, free float64
+}
+
+// share returns how much is used, from 0 to 1. Other programs' files count only by the room that they take
+// away, so a small cluster on a large and busy file system is not full while it has room to grow.
+func (v *volume) share() float64 {
+	if v.free <= 0 {
+		return 1
+	}
+	return v.used / (v.used + v.free)
+}
+
+// room returns what can be added before a share is used.
+func (v *volume) room(share float64) float64 { return max(share*(v.used+v.free)-v.used, 0) }
+
+// volumes returns one for each OSD that has reported, and one for each file system that is shared.
+func (t *Table) volumes() []*volume {
+	var all []*volume
+	shared := map[string]*volume{}
+	for _, osd := range t.current.OSDs {
+		record := t.osds[osd.ID]
+		if record == nil {
+			continue
+		}
+		report := &record.report
+		all = append(all, &volume{[]osdmap.OSDID{osd.ID}, float64(report.UsedBytes), float64(report.FreeBytes)})
+		if report.FileSystem == "" {
+			continue
+		}
+		system := shared[report.FileSystem]
+		if system == nil {
+			system = &volume{}
+			shared[report.FileSystem] = system
+		}
+		system.osds, system.used = append(system.osds, osd.ID), system.used+float64(report.UsedBytes)
+		// A down OSD's figure is old, and stands only if there is no other.
+		if free := float64(report.FreeBytes); t.speaksFor(osd.ID, system) {
+			system.free = free
 		}
 	}
-	if claimed > float64(localFree) {
-		for _, id := range sharing {
-			free[id] *= float64(localFree) / claimed
+	for _, system := range shared {
+		if len(system.osds) > 1 {
+			all = append(all, system)
+		}
+	}
+	return all
+}
+
+// speaksFor reports whether an OSD has the newest report of those on a volume.
+func (t *Table) speaksFor(id osdmap.OSDID, v *volume) bool {
+	return !slices.ContainsFunc(v.osds, func(other osdmap.OSDID) bool { return t.osds[other].at.After(t.osds[id].at) })
+}
+
+// shares returns how full each OSD that has reported is, which is as full as its fullest volume.
+func (t *Table) shares() map[osdmap.OSDID]float64 {
+	shares := make(map[osdmap.OSDID]float64, len(t.osds))
+	for _, v := range t.volumes() {
+		for _, id := range v.osds {
+			shares[id] = max(shares[id], v.share())
+		}
+	}
+	return shares
+}
+
+// freeBytes returns what each OSD could take if all that are in were filled together.
+func (t *Table) freeBytes() map[osdmap.OSDID]float64 {
+	free := make(map[osdmap.OSDID]float64, len(t.osds))
+	for id, osd := range t.osds {
+		free[id] = float64(osd.report.FreeBytes)
+	}
+	for _, v := range t.volumes() {
+		in := slices.DeleteFunc(v.osds, func(id osdmap.OSDID) bool { return !t.current.OSD(id).In() })
+		var claimed float64
+		for _, id := range in {
+			claimed += free[id]
+		}
+		for _, id := range in {
+			if claimed > v.free {
+				free[id] *= v.free / claimed
+			}
 		}
 	}
 	return free
 }
 
-// OSDUsage returns the space on every OSD.
-func (t *Table) OSDUsage(localFree uint64) []monclient.OSDUsage {
-	pgs := map[osdmap.OSDID]int{}
-	for pg := range t.current.PGs() {
-		for _, id := range t.current.Place(pg).Acting {
-			pgs[id]++
+// Usage returns the space of the cluster and of every pool.
+func (t *Table) Usage() monclient.Usage {
+	usage := t.rawUsage()
+	volumes := t.volumes()
+	for _, pool := range t.current.Pools {
+		usage.Pools = append(usage.Pools, t.poolUsage(&pool, volumes))
+	}
+	return usage
+}
+
+func (t *Table) rawUsage() monclient.Usage {
+	usage := monclient.Usage{Pools: []monclient.PoolUsage{}}
+	for id, free := range t.freeBytes() {
+		if t.current.OSD(id).In() {
+			usage.UsedBytes += t.osds[id].report.UsedBytes
+			usage.AvailBytes += uint64(free)
 		}
 	}
-	free := t.freeBytes(localFree)
-	all := []monclient.OSDUsage{}
-	for _, osd := range t.current.OSDs {
-		if !osd.Exists() {
-			continue
-		}
-		usage := monclient.OSDUsage{ID: osd.ID, Name: osd.ID.String(), Up: osd.Up, In: osd.In(), PGs: pgs[osd.ID]}
-		if record := t.osds[osd.ID]; record != nil {
-			usage.Reported, usage.UsedBytes, usage.AvailBytes = true, record.used, uint64(free[osd.ID])
-			usage.TotalBytes = usage.UsedBytes + usage.AvailBytes
-			usage.Utilization = 100 * float64(usage.UsedBytes) / float64(max(usage.TotalBytes, 1))
-		}
-		all = append(all, usage)
-	}
-	return all
+	usage.TotalBytes = usage.UsedBytes + usage.AvailBytes
+	return usage
 }
 
 // PoolUsage returns the usable space of a pool, or false if there is no such pool.
-func (t *Table) PoolUsage(id osdmap.PoolID, localFree uint64) (monclient.PoolUsage, bool) {
+func (t *Table) PoolUsage(id osdmap.PoolID) (monclient.PoolUsage, bool) {
 	pool := t.current.Pool(id)
 	if pool == nil {
 		return monclient.PoolUsage{}, false
 	}
-	usage := monclient.PoolUsage{ID: id, Name: pool.Name}
+	return t.poolUsage(pool, t.volumes()), true
+}
+
+// contents sums the reports on a pool's PGs, and says whether each has one.
+func (t *Table) contents(pool *osdmap.Pool) (bytes, objects uint64, whole bool) {
+	whole = true
+	for seed := range pool.PGNum {
+		record := t.pgs[osdmap.PGID{Pool: pool.ID, Seed: seed}]
+		if record == nil || record.epoch == 0 {
+			whole = false
+			continue
+		}
+		bytes, objects = bytes+uint64(max(record.stat.Bytes, 0)), objects+uint64(max(record.stat.Objects, 0))
+	}
+	return bytes, objects, whole
+}
+
+func (t *Table) poolUsage(pool *osdmap.Pool, volumes []*volume) monclient.PoolUsage {
+	bytes, objects, _ := t.contents(pool)
+	usage := monclient.PoolUsage{
+		ID: pool.ID, Name: pool.Name, Objects: int64(objects), UsedBytes: bytes, QuotaBytes: pool.QuotaBytes, QuotaObjects: pool.QuotaObjects,
+	}
 	copies := map[osdmap.OSDID]float64{}
 	for seed := range pool.PGNum {
-		pg := osdmap.PGID{Pool: id, Seed: seed}
-		if record := t.pgs[pg]; record != nil {
-			usage.Objects += max(record.stat.Objects, 0)
-			usage.UsedBytes += uint64(max(record.stat.Bytes, 0))
-		}
 		// Down OSDs count, so that free space does not leap while one is away.
-		for _, osd := range t.current.Raw(pg) {
+		for _, osd := range t.current.Raw(osdmap.PGID{Pool: pool.ID, Seed: seed}) {
 			copies[osd]++
 		}
 	}
-	// An OSD with a copy of n of the pool's PGs receives n/pg_num of each byte written.
-	free, avail := t.freeBytes(localFree), math.Inf(1)
-	var occupied uint64
-	for osd, count := range copies {
-		if room, known := free[osd]; known {
-			avail = min(avail, room*float64(pool.PGNum)/count)
-			occupied += t.osds[osd].used
+	// A volume with n copies of the pool's PGs receives n/pg_num of each byte written.
+	avail, occupied := math.Inf(1), 0.0
+	for _, v := range volumes {
+		count, room := 0.0, v.room(t.current.Value(osdmap.FullRatio))
+		for _, id := range v.osds {
+			count += copies[id]
 		}
+		if count == 0 {
+			continue
+		}
+		if osd := t.current.OSD(v.osds[0]); len(v.osds) == 1 {
+			if occupied += v.used; osd.Up && osd.Fullness >= osdmap.Full {
+				room = 0
+			}
+		}
+		avail = min(avail, room*float64(pool.PGNum)/count)
 	}
-	if !math.IsInf(avail, 1) {
-		usage.AvailBytes = uint64(min(avail, math.MaxInt64/2))
+	if math.IsInf(avail, 1) || pool.QuotaReached {
+		avail = 0
+	}
+	usage.AvailBytes = uint64(min(avail, math.MaxInt64/2))
+	if pool.QuotaBytes > 0 {
+		usage.AvailBytes = min(usage.AvailBytes, pool.QuotaBytes-min(bytes, pool.QuotaBytes))
+	} else if occupied > 0 {
 		// Sizes include holes, and a pool cannot hold more than its OSDs do.
-		usage.UsedBytes = min(usage.UsedBytes, occupied)
+		usage.UsedBytes = min(bytes, uint64(occupied))
 	}
-	return usage, true
+	return usage
 }

@@ -16,8 +16,10 @@ type Surroundings struct {
 	Leader   string
 	InQuorum func(name string) bool
 	Oldest   osdmap.Epoch
-	// LocalFree is the free space on the leader's file system, or zero if that is unknown.
-	LocalFree uint64
+	// DownFor says how long an OSD has been down.
+	DownFor func(osdmap.OSDID) time.Duration
+	// Clocks holds how far ahead those of sessions are, by IP address.
+	Clocks map[string]time.Duration
 	// BootDelay says how much longer a down OSD is kept from booting.
 	BootDelay func(osdmap.OSDID) time.Duration
 	// Checks are those that others have found to fail.
@@ -26,7 +28,7 @@ type Surroundings struct {
 
 // Status sums the cluster up.
 func (t *Table) Status(around Surroundings) *monclient.Status {
-	status := &monclient.Status{Cluster: t.current.Cluster, Leader: around.Leader, QuorumNames: []string{}}
+	status := &monclient.Status{Cluster: t.current.Cluster, Leader: around.Leader, QuorumNames: []string{}, DownAndOut: []string{}}
 	for _, monitor := range t.current.Monitors {
 		present := around.InQuorum(monitor.Name)
 		status.Monitors = append(status.Monitors, monclient.MonitorStatus{Name: monitor.Name, Addr: monitor.Addr, InQuorum: present})
@@ -38,18 +40,22 @@ func (t *Table) Status(around Surroundings) *monclient.Status {
 	osds.Epoch, osds.Oldest, osds.Flags = t.current.Epoch, around.Oldest, t.current.Flags.String()
 	osds.NumRemappedPGs = len(t.current.Temps())
 	status.PGMap = t.sumPGs(around.Now)
-	for _, osd := range t.OSDUsage(around.LocalFree) {
-		osds.NumOSDs++
+	space := t.rawUsage()
+	status.PGMap.BytesUsed, status.PGMap.BytesAvail, status.PGMap.BytesTotal = space.UsedBytes, space.AvailBytes, space.TotalBytes
+	for _, osd := range t.current.OSDs {
+		if osd.Exists() {
+			osds.NumOSDs++
+		}
 		if osd.Up {
 			osds.NumUpOSDs++
 		}
-		if osd.In {
+		if osd.In() {
 			osds.NumInOSDs++
-			status.PGMap.BytesUsed += osd.UsedBytes
-			status.PGMap.BytesAvail += osd.AvailBytes
-			status.PGMap.BytesTotal += osd.TotalBytes
+		} else if osd.Exists() && !osd.Up && len(status.DownAndOut) < maxDetail {
+			status.DownAndOut = append(status.DownAndOut, nameDisk(t.current, osd)+": "+cmp.Or(osd.DownCause, "it has not started"))
 		}
 	}
+	status.Survival = t.survival(around)
 	status.Health = t.health(status, around)
 	return status
 }
@@ -90,23 +96,60 @@ func (t *Table) PGStats(from osdmap.PGID, now time.Time) []monclient.PGStat {
 		if pg.Compare(from) < 0 {
 			continue
 		}
-		report, placement := t.judge(pg, now), t.current.Place(pg)
-		stat := monclient.PGStat{
-			PGID: pg.String(), State: report.state.String(), Conditions: report.state,
-			Up: neverNil(placement.Up), UpPrimary: shown(placement.UpPrimary),
-			Acting: neverNil(placement.Acting), ActingPrimary: shown(placement.Primary),
-			ReportedEpoch: report.epoch, Current: report.current, LastEpochClean: report.cleanAt,
-			Objects: report.stat.Objects, Bytes: report.stat.Bytes, BlockedBy: neverNil(report.stat.BlockedBy),
-			Degraded: report.stat.Degraded, Misplaced: report.stat.Misplaced, Unfound: report.stat.Unfound,
-		}
-		if report.epoch > 0 {
-			stat.StateSeconds = now.Sub(report.stateSince).Round(time.Millisecond).Seconds()
-		}
-		if page = append(page, stat); len(page) == monclient.PGStatsPerAnswer {
+		if page = append(page, t.describe(pg, now)); len(page) == monclient.PGStatsPerAnswer {
 			break
 		}
 	}
 	return page
+}
+
+// PGStates returns the state of every PG, and describes some of those that are not simply clean.
+func (t *Table) PGStates(now time.Time) monclient.PGStates {
+	all := monclient.PGStates{Epoch: t.current.Epoch, Pools: []monclient.PoolStates{}, Busy: []monclient.PGStat{}}
+	var repairing, others []osdmap.PGID
+	for _, pool := range t.current.Pools {
+		states := make([]wire.PGState, pool.PGNum)
+		for seed := range pool.PGNum {
+			pg := osdmap.PGID{Pool: pool.ID, Seed: seed}
+			if states[seed] = t.judge(pg, now).state; states[seed].Has(wire.Recovering | wire.Backfilling) {
+				repairing = append(repairing, pg)
+			} else if states[seed] != wire.Active|wire.Clean {
+				others = append(others, pg)
+			}
+		}
+		all.Pools = append(all.Pools, monclient.PoolStates{ID: pool.ID, Name: pool.Name, States: states})
+	}
+	busy := slices.Concat(repairing, others)
+	for _, pg := range busy[:min(len(busy), monclient.MaxBusyPGs)] {
+		all.Busy = append(all.Busy, t.describe(pg, now))
+	}
+	return all
+}
+
+func (t *Table) describe(pg osdmap.PGID, now time.Time) monclient.PGStat {
+	report, placement := t.judge(pg, now), t.current.Place(pg)
+	stat := monclient.PGStat{
+		PGID: pg.String(), State: report.state.String(), Conditions: report.state,
+		Up: neverNil(placement.Up), UpPrimary: shown(placement.UpPrimary),
+		Acting: neverNil(placement.Acting), ActingPrimary: shown(placement.Primary),
+		ReportedEpoch: report.epoch, Current: report.current, LastEpochClean: report.cleanAt,
+		Objects: report.stat.Objects, Bytes: report.stat.Bytes, BlockedBy: neverNil(report.stat.BlockedBy), Targets: neverNil(report.stat.Targets),
+		Degraded: report.stat.Degraded, Misplaced: report.stat.Misplaced, Unfound: report.stat.Unfound,
+		ScrubErrors: report.stat.ScrubErrors, Inconsistent: report.stat.Inconsistent, Unreadable: report.stat.Unreadable,
+		Scrubbed: stamp(report.stat.Scrubbed), DeepScrubbed: stamp(report.stat.DeepScrubbed),
+	}
+	if report.epoch > 0 {
+		stat.StateSeconds = now.Sub(report.stateSince).Round(time.Millisecond).Seconds()
+	}
+	return stat
+}
+
+// stamp is the zero time for never, and for a year that JSON cannot hold.
+func stamp(seconds int64) time.Time {
+	if seconds <= 0 || seconds > 1<<37 {
+		return time.Time{}
+	}
+	return time.Unix(seconds, 0)
 }
 
 // neverNil keeps null out of JSON, where scripts expect a list.

@@ -22,14 +22,19 @@ type Table struct {
 	first osdmap.Epoch
 	osds  map[osdmap.OSDID]*osdRecord
 	pgs   map[osdmap.PGID]*pgRecord
+	// ratios are the full ratios by which Decide last judged.
+	ratios [3]float64
 }
 
 type osdRecord struct {
-	instance   uint64
-	epoch      osdmap.Epoch
-	at         time.Time
-	used, free uint64
-	meter      meter
+	instance uint64
+	epoch    osdmap.Epoch
+	at       time.Time
+	// report lacks its PGs and events. lastEvent is the Seq of the newest of those.
+	report    wire.Report
+	lastEvent uint64
+	clock     Clock
+	meter     meter
 }
 
 type pgRecord struct {
@@ -79,10 +84,19 @@ func (t *Table) record(pg osdmap.PGID) *pgRecord {
 	return record
 }
 
+// News is what a report holds for others than the Table.
+type News struct {
+	// Urgent says that Decide may have something to change.
+	Urgent bool
+	// Events are those that no earlier report had.
+	Events []wire.Event
+}
+
 // Add takes the report in a notice. It drops what does not come from a PG's present primary and interval.
-func (t *Table) Add(notice *wire.Notice, now time.Time) {
+// wall is the leader's wall clock.
+func (t *Table) Add(notice *wire.Notice, now, wall time.Time) (news News) {
 	if notice.Report == nil || !notice.FromLiveOSD(t.current) || notice.Epoch > t.current.Epoch {
-		return
+		return news
 	}
 	osd := t.osds[notice.OSD]
 	if osd == nil || osd.instance != notice.Instance {
@@ -90,10 +104,16 @@ func (t *Table) Add(notice *wire.Notice, now time.Time) {
 		t.osds[notice.OSD] = osd
 	}
 	if notice.Epoch < osd.epoch {
-		return
+		return news
 	}
-	osd.epoch, osd.at = notice.Epoch, now
-	osd.used, osd.free = notice.Report.UsedBytes, notice.Report.FreeBytes
+	news.Urgent = osd.epoch == 0 || t.ownFullness(&osd.report) != t.ownFullness(notice.Report)
+	osd.epoch, osd.at, osd.report = notice.Epoch, now, *notice.Report
+	osd.report.PGs, osd.report.Events = nil, nil
+	for _, event := range notice.Report.Events {
+		if event.Seq > osd.lastEvent {
+			osd.lastEvent, news.Events = event.Seq, append(news.Events, event)
+		}
+	}
 	osd.meter.add(notice.Report, now)
 
 	for _, stat := range notice.Report.PGs {
@@ -110,6 +130,23 @@ func (t *Table) Add(notice *wire.Notice, now time.Time) {
 		}
 		record.stat, record.epoch, record.at = stat, notice.Epoch, now
 	}
+	return news
+}
+
+func (t *Table) ownFullness(report *wire.Report) osdmap.Fullness {
+	if report.Full {
+		return osdmap.Full
+	}
+	return t.current.FullnessAt((&volume{used: float64(report.UsedBytes), free: float64(report.FreeBytes)}).share())
+}
+
+// Sizes returns the bytes in each PG.
+func (t *Table) Sizes() map[osdmap.PGID]uint64 {
+	sizes := make(map[osdmap.PGID]uint64, len(t.pgs))
+	for pg, record := range t.pgs {
+		sizes[pg] = uint64(max(record.stat.Bytes, 0))
+	}
+	return sizes
 }
 
 // validFrom returns the oldest epoch that is known to lie in a PG's present interval.

@@ -62,12 +62,19 @@ func (f *fixture) report(epoch osdmap.Epoch, report wire.Report, stat wire.PGSta
 		report.PGs = append(report.PGs, stat)
 	}
 	for _, osd := range f.current.OSDs {
-		f.Add(&wire.Notice{OSD: osd.ID, Epoch: epoch, Report: &report}, f.now)
+		f.Add(&wire.Notice{OSD: osd.ID, Epoch: epoch, Report: &report}, f.now, f.now)
 	}
 }
 
 func (f *fixture) status() *monclient.Status {
-	return f.Status(Surroundings{Now: f.now, InQuorum: func(string) bool { return true }, BootDelay: func(osdmap.OSDID) time.Duration { return 0 }})
+	return f.Status(f.around())
+}
+
+func (f *fixture) around() Surroundings {
+	return Surroundings{
+		Now: f.now, InQuorum: func(string) bool { return true },
+		BootDelay: func(osdmap.OSDID) time.Duration { return 0 }, DownFor: func(osdmap.OSDID) time.Duration { return time.Minute },
+	}
 }
 
 func (f *fixture) expect(when, state string, isClean bool) {
@@ -139,6 +146,7 @@ func TestHealthGivesCauseAndCommand(t *testing.T) {
 	f.report(3, wire.Report{}, wire.PGStat{State: wire.Down | wire.Degraded, Since: 3, Unfound: 2, BlockedBy: []osdmap.OSDID{1}})
 	health := f.Status(Surroundings{
 		Now: f.now, InQuorum: func(name string) bool { return name == "a" }, BootDelay: func(osdmap.OSDID) time.Duration { return time.Minute },
+		DownFor: f.around().DownFor,
 	}).Health
 	want := map[string][2]string{
 		"MON_DOWN":        {"mon.b", "shoal daemon start mon.b"},
@@ -157,28 +165,6 @@ func TestHealthGivesCauseAndCommand(t *testing.T) {
 		check := health.Checks[code]
 		if !strings.Contains(check.Detail[0].Message, words[0]) || !strings.Contains(check.Advice, words[1]) || len(check.Detail) > maxDetail+1 {
 			t.Errorf("%s is %+v, want %q", code, check, words)
-		}
-	}
-}
-
-func TestUsableSpace(t *testing.T) {
-	for _, test := range []struct {
-		name, ip        string
-		free, localFree uint64
-		want            uint64
-	}{
-		{"sharing the leader's file system", "127.0.0.1", 90 * gib, 90 * gib, 30 * gib},
-		{"capped well below it", "127.0.0.1", 2 * gib, 90 * gib, 2 * gib},
-		{"on larger disks of their own", "127.0.0.1", 900 * gib, 90 * gib, 900 * gib},
-		{"on a real node", "192.0.2.1", 90 * gib, 90 * gib, 90 * gib},
-		{"full", "127.0.0.1", 0, 90 * gib, 0},
-	} {
-		f := newFixture(t, 3, test.ip)
-		f.report(1, wire.Report{UsedBytes: gib, FreeBytes: test.free}, wire.PGStat{State: clean, Since: 1, Bytes: 1 << 50, Objects: -1})
-		f.markDown(0)
-		usage, _ := f.PoolUsage(1, test.localFree)
-		if max(usage.AvailBytes, test.want)-min(usage.AvailBytes, test.want) > 1 || usage.UsedBytes != 3*gib || usage.Objects != 0 {
-			t.Errorf("OSDs %s: got %+v, want %d available", test.name, usage, test.want)
 		}
 	}
 }

@@ -1,0 +1,194 @@
+package stats
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"net"
+	"slices"
+	"time"
+
+	"shoal/cluster/monclient"
+	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
+)
+
+// wholeCopies returns the OSDs that serve a PG and hold all of it, or false if it is not known to be active.
+func (t *Table) wholeCopies(pg osdmap.PGID, report judged) ([]osdmap.OSDID, bool) {
+	if !report.state.Has(wire.Active) || report.state.Has(wire.Stale) {
+		return nil, false
+	}
+	acting := t.current.Place(pg).Acting
+	if len(report.stat.Targets) == 0 {
+		return acting, true
+	}
+	return slices.DeleteFunc(slices.Clone(acting), func(id osdmap.OSDID) bool { return slices.Contains(report.stat.Targets, id) }), true
+}
+
+// spare returns how many machines, the worst chosen, can go while needed members are left. machines names
+// each member's.
+func spare(machines []string, needed int) (lost int) {
+	var counts []int
+	slices.Sort(machines)
+	for index, machine := range machines {
+		if index == 0 || machine != machines[index-1] {
+			counts = append(counts, 0)
+		}
+		counts[len(counts)-1]++
+	}
+	slices.Sort(counts)
+	for left := len(machines); lost < len(counts); lost++ {
+		if left -= counts[len(counts)-1-lost]; left < needed {
+			break
+		}
+	}
+	return lost
+}
+
+// machines names the machine of each OSD, by id. One that is in no host is known by its address.
+func (t *Table) machines() []string {
+	names := make([]string, len(t.current.OSDs))
+	for id, osd := range t.current.OSDs {
+		names[id] = cmp.Or(t.current.Host(osd.ID), ipOf(osd.Addr))
+	}
+	return names
+}
+
+func ipOf(address string) string {
+	ip, _, _ := net.SplitHostPort(address)
+	return ip
+}
+
+func (t *Table) survival(around Surroundings) monclient.Survival {
+	if len(t.current.Pools) == 0 {
+		return monclient.Survival{Data: "there is no pool yet"}
+	}
+	s := monclient.Survival{Known: true, Disks: math.MaxInt, Hosts: math.MaxInt, ServingDisks: math.MaxInt, ServingHosts: math.MaxInt}
+	machines, unknown := t.machines(), int64(0)
+	var holders []string
+	for pg := range t.current.PGs() {
+		whole, known := t.wholeCopies(pg, t.judge(pg, around.Now))
+		if !known {
+			unknown++
+			continue
+		}
+		holders = holders[:0]
+		for _, id := range whole {
+			holders = append(holders, machines[id])
+		}
+		needed := t.current.Pool(pg.Pool).MinSize
+		s.Disks, s.ServingDisks = min(s.Disks, max(len(whole)-1, 0)), min(s.ServingDisks, max(len(whole)-needed, 0))
+		s.Hosts, s.ServingHosts = min(s.Hosts, spare(holders, 1)), min(s.ServingHosts, spare(holders, needed))
+	}
+	if unknown > 0 {
+		return monclient.Survival{Data: "cannot tell while " + counted(unknown, "pg") + " " + either(unknown == 1, "is", "are") + " not active"}
+	}
+	s.Data = "data " + describeLoss("survives", "would not survive", s.Disks, s.Hosts)
+	quorum := t.quorumSpare(around)
+	limited := quorum < s.ServingHosts
+	s.ServingHosts = min(s.ServingHosts, quorum)
+	s.Service = "I/O " + describeLoss("carries on through", "may wait after", s.ServingDisks, s.ServingHosts)
+	if limited {
+		s.Service += ", for want of monitors on other machines"
+	}
+	return s
+}
+
+// quorumSpare returns how many machines can go while the monitors keep a majority.
+func (t *Table) quorumSpare(around Surroundings) int {
+	hosts := map[string]string{}
+	for _, monitor := range t.current.Monitors {
+		hosts[ipOf(monitor.Addr)] = cmp.Or(hosts[ipOf(monitor.Addr)], monitor.Host)
+	}
+	var machines []string
+	for _, monitor := range t.current.Monitors {
+		if ip := ipOf(monitor.Addr); around.InQuorum(monitor.Name) {
+			machines = append(machines, cmp.Or(monitor.Host, hosts[ip], ip))
+		}
+	}
+	return spare(machines, len(t.current.Monitors)/2+1)
+}
+
+func either(condition bool, yes, no string) string {
+	if condition {
+		return yes
+	}
+	return no
+}
+
+func describeLoss(copes, fails string, disks, hosts int) string {
+	switch {
+	case disks == 0:
+		return fails + " the loss of one disk"
+	case hosts == 0:
+		return fmt.Sprintf("%s the loss of any %s, but not of a machine", copes, counted(int64(disks), "disk"))
+	}
+	return fmt.Sprintf("%s the loss of any %s or any %s", copes, counted(int64(disks), "disk"), counted(int64(hosts), "machine"))
+}
+
+// judgeAll gathers the PGs for which obstacle gives a reason. It may also say that a report could end that.
+func (t *Table) judgeAll(now time.Time, fine string, obstacle func(osdmap.PGID, judged) (reason string, pending bool)) monclient.Verdict {
+	verdict := monclient.Verdict{Pending: true, PGs: []string{}}
+	for pg := range t.current.PGs() {
+		reason, pending := obstacle(pg, t.judge(pg, now))
+		if reason == "" {
+			continue
+		}
+		if verdict.NumPGs++; verdict.NumPGs <= maxDetail {
+			verdict.PGs = append(verdict.PGs, pg.String())
+		}
+		if verdict.Reason == "" || (verdict.Pending && !pending) {
+			verdict.Reason = fmt.Sprintf("pg %s %s", pg, reason)
+		}
+		verdict.Pending = verdict.Pending && pending
+	}
+	switch {
+	case verdict.NumPGs == 0:
+		verdict.OK, verdict.Pending, verdict.Reason = true, false, fine
+	case verdict.NumPGs > 1:
+		verdict.Reason += fmt.Sprintf(" (%d pgs stand in the way)", verdict.NumPGs)
+	}
+	return verdict
+}
+
+const unreported = "has not been reported on in the newest epoch"
+
+// OKToStop says whether every PG would keep min_size whole copies without some OSDs.
+func (t *Table) OKToStop(ids []osdmap.OSDID, now time.Time) monclient.Verdict {
+	stopping := func(id osdmap.OSDID) bool { return slices.Contains(ids, id) }
+	return t.judgeAll(now, "every pg would keep serving", func(pg osdmap.PGID, report judged) (string, bool) {
+		if !slices.ContainsFunc(t.current.Place(pg).Acting, stopping) {
+			return "", false
+		}
+		whole, active := t.wholeCopies(pg, report)
+		left, needed := len(slices.DeleteFunc(slices.Clone(whole), stopping)), t.current.Pool(pg.Pool).MinSize
+		switch {
+		case !report.current:
+			return unreported, true
+		case !active:
+			return "is " + report.state.String(), report.state.Has(wire.Peering | wire.Activating | wire.Creating)
+		case left < needed:
+			return fmt.Sprintf("would be whole on %s, and min_size is %d", counted(int64(left), "OSD"), needed), false
+		}
+		return "", false
+	})
+}
+
+// SafeToDestroy says whether every PG has all its copies on other OSDs. One that is not clean may yet need an
+// OSD that it has left, and one with damage may have its only good copy there.
+func (t *Table) SafeToDestroy(ids []osdmap.OSDID, now time.Time) monclient.Verdict {
+	return t.judgeAll(now, "every pg has all its copies elsewhere", func(pg osdmap.PGID, report judged) (string, bool) {
+		for _, id := range slices.Concat(t.current.Raw(pg), t.current.Place(pg).Acting) {
+			if slices.Contains(ids, id) {
+				return "is placed on " + id.String(), false
+			}
+		}
+		switch {
+		case !report.current:
+			return unreported, true
+		case !report.state.Has(wire.Clean) || report.state.Has(wire.Undersized|wire.Degraded) || report.stat.Unreadable > 0:
+			return "is " + report.state.String(), false
+		}
+		return "", false
+	})
+}
