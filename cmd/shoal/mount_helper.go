@@ -95,4 +95,6 @@ func asMountHelper(args []string) []string {
 }
 
 // isSource accepts a directory, a credential's file, or a word that stands for the default directory.
-func isSource(source string) bool { return filepath.IsAbs(source) || source == "shoal" || source == "none" }
+func isSource(source string) bool {
+	return filepath.IsAbs(source) || source == "shoal" || source == "none"
+}

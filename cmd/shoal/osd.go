@@ -14,9 +14,11 @@ import (
 
 func (a *app) osdCommand() *cobra.Command {
 	const flags = "noout noup nodown noin norecover nobackfill noscrub nodeep-scrub pause"
-	return group("osd", "Inspect and change the map of OSDs and pools",
+	parent := group("osd", "Inspect and change the map of OSDs and pools",
 		leaf("tree", "Show the OSDs in their CRUSH hierarchy", "shoal osd tree", a.showTree),
 		leaf("dump [EPOCH]", "Show the map, now or in an earlier epoch", "shoal osd dump\nshoal osd dump 12 -f json", a.dumpMap),
+		leaf("diff E1 [E2]", "Show what changed from one epoch to another, or to now, and why", "shoal osd diff 12 15", a.diffMaps),
+		leaf("df", "Show the space on each OSD", "shoal osd df", a.showOSDUsage),
 		leaf("map POOL OBJECT [NAMESPACE]", "Show the PG and the OSDs of an object", "shoal osd map data report.pdf", a.mapObject),
 		leaf("in OSD...", "Let data be placed on OSDs", "shoal osd in 3", a.markOSDs("in", (*monclient.Client).MarkIn)),
 		leaf("out OSD...", "Move the data off OSDs", "shoal osd out osd.3", a.markOSDs("out", (*monclient.Client).MarkOut)),
@@ -26,9 +28,57 @@ func (a *app) osdCommand() *cobra.Command {
 			a.setShare("reweight", (*monclient.Client).Reweight)),
 		leaf("primary-affinity OSD WEIGHT", "Set the share, from 0 to 1, of its PGs that an OSD leads", "shoal osd primary-affinity 3 0",
 			a.setShare("primary affinity", (*monclient.Client).SetPrimaryAffinity)),
+		leaf("ok-to-stop OSD...", "Succeed if every PG would keep serving without these OSDs", "shoal osd ok-to-stop 3 && shoal daemon stop osd.3",
+			a.judgeOSDs("ok to stop", "ok_to_stop", "`shoal wait clean` waits for the missing copies", (*monclient.Client).OKToStop)),
+		leaf("safe-to-destroy OSD...", "Succeed if every PG has all its copies on other OSDs", "shoal osd safe-to-destroy 3",
+			a.judgeOSDs("safe to destroy", "safe_to_destroy", "run `shoal osd out OSD`, then `shoal wait clean`", (*monclient.Client).SafeToDestroy)),
 		leaf("set FLAG", "Set a flag: "+flags, "shoal osd set noout", a.setFlag(true)),
 		leaf("unset FLAG", "Clear a flag", "shoal osd unset noout", a.setFlag(false)),
-		a.poolCommand())
+		a.ratioCommand("nearfull", osdmap.NearFullRatio), a.ratioCommand("backfillfull", osdmap.BackfillFullRatio), a.ratioCommand("full", osdmap.FullRatio),
+		a.osdOpsCommand(), a.blocklistCommand(), a.poolCommand())
+	parent.AddCommand(a.crushMapCommands()...)
+	return parent
+}
+
+func (a *app) ratioCommand(level string, setting osdmap.Setting) *cobra.Command {
+	name := "set-" + level + "-ratio"
+	return leaf(name+" RATIO", "Set "+setting.Help, "shoal osd "+name+" "+setting.Format(setting.Default), func(ctx context.Context, args []string) error {
+		return a.setSetting(ctx, []string{setting.Name, args[0]})
+	})
+}
+
+// judgeOSDs fails if the verdict is no, but still writes its JSON.
+func (a *app) judgeOSDs(claim, key, advice string, judge func(*monclient.Client, context.Context, []osdmap.OSDID) (monclient.Verdict, error)) action {
+	return func(ctx context.Context, args []string) error {
+		ids, err := parseAll(args, osdmap.ParseOSDID)
+		if err != nil {
+			return err
+		}
+		verdict, err := ask(ctx, a, func(monitors *monclient.Client, ctx context.Context) (monclient.Verdict, error) {
+			return judge(monitors, ctx, ids)
+		})
+		if err != nil {
+			return err
+		}
+		subject := nameOSDs(ids) + either(len(ids) == 1, " is", " are")
+		err = a.report(fields{key: verdict.OK, "osds": ids, "reason": verdict.Reason, "num_pgs": verdict.NumPGs, "pgs": verdict.PGs}, func() {
+			if verdict.OK {
+				a.line("%s %s: %s", subject, claim, verdict.Reason)
+			}
+		})
+		if err == nil && !verdict.OK {
+			err = fmt.Errorf("%s not %s: %s; %s", subject, claim, verdict.Reason, advice)
+		}
+		return err
+	}
+}
+
+func nameOSDs(ids []osdmap.OSDID) string {
+	var names []string
+	for _, id := range ids {
+		names = append(names, id.String())
+	}
+	return strings.Join(names, ", ")
 }
 
 // parseAll reads every argument, so that a wrong one is refused before anything changes.
@@ -60,11 +110,7 @@ func (a *app) changeOSDs(ctx context.Context, args []string, outcome string, cha
 	if err != nil {
 		return err
 	}
-	var names []string
-	for _, id := range ids {
-		names = append(names, id.String())
-	}
-	return a.change(ctx, strings.Join(names, ", ")+" "+outcome, func(ctx context.Context, monitors *monclient.Client) (epoch osdmap.Epoch, err error) {
+	return a.change(ctx, nameOSDs(ids)+" "+outcome, func(ctx context.Context, monitors *monclient.Client) (epoch osdmap.Epoch, err error) {
 		current, err := monitors.Map(ctx)
 		if err == nil {
 			err = checkOSDs(current, ids)

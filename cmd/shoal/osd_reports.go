@@ -49,6 +49,7 @@ func describeMap(m *osdmap.Map) fields {
 				"osd": osd.ID, "uuid": osd.Disk, "up": either(osd.Up, 1, 0), "in": either(osd.In(), 1, 0),
 				"weight": osd.Weight.Float(), "primary_affinity": osd.PrimaryAffinity.Float(), "public_addr": osd.Addr,
 				"up_from": osd.UpFrom, "up_thru": osd.UpThru, "down_at": osd.DownAt, "lost_at": osd.LostAt,
+				"host": m.Host(osd.ID), "path": osd.Path, "fullness": osd.Fullness.String(), "down_cause": osd.DownCause,
 			})
 		}
 	}
@@ -58,22 +59,31 @@ func describeMap(m *osdmap.Map) fields {
 	for _, temp := range m.Temps() {
 		temps = append(temps, fields{"pgid": temp.PG.String(), "osds": temp.OSDs})
 	}
-	return fields{"epoch": m.Epoch, "fsid": m.Cluster, "modified": m.Time(), "flags": m.Flags.String(), "osds": osds, "pools": pools, "pg_temp": temps}
+	return fields{
+		"epoch": m.Epoch, "fsid": m.Cluster, "modified": m.Time(), "flags": m.Flags.String(), "osds": osds, "pools": pools, "pg_temp": temps,
+		"full_ratio": m.Value(osdmap.FullRatio), "backfillfull_ratio": m.Value(osdmap.BackfillFullRatio), "nearfull_ratio": m.Value(osdmap.NearFullRatio),
+		"blocklist": orEmpty(m.Blocklist), "sessions": orEmpty(m.Sessions),
+	}
 }
 
 func (a *app) writeMap(m *osdmap.Map) {
 	a.line("epoch %d\nfsid %s\nmodified %s\nflags %s", m.Epoch, m.Cluster, m.Time().Format(time.RFC3339), cmp.Or(m.Flags.String(), "none"))
+	a.line("full_ratio %v\nbackfillfull_ratio %v\nnearfull_ratio %v", m.Value(osdmap.FullRatio), m.Value(osdmap.BackfillFullRatio), m.Value(osdmap.NearFullRatio))
 	for _, pool := range m.Pools {
 		a.writePool(pool)
 	}
 	for _, osd := range m.OSDs {
 		if osd.Exists() {
-			a.line("%s %s %s weight %s primary_affinity %s up_from %d up_thru %d down_at %d lost_at %d %s", osd.ID, either(osd.Up, "up", "down"),
-				either(osd.In(), "in", "out"), osd.Weight, osd.PrimaryAffinity, osd.UpFrom, osd.UpThru, osd.DownAt, osd.LostAt, osd.Addr)
+			a.line("%s %s %s weight %s primary_affinity %s up_from %d up_thru %d down_at %d lost_at %d %s%s", osd.ID, either(osd.Up, "up", "down"),
+				either(osd.In(), "in", "out"), osd.Weight, osd.PrimaryAffinity, osd.UpFrom, osd.UpThru, osd.DownAt, osd.LostAt, osd.Addr,
+				either(osd.Fullness == osdmap.NotFull, "", " "+osd.Fullness.String()))
 		}
 	}
 	for _, temp := range m.Temps() {
 		a.line("pg_temp %s %s", temp.PG, osdList(temp.OSDs))
+	}
+	for _, address := range m.Blocklist {
+		a.line("blocklist %s", address)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"shoal/cluster/monclient"
@@ -14,16 +15,50 @@ import (
 	"shoal/cmd/shoal/internal/display"
 )
 
+var poolKeys = []string{"size", "min_size", "pg_num", "pgp_num", "crush_rule", "recovery_priority"}
+
 func (a *app) poolCommand() *cobra.Command {
 	var size int
 	create := leaf("create NAME [PG_NUM]", "Make a replicated pool, which appears as a directory on every mount",
 		"shoal osd pool create photos\nshoal osd pool create scratch 16 --size 2",
 		func(ctx context.Context, args []string) error { return a.createPool(ctx, args, size) })
 	create.Flags().IntVar(&size, "size", osdmap.DefaultPoolSize, "keep `N` copies")
-	return group("pool", "Make, list and change pools", create,
+	remove := a.destructive(leaf("rm POOL [POOL]", "Remove a pool and everything in it", "shoal osd pool rm scratch --yes", a.removePool))
+	remove.Aliases = []string{"delete"}
+	remove.Flags().BoolVar(&a.yes, "yes-i-really-really-mean-it", false, "Ceph's spelling of --yes")
+	remove.Flags().Lookup("yes-i-really-really-mean-it").Hidden = true
+	return group("pool", "Make, list, change and remove pools", create, remove,
+		leaf("rename POOL NAME", "Rename a pool, and so its directory", "shoal osd pool rename photos pictures", a.renamePool),
 		leaf("ls [detail]", "List the pools", "shoal osd pool ls detail", a.listPools),
 		leaf("get POOL KEY", "Show size, min_size, pg_num, pgp_num, crush_rule, recovery_priority or all", "shoal osd pool get data size", a.getPool),
-		a.destructive(leaf("set POOL KEY VALUE", "Change size, min_size, pgp_num, crush_rule or recovery_priority", "shoal osd pool set data size 2", a.setPool)))
+		a.destructive(leaf("set POOL KEY VALUE", "Change size, min_size, pgp_num, crush_rule or recovery_priority", "shoal osd pool set data size 2", a.setPool)),
+		leaf("set-quota POOL max_bytes|max_objects LIMIT", "Limit what a pool holds, counting one copy; 0 is no limit",
+			"shoal osd pool set-quota photos max_bytes 500G\nshoal osd pool set-quota photos max_objects 0", a.setQuota),
+		leaf("get-quota POOL", "Show a pool's quotas, and what it holds", "shoal osd pool get-quota photos", a.getQuota))
+}
+
+// removePool goes by the id, so that a pool which takes the name while the question is open is spared.
+func (a *app) removePool(ctx context.Context, args []string) error {
+	if args[len(args)-1] != args[0] {
+		return usagef("one pool is removed at a time: a second name may only repeat the first")
+	}
+	usage, err := a.poolUsage(ctx, args[0])
+	if err != nil {
+		return err
+	}
+	if err := a.confirm("pool %q and everything in it (about %s) will be deleted for good", usage.Name, humanize.IBytes(usage.UsedBytes)); err != nil {
+		return err
+	}
+	return a.change(ctx, fmt.Sprintf("pool '%s' removed", display.Name(usage.Name)), func(ctx context.Context, monitors *monclient.Client) (osdmap.Epoch, error) {
+		return monitors.RemovePoolIn(ctx, usage.ID, 0)
+	})
+}
+
+func (a *app) renamePool(ctx context.Context, args []string) error {
+	done := fmt.Sprintf("pool '%s' renamed to '%s'", display.Name(args[0]), display.Name(args[1]))
+	return a.change(ctx, done, func(ctx context.Context, monitors *monclient.Client) (osdmap.Epoch, error) {
+		return monitors.RenamePool(ctx, args[0], args[1])
+	})
 }
 
 func (a *app) createPool(ctx context.Context, args []string, size int) error {
@@ -56,12 +91,14 @@ func describePool(pool osdmap.Pool) fields {
 	return fields{
 		"pool": pool.ID, "pool_id": pool.ID, "pool_name": pool.Name, "size": pool.Size, "min_size": pool.MinSize, "crush_rule": pool.Rule,
 		"pg_num": pool.PGNum, "pg_placement_num": pool.PGPNum, "recovery_priority": pool.RecoveryPriority,
+		"quota_max_bytes": pool.QuotaBytes, "quota_max_objects": pool.QuotaObjects, "quota_reached": pool.QuotaReached,
 	}
 }
 
 func (a *app) writePool(pool osdmap.Pool) {
-	a.line("pool %d '%s' replicated size %d min_size %d crush_rule %d pg_num %d pgp_num %d recovery_priority %d",
-		pool.ID, display.Name(pool.Name), pool.Size, pool.MinSize, pool.Rule, pool.PGNum, pool.PGPNum, pool.RecoveryPriority)
+	quotas := either(pool.QuotaBytes > 0, fmt.Sprint(" max_bytes ", pool.QuotaBytes), "") + either(pool.QuotaObjects > 0, fmt.Sprint(" max_objects ", pool.QuotaObjects), "")
+	a.line("pool %d '%s' replicated size %d min_size %d crush_rule %d pg_num %d pgp_num %d recovery_priority %d%s%s",
+		pool.ID, display.Name(pool.Name), pool.Size, pool.MinSize, pool.Rule, pool.PGNum, pool.PGPNum, pool.RecoveryPriority, quotas, either(pool.QuotaReached, " full_quota", ""))
 }
 
 func (a *app) listPools(ctx context.Context, args []string) error {
@@ -98,18 +135,17 @@ func (a *app) getPool(ctx context.Context, args []string) error {
 		return err
 	}
 	rule, _ := current.Crush.Rule(pool.Rule)
-	keys := []string{"size", "min_size", "pg_num", "pgp_num", "crush_rule", "recovery_priority"}
 	values := []any{pool.Size, pool.MinSize, pool.PGNum, pool.PGPNum, rule.Name, pool.RecoveryPriority}
 	value := fields{"pool": pool.Name, "pool_id": pool.ID}
 	var lines []string
-	for index, key := range keys {
+	for index, key := range poolKeys {
 		if args[1] == key || args[1] == "all" {
 			value[key] = values[index]
 			lines = append(lines, fmt.Sprint(key, ": ", values[index]))
 		}
 	}
 	if lines == nil {
-		return usagef("a pool has no %q: choose %s or all", args[1], strings.Join(keys, ", "))
+		return usagef("a pool has no %q: choose %s or all", args[1], strings.Join(poolKeys, ", "))
 	}
 	return a.report(value, func() { a.line("%s", strings.Join(lines, "\n")) })
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"shoal/cluster/monclient"
-	"shoal/cmd/shoal/internal/supervisor"
 )
 
 // status returns the monitors' summary, with what only this machine's supervisor knows: why a daemon is
@@ -21,28 +20,7 @@ func (a *app) status(ctx context.Context) (*monclient.Status, error) {
 	if err != nil {
 		return nil, err
 	}
-	var failing []monclient.Message
-	for _, daemon := range a.glanceAtDaemons(ctx) {
-		// One death is a crash, which the restart mends. A second says that the daemon cannot start.
-		if daemon.Failures > 1 && daemon.State != supervisor.Stopped {
-			failing = append(failing, monclient.Message{Message: daemon.Name + ": " + daemon.Error})
-		}
-	}
-	if failing == nil {
-		return status, nil
-	}
-	if status.Health.Status == monclient.HealthOK {
-		status.Health.Status = monclient.HealthWarn
-	}
-	if status.Health.Checks == nil {
-		status.Health.Checks = make(map[string]monclient.Check)
-	}
-	status.Health.Checks["DAEMON_FAILING"] = monclient.Check{
-		Severity: monclient.HealthWarn,
-		Summary:  monclient.Summary{Message: "cannot start " + failing[0].Message, Count: int64(len(failing))},
-		Detail:   failing,
-		Advice:   "Mend the cause and the daemon starts by itself; the logs are in " + a.dir.Path("logs") + ".",
-	}
+	a.addLocalChecks(ctx, status)
 	return status, nil
 }
 
@@ -77,6 +55,9 @@ func (a *app) writeStatus(status *monclient.Status) {
 	a.line("\n  services:")
 	entry("mon", describeQuorum(status))
 	entry("osd", fmt.Sprintf("%d osds: %d up, %d in; epoch %d", osds.NumOSDs, osds.NumUpOSDs, osds.NumInOSDs, osds.Epoch))
+	if len(status.DownAndOut) > 0 {
+		entry("out", status.DownAndOut...)
+	}
 	if osds.Flags != "" {
 		entry("flags", osds.Flags)
 	}
@@ -86,6 +67,7 @@ func (a *app) writeStatus(status *monclient.Status) {
 	entry("objects", fmt.Sprintf("%s objects, %s", humanize.Comma(pgs.NumObjects), humanize.IBytes(pgs.DataBytes)))
 	entry("usage", describeUsage(pgs))
 	entry("pgs", append(describeStates(pgs), describeRepairs(pgs)...)...)
+	entry("safety", slices.DeleteFunc([]string{status.Survival.Data, status.Survival.Service}, func(line string) bool { return line == "" })...)
 
 	if pgs.Rates != (monclient.Rates{}) {
 		a.line("\n  io:")
@@ -177,5 +159,6 @@ func (a *app) writeHealth(health monclient.Health, detail bool) {
 }
 
 func (a *app) clusterCommands() []*cobra.Command {
-	return []*cobra.Command{a.healthCommand(), a.waitCommand(), a.osdCommand(), a.configCommand()}
+	usage := leaf("df [detail]", "Show the space of the cluster and of each pool", "shoal df\nshoal df -f json", a.showUsage)
+	return a.addCompletion(a.healthCommand(), usage, a.logCommand(), a.waitCommand(), a.osdCommand(), a.configCommand())
 }

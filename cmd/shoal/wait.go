@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"shoal/cluster/monclient"
+	"shoal/cmd/shoal/internal/display"
 	"shoal/cmd/shoal/internal/node"
 	"shoal/cmd/shoal/internal/units"
 )
@@ -16,7 +17,6 @@ import (
 const (
 	firstPollInterval = 20 * time.Millisecond
 	maxPollInterval   = 250 * time.Millisecond
-	progressInterval  = time.Second
 	// startPatience lets `wait` follow an `up` that was put in the background a moment ago.
 	startPatience = 3 * time.Second
 )
@@ -49,16 +49,20 @@ func (a *app) wait(ctx context.Context, goal string, reached func(*monclient.Sta
 	}
 	defer monitors.Close()
 
-	var state, shown string
-	shownAt := time.Now()
+	progress := display.NewProgress(goal, display.Items, 0)
+	defer progress.End()
+	var state string
+	var done, total int
 	for interval := firstPollInterval; ctx.Err() == nil; interval = min(interval+firstPollInterval, maxPollInterval) {
 		attempt, cancel := context.WithTimeout(ctx, node.QuorumPatience)
 		status, err := monitors.Status(attempt)
 		cancel()
 		switch {
 		case err == nil && reached(status):
+			progress.End()
 			return a.report(status, func() { a.line("%s", describePGs(status.PGMap)) })
 		case err == nil:
+			done, total = either(goal == "clean", status.PGMap.NumClean, status.PGMap.NumActive), status.PGMap.NumPGs
 			if state = describePGs(status.PGMap); !status.PGMap.Current {
 				state += fmt.Sprintf(" (not all reported in epoch %d yet)", status.OSDMap.Epoch)
 			}
@@ -68,10 +72,7 @@ func (a *app) wait(ctx context.Context, goal string, reached func(*monclient.Sta
 			}
 			state = err.Error()
 		}
-		if state != shown && time.Since(shownAt) >= progressInterval && ctx.Err() == nil {
-			note("%s", state)
-			shown, shownAt = state, time.Now()
-		}
+		progress.Set(int64(done), int64(total), state)
 		pause(ctx, interval)
 	}
 	return fmt.Errorf("not %s after %s: %s; `shoal health detail` says why", goal, timeout, state)
