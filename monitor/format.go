@@ -7,14 +7,13 @@ import (
 	"io/fs"
 	"log/slog"
 	"maps"
-	"net"
 	"os"
 	"path/filepath"
-	"regexp"
 	"slices"
 
 	"github.com/hashicorp/raft"
 
+	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/monitor/internal/raftstore"
 )
@@ -24,16 +23,21 @@ import (
 //	store/monitor.json   the format version and the Initial
 //	store/log/           the Raft log, term and vote
 //	store/snapshots/     the newest two snapshots
+//	store/authority.key  the cluster's certificate authority
+//	store/peers.json     where the other monitors were last known to be
+//	store/reserve        room held back for when the disk is full
+//	store/removed        present once the monitor has learnt that it was removed
 const (
-	storeFolder  = "store"
-	identityFile = "monitor.json"
-	logFolder    = "log"
+	storeFolder   = "store"
+	identityFile  = "monitor.json"
+	logFolder     = "log"
+	authorityFile = "authority.key"
+	bookFile      = "peers.json"
+	reserveFile   = "reserve"
+	removedFile   = "removed"
 
 	directoryFormat = 1
-	maxMonitors     = 15
 )
-
-var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,49}$`)
 
 // Initial describes one monitor of a new cluster. All but Name must be the same on each.
 type Initial struct {
@@ -68,29 +72,10 @@ func (initial Initial) check() error {
 	if initial.Cluster == "" {
 		return errors.New("the cluster has no id")
 	}
-	if len(initial.Monitors) > maxMonitors {
-		return fmt.Errorf("a cluster has at most %d monitors, not %d", maxMonitors, len(initial.Monitors))
+	if err := osdmap.CheckMonitors(initial.Monitors); err != nil {
+		return err
 	}
-	names, addresses := map[string]bool{}, map[string]bool{}
-	for _, monitor := range initial.Monitors {
-		if !validName.MatchString(monitor.Name) {
-			return fmt.Errorf("%q cannot name a monitor: use up to 50 letters, digits, - and _, with no \"mon.\" in front", monitor.Name)
-		}
-		for _, address := range []string{monitor.Addr, monitor.Gossip} {
-			if _, port, err := net.SplitHostPort(address); err != nil || port == "0" || port == "" {
-				return fmt.Errorf("mon.%s cannot listen on %q: it needs an address with a fixed port", monitor.Name, address)
-			}
-			if addresses[address] {
-				return fmt.Errorf("the address %s is given twice", address)
-			}
-			addresses[address] = true
-		}
-		if names[monitor.Name] {
-			return fmt.Errorf("two monitors are named %q", monitor.Name)
-		}
-		names[monitor.Name] = true
-	}
-	if !names[initial.Name] {
+	if !slices.ContainsFunc(initial.Monitors, func(monitor osdmap.Monitor) bool { return monitor.Name == initial.Name }) {
 		return fmt.Errorf("%q is not among the monitors", initial.Name)
 	}
 	_, err := initial.firstEpoch()
@@ -100,13 +85,29 @@ func (initial Initial) check() error {
 // Format prepares dir, which it creates if need be, for one monitor of a new cluster. If that monitor is
 // there already it changes nothing, and if another is it fails.
 func Format(dir string, initial Initial) error {
-	if err := format(dir, initial); err != nil {
-		return fmt.Errorf("making a monitor in %s: %w", dir, err)
-	}
-	return nil
+	return format(dir, initial, func(store string) error { return bootstrap(filepath.Join(store, logFolder), initial) })
 }
 
-func format(dir string, initial Initial) error {
+// FormatJoining is Format for a monitor that monclient.Client.AddMonitor has entered in a running cluster.
+// Its log is empty, so it stands for no election until the leader has filled it.
+func FormatJoining(dir, name string, seat monclient.Seat) error {
+	initial := Initial{Cluster: seat.Authority.Cluster(), Name: name, Monitors: seat.Monitors}
+	return format(dir, initial, func(store string) error {
+		log, err := raftstore.Create(filepath.Join(store, logFolder), slog.New(slog.DiscardHandler))
+		if err != nil {
+			return err
+		}
+		known, err := json.Marshal(pages{Epoch: seat.Epoch, Members: seat.Monitors})
+		return errors.Join(err, log.Close(), replaceFile(filepath.Join(store, bookFile), known), seat.Authority.Save(filepath.Join(store, authorityFile)))
+	})
+}
+
+func format(dir string, initial Initial, fill func(store string) error) (err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("making a monitor in %s: %w", dir, err)
+		}
+	}()
 	if err := initial.check(); err != nil {
 		return err
 	}
@@ -122,15 +123,14 @@ func format(dir string, initial Initial) error {
 	if err := errors.Join(os.RemoveAll(unfinished), os.MkdirAll(unfinished, 0o700)); err != nil {
 		return err
 	}
-	if err := bootstrap(filepath.Join(unfinished, logFolder), initial); err != nil {
+	if err := fill(unfinished); err != nil {
 		return err
 	}
 	encoded, err := json.MarshalIndent(identity{directoryFormat, initial}, "", "  ")
 	if err != nil {
 		return err
 	}
-	file := filepath.Join(unfinished, identityFile)
-	if err := errors.Join(os.WriteFile(file, append(encoded, '\n'), 0o600), syncPath(file), syncPath(unfinished)); err != nil {
+	if err := replaceFile(filepath.Join(unfinished, identityFile), append(encoded, '\n')); err != nil {
 		return err
 	}
 	return errors.Join(os.Rename(unfinished, store), syncPath(dir), syncPath(filepath.Join(dir, "..")))
@@ -149,6 +149,15 @@ func bootstrap(dir string, initial Initial) error {
 	config := raft.DefaultConfig()
 	config.LocalID = raft.ServerID(initial.Name)
 	return errors.Join(raft.BootstrapCluster(config, log, log, raft.NewDiscardSnapshotStore(), nil, voters), log.Close())
+}
+
+// replaceFile writes a file atomically and durably.
+func replaceFile(path string, data []byte) error {
+	draft := path + ".new"
+	if err := errors.Join(os.WriteFile(draft, data, 0o600), syncPath(draft)); err != nil {
+		return err
+	}
+	return errors.Join(os.Rename(draft, path), syncPath(filepath.Dir(path)))
 }
 
 func syncPath(path string) error {

@@ -3,6 +3,7 @@ package monitor
 import (
 	"context"
 	"fmt"
+	"net/netip"
 	"sync/atomic"
 	"time"
 
@@ -49,6 +50,8 @@ func (d *daemon) Frame(conn *transport.Conn, frame transport.Frame) {
 		err = d.subscribe(conn, client, frame.Header)
 	case monclient.KindMapsTaken:
 		signal(client.taken)
+	case kindCard:
+		err = d.takeCard(conn, frame.Header)
 	case wire.KindNotice:
 		err = d.takeNotice(conn.Peer(), frame.Header)
 	}
@@ -79,8 +82,11 @@ func signal(wake chan struct{}) {
 }
 
 func (d *daemon) beacon() monclient.Beacon {
-	beacon := monclient.Beacon{Name: d.initial.Name, Monitors: d.monitors()}
-	if held := d.office.Load(); held != nil {
+	current := d.machine.History().Map
+	beacon := monclient.Beacon{Name: d.initial.Name, Monitors: d.monitors(), Day: current.Day(), Recoveries: current.Recoveries()}
+	if d.reserve.Waiting() {
+		beacon.Trouble = fmt.Sprintf("its disk is full: free some room under %q, and it carries on", d.dir)
+	} else if held := d.office.Load(); held != nil {
 		beacon.Leads = held.term
 	}
 	return beacon
@@ -181,6 +187,12 @@ func (d *daemon) takeCall(conn *transport.Conn, client *session, header []byte, 
 	if call.ID == "" || len(call.ID) > maxCallID {
 		return fmt.Errorf("a call's id has 1 to %d bytes, not %d", maxCallID, len(call.ID))
 	}
+	// The listener's own check follows each map a moment later.
+	if err := d.admit(conn.Grant()); err != nil {
+		return err
+	}
+	from, _ := netip.ParseAddrPort(conn.RemoteAddr().String())
+	asked := request{peer: conn.Peer(), grant: conn.Grant(), addr: from.Addr(), instance: conn.PeerInstance(), call: call, payload: payload}
 	reply := func(answer monclient.Answer, body ...*buffer.Buffer) {
 		answer.ID = call.ID
 		if err := conn.Send(monclient.KindAnswer, answer, body...); err != nil {
@@ -195,7 +207,7 @@ func (d *daemon) takeCall(conn *transport.Conn, client *session, header []byte, 
 	client.calls.Add(1)
 	d.workers.Go(func() {
 		defer client.calls.Add(-1)
-		if answer, body := held.answer(conn.Peer(), call, payload); len(body) > 0 {
+		if answer, body := held.serve(asked); len(body) > 0 {
 			wrapped := buffer.Wrap(body)
 			defer wrapped.Release()
 			reply(answer, wrapped)

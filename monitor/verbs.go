@@ -16,6 +16,7 @@ import (
 // request is a call with what is known of its sender.
 type request struct {
 	peer     auth.Identity
+	grant    auth.Grant
 	addr     netip.Addr
 	instance uint64
 	call     monclient.Call
@@ -76,10 +77,6 @@ func arguments[T any](r request) (T, error) {
 		return args, fmt.Errorf("reading the arguments of %q: %w", r.call.Verb, err)
 	}
 	return args, nil
-}
-
-func (o *office) answer(peer auth.Identity, call monclient.Call, payload string) (monclient.Answer, []byte) {
-	return o.serve(request{peer: peer, call: call, payload: payload})
 }
 
 // serve carries out a call.

@@ -73,6 +73,12 @@ func (g Grant) Expired(today uint32) bool {
 // Due reports whether the certificate should be renewed on a day of the cluster's life.
 func (g Grant) Due(today uint32) bool { return today >= g.Day+RenewAfterDays }
 
+// Dated returns the grant of a certificate that is signed now.
+func (g Grant) Dated(day, era uint32) Grant {
+	g.Day, g.Era, g.Founding = day, era, false
+	return g
+}
+
 func (g Grant) check() error {
 	switch {
 	case g.ID == 0:

@@ -70,6 +70,9 @@ func (m *Map) MonitorsOf(machine auth.KeyID) (names []string) {
 	return names
 }
 
+// RetiredMonitors returns the names of the monitors that have been removed.
+func (m *Map) RetiredMonitors() []string { return m.access().Retired }
+
 // MonitorRetired reports whether a monitor of this name has been removed.
 func (m *Map) MonitorRetired(name string) bool { return slices.Contains(m.access().Retired, name) }
 

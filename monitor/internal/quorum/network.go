@@ -12,6 +12,7 @@ import (
 
 	"shoal/cluster/auth"
 	"shoal/cluster/transport"
+	"shoal/monitor/internal/reserve"
 )
 
 // Streams is Raft's view of the network. A monitor's Raft address is its name, which is looked up at each
@@ -101,19 +102,22 @@ func (n nameAddr) String() string { return string(n) }
 // network retries where Raft would wait too long, and notes which peers answer.
 type network struct {
 	*raft.NetworkTransport
-	life context.Context
-	log  *watchedLog
-	raft atomic.Pointer[raft.Raft]
+	life    context.Context
+	log     *watchedLog
+	reserve *reserve.Reserve
+	raft    atomic.Pointer[raft.Raft]
 
 	mu       sync.Mutex
 	answered map[raft.ServerID]time.Time
+	// stored is the last index that each peer is known to have.
+	stored map[raft.ServerID]uint64
 }
 
 // AppendEntries keeps trying for as long as this monitor leads. Raft would back off for up to ten seconds,
 // and a monitor that had returned would be no help to the quorum meanwhile.
 func (n *network) AppendEntries(id raft.ServerID, target raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
 	heartbeat := request.PrevLogEntry == 0 && len(request.Entries) == 0 && request.LeaderCommitIndex == 0
-	if heartbeat && n.log.stalled() {
+	if heartbeat && (n.log.stalled() || n.reserve.Waiting()) {
 		return errStalled
 	}
 	return n.retry(func() error {
@@ -125,10 +129,17 @@ func (n *network) AppendEntries(id raft.ServerID, target raft.ServerAddress, req
 		} else {
 			delete(n.answered, id)
 		}
+		if err == nil && response.Success && !heartbeat {
+			n.stored[id] = request.PrevLogEntry + uint64(len(request.Entries))
+		}
 		return err
 	}, func() bool {
 		node := n.raft.Load()
-		return !heartbeat && node != nil && node.State() == raft.Leader && node.CurrentTerm() == request.Term
+		if heartbeat || node == nil {
+			return false
+		}
+		_, member := servers(node)[string(id)]
+		return member && node.State() == raft.Leader && node.CurrentTerm() == request.Term
 	})
 }
 

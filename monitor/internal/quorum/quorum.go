@@ -13,6 +13,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"shoal/monitor/internal/raftstore"
+	"shoal/monitor/internal/reserve"
 )
 
 const (
@@ -43,6 +44,7 @@ type Compaction struct {
 type Config struct {
 	// Log is the store's folder, and Snapshots the folder under which Raft makes its own.
 	Log, Snapshots string
+	Reserve        *reserve.Reserve
 	Machine        raft.FSM
 	Streams        *Streams
 	Compaction     Compaction
@@ -61,19 +63,22 @@ type Member struct {
 // Start restores the newest snapshot into the Machine and joins the quorum.
 func Start(config Config) (*Member, error) {
 	logger := raftLogger(config.Logger)
-	store, err := raftstore.Open(config.Log, config.Logger)
+	stores, err := OpenStores(config)
 	if err != nil {
 		return nil, err
 	}
-	snapshots, snapshotsErr := raft.NewFileSnapshotStoreWithLogger(config.Snapshots, 2, logger)
+	store, snapshots := stores.log, stores.snapshots
 	watched := &watchedLog{LogStore: store, limit: stallLimit}
 	// The cache does not see the store drop entries before a gap. Being smaller than a batch, it cannot
 	// supply one that stops short of the gap, so Raft sends a snapshot instead.
-	cached, cacheErr := raft.NewLogCache(raft.DefaultConfig().MaxAppendEntries/2, watched)
-	if err := errors.Join(snapshotsErr, cacheErr); err != nil {
+	cached, err := raft.NewLogCache(raft.DefaultConfig().MaxAppendEntries/2, watched)
+	if err != nil {
 		return nil, errors.Join(err, store.Close())
 	}
-	network := &network{life: config.Streams.life, log: watched, answered: map[raft.ServerID]time.Time{}}
+	network := &network{
+		life: config.Streams.life, log: watched, reserve: config.Reserve,
+		answered: map[raft.ServerID]time.Time{}, stored: map[raft.ServerID]uint64{},
+	}
 	network.NetworkTransport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: config.Streams, Logger: logger, MaxPool: 2, Timeout: callTimeout,
 		// The leader has one proposal under way at a time, so a pipeline would gain nothing.

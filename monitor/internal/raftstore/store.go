@@ -41,13 +41,20 @@ type entry struct {
 }
 
 // Create makes an empty store.
-func Create(dir string, logger *slog.Logger) (*Store, error) { return open(dir, logger, true) }
+func Create(dir string, logger *slog.Logger) (*Store, error) {
+	return open(vfs.Default, dir, logger, true)
+}
 
 // Open opens a store. A missing one is an error: a monitor that forgot its votes could elect two leaders.
-func Open(dir string, logger *slog.Logger) (*Store, error) { return open(dir, logger, false) }
+func Open(dir string, logger *slog.Logger) (*Store, error) { return OpenOn(vfs.Default, dir, logger) }
 
-func open(dir string, logger *slog.Logger, create bool) (*Store, error) {
-	db, err := pebble.Open(dir, options(vfs.Default, logger, create))
+// OpenOn is Open on a given file system.
+func OpenOn(disk vfs.FS, dir string, logger *slog.Logger) (*Store, error) {
+	return open(disk, dir, logger, false)
+}
+
+func open(disk vfs.FS, dir string, logger *slog.Logger, create bool) (*Store, error) {
+	db, err := pebble.Open(dir, options(disk, logger, create))
 	if err != nil {
 		return nil, fmt.Errorf("opening the Raft log in %s: %w", dir, err)
 	}

@@ -16,6 +16,7 @@ const WholeEvery = 64
 var ErrNoEpoch = errors.New("no such epoch")
 
 // epoch is what is kept of one map. Whole is set in the oldest, and in every WholeEvery-th after it.
+// The oldest lacks its Incremental if a recovery got it whole from an OSD.
 type epoch struct {
 	Incremental []byte `msgpack:"incremental"`
 	Whole       []byte `msgpack:"whole"`
@@ -76,11 +77,12 @@ func rebuild(epochs []epoch) (*osdmap.Map, error) {
 func (h *History) Batch(want wire.GetMaps) (*wire.Maps, osdmap.Epoch) {
 	have, newest := want.Have, h.Map.Epoch
 	batch := &wire.Maps{Newest: newest}
+	gap := have+1 < h.Oldest() || have+1 == h.Oldest() && have < newest && h.epochs[0].Incremental == nil
 	switch {
 	case have >= newest:
-	case !want.History && (have == 0 || have+1 < h.Oldest() || newest-have > wire.MaxMapsPerMessage):
+	case !want.History && (have == 0 || gap || newest-have > wire.MaxMapsPerMessage):
 		batch.Whole, have = h.Map.Encode(), newest
-	case have+1 < h.Oldest():
+	case gap:
 		batch.Whole, have = h.epochs[0].Whole, h.Oldest()
 	}
 	batch.First = have + 1

@@ -18,6 +18,7 @@ import (
 
 	"shoal/cluster/codec"
 	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
 )
 
 // format is the version of commands and snapshots. Both are open-ended records; a release that adds
@@ -130,6 +131,15 @@ func (m *Machine) apply(encoded []byte) error {
 	receipts := append(m.receipts, change.Receipts...)
 	m.publish(history.with(next, change.Incremental), receipts[max(0, len(receipts)-MaxReceipts):])
 	return nil
+}
+
+// Adopt adds a map that an OSD has, outside Raft. One that came whole replaces all before it.
+func (m *Machine) Adopt(step wire.MapStep) {
+	if step.Incremental != nil {
+		m.publish(m.History().with(step.Map, step.Incremental), nil)
+		return
+	}
+	m.publish(&History{Map: step.Map, Superseded: make(chan struct{}), epochs: []epoch{{Whole: step.Map.Encode()}}}, nil)
 }
 
 // decodeVersioned reads the format alone first, since the other fields of a newer record may not fit.
