@@ -35,7 +35,7 @@ func (c *Client) start(ctx context.Context, request inflight.Request, err error)
 	call.weight = weight
 	call.request.Done = func(reply *wire.Reply) {
 		if reply == nil {
-			call.finish(nil, context.Cause(c.life))
+			call.finish(nil, c.Err())
 		} else {
 			call.finish(reply, reply.Result.Err())
 		}
@@ -43,7 +43,7 @@ func (c *Client) start(ctx context.Context, request inflight.Request, err error)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.life.Err() != nil {
-		call.finish(nil, context.Cause(c.life))
+		call.finish(nil, c.Err())
 	} else {
 		c.tracker.Start(&call.request)
 	}

@@ -16,6 +16,7 @@ import (
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -26,6 +27,7 @@ import (
 	"shoal/cluster/auth"
 	"shoal/cluster/inflight"
 	"shoal/cluster/monclient"
+	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
 )
@@ -45,7 +47,7 @@ var ErrClosed = errors.New("the client is closed")
 
 // Config says how to reach a cluster.
 type Config struct {
-	// Monitors holds the address of at least one monitor.
+	// Monitors holds the address of at least one monitor, unless the credential does.
 	Monitors   []string
 	Credential *auth.Credential
 	// Logger may be nil.
@@ -79,7 +81,7 @@ type Client struct {
 
 // Connect returns a client once it has the cluster's current map.
 func Connect(ctx context.Context, config Config) (*Client, error) {
-	if config.Credential == nil || len(config.Monitors) == 0 {
+	if config.Credential == nil || len(config.Monitors)+len(config.Credential.Monitors()) == 0 {
 		return nil, errors.New("a client needs a credential and the address of a monitor")
 	}
 	if config.Logger == nil {
@@ -94,7 +96,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 		watches:  map[uint64]*Watch{},
 		advanced: make(chan struct{}),
 	}
-	c.id = uint64(wire.ClientIDOf(config.Credential.Identity(), c.instance))
+	c.id = uint64(wire.ClientIDOf(config.Credential.Grant(), c.instance))
 	c.life, c.stop = context.WithCancelCause(context.Background())
 	c.current.Store(osdmap.Empty(config.Credential.Identity().Cluster))
 	c.tracker = inflight.New(c.Map(), c.sendLocked)
@@ -105,6 +107,8 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 		Logger:     config.Logger,
 		Have:       func() osdmap.Epoch { return c.Map().Epoch },
 		OnMaps:     c.takeMaps,
+		Known:      c.Map,
+		OnRefused:  c.refused,
 	})
 	c.workers.Go(c.retryLoop)
 	if err := c.Refresh(ctx); err != nil {
@@ -157,6 +161,26 @@ func (c *Client) Close() {
 	c.monitors.Close()
 	c.workers.Wait()
 }
+
+// refused ends a client that the cluster will never serve again.
+func (c *Client) refused(reason error) {
+	if withdrawn(reason) {
+		reason = fmt.Errorf("%w: %w", object.ErrDenied, reason)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.endLocked(reason)
+}
+
+func withdrawn(err error) bool {
+	return errors.Is(err, auth.ErrRevoked) || errors.Is(err, auth.ErrExpired)
+}
+
+// Done is closed when the client has been closed, or when the cluster has refused its credential for good.
+func (c *Client) Done() <-chan struct{} { return c.life.Done() }
+
+// Err returns nil until Done is closed, and then the error that every operation gets.
+func (c *Client) Err() error { return context.Cause(c.life) }
 
 // endLocked fails all that is under way, and all that is started later.
 func (c *Client) endLocked(cause error) {

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"log/slog"
 
 	"shoal/cluster/auth"
 	"shoal/cluster/buffer"
@@ -78,7 +79,14 @@ func (l *link) Connected(conn *transport.Conn) {
 // Lost implements transport.Redialer.
 func (l *link) Lost(err error) bool {
 	c := l.client
-	c.config.Logger.Debug("no connection to an OSD", "osd", l.osd.ID, "error", err)
+	level := slog.LevelDebug
+	if _, turnedAway := transport.RefusedBy(err); turnedAway {
+		level = slog.LevelWarn
+	}
+	c.config.Logger.Log(c.life, level, "no connection to an OSD", "osd", l.osd.ID, "error", err)
+	if withdrawn(err) {
+		c.refused(err)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !l.wantedLocked() {

@@ -57,7 +57,7 @@ func (c *Client) await(ctx context.Context, wanted func(*osdmap.Map) bool) (*osd
 		select {
 		case <-advanced:
 		case <-c.life.Done():
-			return nil, context.Cause(c.life)
+			return nil, c.Err()
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}

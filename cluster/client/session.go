@@ -59,7 +59,7 @@ func (c *Client) OpenSession(ctx context.Context) (*Session, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.life.Err() != nil {
-		return nil, context.Cause(c.life)
+		return nil, c.Err()
 	}
 	s := &Session{client: c, id: id}
 	s.life, s.end = context.WithCancel(c.life)

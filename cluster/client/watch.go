@@ -98,7 +98,7 @@ func (c *Client) addWatch(w *Watch) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.life.Err() != nil {
-		return context.Cause(c.life)
+		return c.Err()
 	}
 	if len(c.watches) >= wire.MaxWatchesPerClient {
 		return fmt.Errorf("%w: a client has at most %d watches", object.ErrTooLarge, wire.MaxWatchesPerClient)

@@ -268,17 +268,6 @@ func (t *Tracker) regroup(s *stream, was osdmap.PGID) {
 	slices.SortFunc(t.byPG[s.pg], func(a, b *Request) int { return cmp.Compare(a.id, b.id) })
 }
 
-// AbandonFor forgets the requests that are for an OSD, and returns them.
-func (t *Tracker) AbandonFor(osd osdmap.OSDID) (requests []*Request) {
-	for _, s := range t.sorted(func(s *stream) bool { return s.primary == osd }) {
-		requests = append(requests, s.requests...)
-	}
-	for _, request := range requests {
-		t.Cancel(request)
-	}
-	return requests
-}
-
 // Abandon forgets every request and returns them.
 func (t *Tracker) Abandon() []*Request {
 	requests := slices.Collect(maps.Values(t.byID))

@@ -3,6 +3,7 @@ package wire
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"fmt"
 
 	"shoal/cluster/auth"
 )
@@ -10,13 +11,15 @@ import (
 // ClientID is the number by which one client is known for as long as it runs.
 type ClientID uint64
 
-// ClientIDOf returns the id of the client that connects with a credential and an instance number. An id
-// gives access to the kept results of requests, so nobody but an admin gets to choose one: the others' are
-// hashes of their credentials' names and their instances. Those are even, and an admin picks an odd one.
-func ClientIDOf(holder auth.Identity, instance uint64) ClientID {
-	if holder.Role == auth.Admin {
+// ClientIDOf returns the id of the client that connects with a credential and an instance number. An id gives
+// access to the kept results of requests, so it is a hash of both, and nobody can choose another's.
+//
+// The founding admin's clients keep their odd instance numbers, under which the first release stored their
+// results. Every other id is even.
+func ClientIDOf(holder auth.Grant, instance uint64) ClientID {
+	if holder.Role == auth.Admin && holder.ID == auth.FirstMachine && instance%2 == 1 {
 		return ClientID(instance)
 	}
-	sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(holder.Name), instance))
+	sum := sha256.Sum256(fmt.Appendf(nil, "%s %d %s", holder.ID, instance, holder.Name))
 	return ClientID(binary.BigEndian.Uint64(sum[:]) &^ 1)
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"shoal/cluster/auth"
@@ -29,6 +30,8 @@ func (d *daemon) publishLocked(m *osdmap.Map) {
 		close(previous.outdated)
 	}
 }
+
+func (d *daemon) newestMap() *osdmap.Map { return d.view.Load().Map }
 
 // awaitEpoch lets a request be judged by a map that is at least as new as its sender's.
 func (d *daemon) awaitEpoch(epoch osdmap.Epoch) error {
@@ -63,12 +66,16 @@ func (d *daemon) cutOffBlockedLocked(before, after *osdmap.Map) {
 // judge decides whether a request may go to its PG. The error wraps the object.Code to answer with. The PG
 // refuses an object that is not its own, so the pool named here is the one that is used.
 func (c *caller) judge(m *osdmap.Map, request *pg.Request) error {
-	holder := c.conn.Peer()
+	holder := c.conn.Grant()
 	if m.Blocklisted(c.address) {
 		return fmt.Errorf("%w: `shoal osd blocklist rm %s` lets this machine in again", object.ErrFenced, osdmap.PlainAddr(c.address))
 	}
 	if request.Command != nil && !onlyReads(request.Command.Kind) && holder.Role != auth.Admin {
 		return fmt.Errorf("%w: this command to a PG needs an admin credential", object.ErrDenied)
+	}
+	writes := slices.ContainsFunc(request.Steps, func(step object.Step) bool { return step.Kind.IsChange() })
+	if err := m.Permits(holder, request.PG.Pool, writes); err != nil {
+		return fmt.Errorf("%w: %w", object.ErrDenied, err)
 	}
 	// Whether the session has ended is for the PG to say, since it may have run the request before.
 	if id := request.Session; id != 0 && !m.SessionEnded(id) {

@@ -60,16 +60,10 @@ func (d *daemon) callerOf(conn *transport.Conn) *caller {
 	if c, known := conn.Value().(*caller); known {
 		return c
 	}
-	c := &caller{conn: conn, id: wire.ClientIDOf(conn.Peer(), conn.PeerInstance()), address: addressOf(conn)}
+	c := &caller{conn: conn, id: wire.ClientIDOf(conn.Grant(), conn.PeerInstance()), address: addressOf(conn)}
 	conn.SetValue(c)
-	d.event(func(now pg.Time) {
-		// The listener has already ended any earlier connection, unless that came with another certificate.
-		if earlier := d.clients[c.id]; earlier != nil {
-			earlier.cutOffLocked()
-			d.forgetCallerLocked(now, earlier)
-		}
-		d.clients[c.id] = c
-	})
+	// The listener has ended any earlier connection of the same client by now.
+	d.event(func(pg.Time) { d.clients[c.id] = c })
 	return c
 }
 

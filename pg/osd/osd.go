@@ -146,7 +146,9 @@ func (d *daemon) start() (err error) {
 	defer d.mu.Unlock()
 	d.publishLocked(osdmap.Empty(d.id.Cluster))
 	anyPort := net.JoinHostPort(d.Host, "0")
-	if d.listener, err = transport.Listen(anyPort, d.transport(), server{d}); err != nil {
+	listening := d.transport()
+	listening.Admit = func(peer auth.Grant) error { return d.newestMap().Admit(peer) }
+	if d.listener, err = transport.Listen(anyPort, listening, server{d}); err != nil {
 		return err
 	}
 	suspect := func(string, uint64) { d.suspect() }
@@ -173,6 +175,7 @@ func (d *daemon) start() (err error) {
 	}
 	d.monitors = monclient.New(monclient.Config{
 		Monitors: d.Monitors, Credential: d.Credential, Instance: d.Instance, Logger: d.Logger, History: true,
+		Addr: d.listener.Addr().String(), Known: d.newestMap, OnRefused: d.end,
 		Have: d.epoch, OnMaps: d.takeMaps, OnConnect: func() { d.event(d.node.MonitorConnected) },
 	})
 	d.workers.Go(d.tickLoop)
@@ -202,7 +205,7 @@ func (d *daemon) event(run func(now pg.Time)) {
 	run(now())
 	if err := d.node.Err(); err != nil {
 		d.end(err)
-	} else if d.view.Load().Map != d.node.Map() {
+	} else if d.newestMap() != d.node.Map() {
 		d.followMapLocked()
 	}
 }
@@ -222,10 +225,12 @@ func (d *daemon) takeMaps(maps *wire.Maps) {
 }
 
 func (d *daemon) followMapLocked() {
-	before, m := d.view.Load().Map, d.node.Map()
+	before, m := d.newestMap(), d.node.Map()
 	d.publishLocked(m)
 	d.dropStalePeersLocked(m)
 	d.cutOffBlockedLocked(before, m)
+	// Removing an OSD withdraws its certificate without a change to the access records.
+	d.listener.Recheck()
 	// The level that the process began with stands until the setting changes.
 	if name := d.id.OSD.String(); d.Level != nil && m.Level(name) != before.Level(name) {
 		d.Level.Set(m.Level(name))
