@@ -127,6 +127,9 @@ func newInstance() uint64 {
 // ID returns the random number by which the cluster knows this client.
 func (c *Client) ID() uint64 { return c.id }
 
+// Rights returns what the client's credential is limited to.
+func (c *Client) Rights() auth.Rights { return c.config.Credential.Grant().Rights }
+
 // Monitors returns the connection to the monitors, for status and administration.
 func (c *Client) Monitors() *monclient.Client { return c.monitors }
 

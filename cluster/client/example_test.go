@@ -11,14 +11,14 @@ import (
 	"shoal/cluster/object"
 )
 
-// `shoal daemon ls` gives the monitors' addresses. The credential is under the cluster's directory.
+// A key from `shoal auth create` holds the monitors' addresses too.
 func Example() {
 	ctx := context.Background()
-	credential, err := auth.LoadCredential("shoal/keys/admin.key")
+	credential, err := auth.LoadCredential("app.key")
 	if err != nil {
 		log.Fatal(err)
 	}
-	cluster, err := client.Connect(ctx, client.Config{Monitors: []string{"127.0.0.1:20000"}, Credential: credential})
+	cluster, err := client.Connect(ctx, client.Config{Credential: credential})
 	if err != nil {
 		log.Fatal(err)
 	}
