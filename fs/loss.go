@@ -62,7 +62,7 @@ func (n *node) checkSessionLocked() (err error) {
 		n.fs.logger.Error("the locks on a file were lost with the session", "pool", n.id.pool(), "inode", n.id.number())
 	}
 	for _, file := range n.locks.holders {
-		file.failure = cmp.Or(file.failure, errSessionLost)
+		file.failure = errSessionLost
 	}
 	n.setHeldLocked(nil)
 	n.mark.Store(nil)

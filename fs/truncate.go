@@ -10,6 +10,32 @@ import (
 	"shoal/fs/internal/format"
 )
 
+// Truncate is SetAttr for the size alone, but fails if the File has lost its locks or data with a session. Emptying
+// the file makes any other loss of data moot, so the File can then be written again.
+func (file *File) Truncate(ctx context.Context, size int64) (attr Attr, err error) {
+	err = file.node.fs.inSession(ctx, func(ctx context.Context) error {
+		n, err := file.lock(ctx)
+		if err != nil {
+			return err
+		}
+		defer n.mu.Unlock()
+		if err = n.flushQuietlyLocked(ctx); fenced(file.failure) {
+			return file.failure
+		}
+		if err == nil && !n.stored.fresh() {
+			err = n.reloadLocked(ctx)
+		}
+		if err == nil {
+			err = n.truncateLocked(ctx, size)
+		}
+		if attr = n.attrLocked(); err == nil && size == 0 {
+			file.failure = nil
+		}
+		return err
+	})
+	return attr, err
+}
+
 // truncateLocked sets the size of a flushed file.
 func (n *node) truncateLocked(ctx context.Context, size int64) error {
 	switch n.stored.Type() {

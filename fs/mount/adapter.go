@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -23,13 +24,13 @@ const (
 // adapter answers the kernel. Requests that it leaves to the embedded default get ENOSYS.
 type adapter struct {
 	fuse.RawFileSystem
-	ctx    context.Context
-	files  *fs.FS
-	logger *slog.Logger
-	// root and server are set before the first request.
-	root    fs.ID
-	server  *fuse.Server
+	files   *fs.FS
 	cluster string
+	logger  *slog.Logger
+	// ctx, root and server are set before the first request.
+	ctx    context.Context
+	root   fs.ID
+	server *fuse.Server
 
 	open     handles[*fs.File]
 	listings handles[*listing]
@@ -39,8 +40,8 @@ type adapter struct {
 	bare     bare
 }
 
-func newAdapter(ctx context.Context, files *fs.FS, logger *slog.Logger) *adapter {
-	return &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), ctx: ctx, files: files, logger: logger, root: fs.Root}
+func newAdapter(files *fs.FS, cluster string, logger *slog.Logger) *adapter {
+	return &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), files: files, cluster: cluster, logger: cmp.Or(logger, slog.Default()), root: fs.Root}
 }
 
 func (a *adapter) String() string           { return subtype }

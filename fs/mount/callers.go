@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -27,8 +28,8 @@ type callers struct {
 type caller struct {
 	thread uint32
 	cancel context.CancelFunc
-	// seen says that the request was already there at the last look. Only watch uses it.
-	seen bool
+	// looks counts how often watch has found the request under way.
+	looks atomic.Int64
 }
 
 // begin returns the context of a thread's request, and the function that ends it.
@@ -63,10 +64,9 @@ func (all *callers) watch(stop <-chan struct{}) {
 		all.mu.Unlock()
 		for _, c := range waiting {
 			// The kernel gives thread 0 for its own requests, and for callers outside this process's namespace.
-			if c.seen && c.thread != 0 && (hasFatalSignal(c.thread) || diedOfSignal(c.thread)) {
+			if c.looks.Add(1) > 1 && c.thread != 0 && (hasFatalSignal(c.thread) || diedOfSignal(c.thread)) {
 				c.cancel()
 			}
-			c.seen = true
 		}
 	}
 }

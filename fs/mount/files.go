@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"context"
 	"errors"
 	"sync"
 
@@ -161,4 +162,15 @@ func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	// No caller waits for this. Package fs logs any loss of data.
 	_ = a.open.remove(in.Fh).Close(a.ctx)
+}
+
+// setAttr truncates through the descriptor, if there is one, since that may have lost the lock that it relied on.
+func (a *adapter) setAttr(ctx context.Context, in *fuse.SetAttrIn, change fs.Change) (fs.Attr, error) {
+	if handle, open := in.GetFh(); open && change.Size != nil {
+		attr, err := a.open.get(handle).Truncate(ctx, *change.Size)
+		if change.Size = nil; err != nil || change == (fs.Change{}) {
+			return attr, err
+		}
+	}
+	return a.files.SetAttr(ctx, a.id(in.NodeId), change)
 }

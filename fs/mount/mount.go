@@ -58,7 +58,8 @@ func Serve(ctx context.Context, c *client.Client, path string, options Options) 
 		defer stop()
 		go followLevel(following, c, options.Level)
 	}
-	return serve(ctx, fs.New(c, fs.Options{ReadOnly: options.ReadOnly, Logger: options.Logger}), c.Map().Cluster, path, options)
+	a := newAdapter(fs.New(c, fs.Options{ReadOnly: options.ReadOnly, Logger: options.Logger}), c.Map().Cluster, options.Logger)
+	return a.serve(ctx, path, options)
 }
 
 // followLevel leaves a level that the process was started with alone until the setting departs from its default.
@@ -72,18 +73,16 @@ func followLevel(ctx context.Context, c *client.Client, level *slog.LevelVar) {
 	}
 }
 
-// serve is Serve for an FS, which it closes.
-func serve(ctx context.Context, files *fs.FS, cluster, path string, options Options) error {
+// serve is Serve for the adapter's FS, which it closes.
+func (a *adapter) serve(ctx context.Context, path string, options Options) error {
 	// Requests outlive ctx, so that those under way when it ends are not cut off halfway.
 	requests, stopRequests := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopRequests()
-	path = resolve(path)
-	a := newAdapter(requests, files, cmp.Or(options.Logger, slog.Default()))
-	a.cluster = cluster
+	a.ctx, path = requests, resolve(path)
 	err := a.run(ctx, path, options)
 
 	defer time.AfterFunc(flushTimeout, stopRequests).Stop()
-	if flushErr := files.Close(requests); flushErr != nil {
+	if flushErr := a.files.Close(requests); flushErr != nil {
 		err = errors.Join(err, fmt.Errorf("data in files still open on %q was not stored: %w", path, flushErr))
 	}
 	return err

@@ -7,9 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -29,7 +31,8 @@ type mounted struct {
 	client *memstore.Client
 	cancel func()
 	// wait returns what Serve did.
-	wait func() error
+	wait    func() error
+	adapter *adapter
 }
 
 func (m *mounted) at(name string) string { return filepath.Join(m.path, name) }
@@ -37,10 +40,11 @@ func (m *mounted) at(name string) string { return filepath.Join(m.path, name) }
 func mountAt(t *testing.T, cluster *memstore.Cluster, path string, options Options) (*mounted, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	ready, outcome := make(chan struct{}), make(chan error, 1)
-	m := &mounted{path, cluster.Connect(), cancel, sync.OnceValue(func() error { return <-outcome })}
+	m := &mounted{path, cluster.Connect(), cancel, sync.OnceValue(func() error { return <-outcome }), nil}
 	options.Ready, options.Logger = func() { close(ready) }, slog.New(slog.DiscardHandler)
 	files := fs.Over(m.client, fs.Options{ReadOnly: options.ReadOnly, Logger: options.Logger})
-	go func() { outcome <- serve(ctx, files, "test", path, options) }()
+	m.adapter = newAdapter(files, "test", options.Logger)
+	go func() { outcome <- m.adapter.serve(ctx, path, options) }()
 	select {
 	case err := <-outcome:
 		cancel()
@@ -100,10 +104,11 @@ func shell(t *testing.T, dir, script string) {
 
 func TestPOSIX(t *testing.T) {
 	m := mountPool(t, memstore.New("data"))
-	for _, name := range strings.Fields(`AppendWrite DirSeek DirectIO FdLeak FileBasic FileLarge FstatDeleted
-		FcntlFlockSetLk LseekEnxioCheck LseekHoleSeeksToEOF MkdirRmdir NlinkZero OpenAt OpenSymlinkRace ParallelFileOpen ReadDirBasic
-		ReadDirConsistency RenameOverwriteDestExist RenameOverwriteDestNoExist SetattrSymlink SymlinkReadlink
-		TruncateFile TruncateNoFile`) {
+	for _, name := range slices.Sorted(maps.Keys(posixtest.All)) {
+		if name == "FcntlFlockLocksFile" || strings.HasPrefix(name, "Link") {
+			// It expects a process's fcntl locks to conflict with each other, which POSIX forbids.
+			continue
+		}
 		t.Run(name, func(t *testing.T) {
 			must(t, os.Mkdir(m.at(name), 0o755))
 			posixtest.All[name](t, m.at(name))
@@ -330,7 +335,7 @@ func TestMain(m *testing.M) {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 		defer cancel()
 		files := fs.Over(memstore.New("data").Connect(), fs.Options{})
-		fmt.Fprintln(os.Stderr, serve(ctx, files, "test", path, Options{Ready: func() { fmt.Println("ready") }}))
+		fmt.Fprintln(os.Stderr, newAdapter(files, "test", nil).serve(ctx, path, Options{Ready: func() { fmt.Println("ready") }}))
 		return
 	}
 	m.Run()
