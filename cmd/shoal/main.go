@@ -41,7 +41,7 @@ type app struct {
 func main() {
 	a := &app{format: "plain", out: bufio.NewWriter(os.Stdout)}
 	root := a.rootCommand()
-	root.SetArgs(protectNegativeNumber(os.Args[1:]))
+	root.SetArgs(protectNegativeNumber(asMountHelper(os.Args[1:])))
 	command, err := root.ExecuteContextC(context.Background())
 	if flushErr := a.out.Flush(); err == nil {
 		err = flushErr
@@ -117,6 +117,7 @@ func (a *app) rootCommand() *cobra.Command {
 	section("Data", append(a.objectCommands(), a.fileCommands()...)...)
 	section("Offline", append(a.offlineCommands(), a.versionCommand())...)
 	root.AddCommand(a.runCommand())
+	a.addCompletion(root)
 	root.SetCompletionCommandGroupID("Offline")
 	root.SetHelpCommandGroupID("Offline")
 	return root
