@@ -25,7 +25,7 @@ func addMountFlags(command *cobra.Command, options *mount.Options) {
 func (a *app) mountCommand() *cobra.Command {
 	var options mount.Options
 	var detach bool
-	command := leaf("mount PATH", "Mount the cluster at another path", "shoal mount /mnt/second --detach\nshoal mount ~/photos --pool photos --read-only",
+	command := leaf("mount PATH", "Mount the cluster at another path", "shoal mount /mnt/second --detach\nshoal mount ~/photos --pool photos --read-only\nshoal mount /mnt/backup --key backup.key --detach",
 		func(ctx context.Context, args []string) error {
 			if detach {
 				return a.mount(ctx, args[0], options, mountDetached)
@@ -53,14 +53,20 @@ func (a *app) mount(ctx context.Context, path string, options mount.Options, man
 	if err != nil {
 		return err
 	}
-	settings, err := a.dir.Running()
+	_, withKey, err := a.keyFileConfig()
 	if err != nil {
 		return err
 	}
-	if err := mount.Check(); err != nil {
-		return err
+	var settings *node.Settings
+	if !withKey {
+		if settings, err = a.dir.Running(); err != nil {
+			return err
+		}
+		if err := a.dir.CheckMountPoint(settings, path); err != nil {
+			return err
+		}
 	}
-	if err := a.dir.CheckMountPoint(settings, path); err != nil {
+	if err := mount.Check(); err != nil {
 		return err
 	}
 	ctx, stop := untilSignal(ctx)
@@ -69,9 +75,15 @@ func (a *app) mount(ctx context.Context, path string, options mount.Options, man
 		return a.report(fields{"mount": path}, func() { a.line("Mounted at %s.", display.Name(path)) })
 	}
 	if manner != mountHere {
-		args := []string{"run", "mount", path, "--dir", string(a.dir), "--pool=" + options.Pool, fmt.Sprint("--read-only=", options.ReadOnly),
-			fmt.Sprint("--noexec=", options.NoExec), "--source=" + options.Source}
-		if err := launchDetached(ctx, supervisor.Command{Args: args, Log: a.dir.Log(node.ExtraMountsName)}); err != nil || manner == mountQuietly {
+		child := supervisor.Command{Args: []string{"run", "mount", path, "--dir", string(a.dir)}, Log: a.dir.Log(node.ExtraMountsName)}
+		if withKey {
+			if child, err = a.keyMountProcess(path); err != nil {
+				return err
+			}
+		}
+		child.Args = append(child.Args, "--pool="+options.Pool, fmt.Sprint("--read-only=", options.ReadOnly),
+			fmt.Sprint("--noexec=", options.NoExec), "--source="+options.Source)
+		if err := launchDetached(ctx, child); err != nil || manner == mountQuietly {
 			return err
 		}
 		return announce()
@@ -83,6 +95,9 @@ func (a *app) mount(ctx context.Context, path string, options mount.Options, man
 		// A failed write is remembered by a.out, and reported at the end.
 		_, _ = announce(), a.out.Flush()
 		note("Ctrl-C unmounts.")
+	}
+	if withKey {
+		return a.serveWithKey(ctx, path, options)
 	}
 	return a.dir.ServeMount(ctx, settings, path, options)
 }
@@ -100,5 +115,5 @@ func (a *app) umountCommand() *cobra.Command {
 }
 
 func (a *app) fileCommands() []*cobra.Command {
-	return []*cobra.Command{a.fileCommand(), a.mountHelperCommand()}
+	return []*cobra.Command{a.fileCommand(), a.mountHelperCommand(), a.keyMountCommand()}
 }

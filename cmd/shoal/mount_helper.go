@@ -86,7 +86,8 @@ func asMountHelper(args []string) []string {
 		args[at] = "--fake"
 	}
 	if info, err := os.Stat(args[1]); err == nil && !info.IsDir() && filepath.IsAbs(args[1]) {
-		return append(args, "--key="+args[1])
+		// The directory is not used, but at boot there is no default one.
+		return append(args, "--key="+args[1], "--dir="+filepath.Dir(args[1]))
 	}
 	if filepath.IsAbs(args[1]) {
 		return append(args, "--dir="+args[1])

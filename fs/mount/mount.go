@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -51,24 +52,30 @@ type Options struct {
 
 // Serve mounts the cluster at path and answers the kernel until ctx ends or path is unmounted. It makes the
 // directory if need be, and clears a dead mount there. It returns nil only if all written data is durable.
+// With a limited credential it is read-only, or lists only some pools.
 // If the mount is busy when ctx ends, it is detached, and the files still open on it fail from then on.
 func Serve(ctx context.Context, c *client.Client, path string, options Options) error {
+	options.ReadOnly = options.ReadOnly || c.Rights().ReadOnly
+	if pool, allowed := c.Map().PoolNamed(options.Pool), c.Rights().Pools; pool != nil && len(allowed) > 0 && !slices.Contains(allowed, int64(pool.ID)) {
+		return fmt.Errorf("this credential may not use the pool %q: `shoal auth create --pool` makes one that may", options.Pool)
+	}
 	if options.Level != nil {
 		following, stop := context.WithCancel(ctx)
 		defer stop()
-		go followLevel(following, c, options.Level)
+		go followLevel(following, c, options.Level, cmp.Or(options.Logger, slog.Default()))
 	}
 	a := newAdapter(fs.New(c, fs.Options{ReadOnly: options.ReadOnly, Logger: options.Logger}), c.Map().Cluster, options.Logger)
 	return a.serve(ctx, path, options)
 }
 
 // followLevel leaves a level that the process was started with alone until the setting departs from its default.
-func followLevel(ctx context.Context, c *client.Client, level *slog.LevelVar) {
+func followLevel(ctx context.Context, c *client.Client, level *slog.LevelVar, logger *slog.Logger) {
 	last := slog.LevelInfo
 	for m := range c.Maps(ctx) {
 		if now := m.Level("mount"); now != last {
 			last = now
 			level.Set(now)
+			logger.Log(ctx, now, "the log level has changed")
 		}
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"time"
 
 	"shoal/cluster/client"
@@ -21,7 +22,9 @@ type cluster struct{ *client.Client }
 func (c cluster) Pools() []Pool {
 	var pools []Pool
 	for _, pool := range c.Map().Pools {
-		pools = append(pools, Pool{pool.ID, pool.Name})
+		if allowed := c.Rights().Pools; len(allowed) == 0 || slices.Contains(allowed, int64(pool.ID)) {
+			pools = append(pools, Pool{pool.ID, pool.Name})
+		}
 	}
 	return pools
 }
