@@ -44,6 +44,9 @@ func (g *gauge) observe(now time.Time, left int64, settled bool) *Progress {
 	}
 	g.total += max(0, left-before)
 	g.samples = append(g.samples, sample{now, left})
+	if left > before {
+		g.samples = g.samples[len(g.samples)-1:]
+	}
 	// The wait before a repair begins says nothing about its speed.
 	for len(g.samples) > 1 && (now.Sub(g.samples[0].at) > paceWindow || g.samples[1].left >= g.samples[0].left) {
 		g.samples = g.samples[1:]
