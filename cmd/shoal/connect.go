@@ -12,6 +12,9 @@ import (
 )
 
 func (a *app) clientConfig() (client.Config, error) {
+	if config, given, err := a.keyFileConfig(); given {
+		return config, err
+	}
 	settings, err := a.dir.Running()
 	if err != nil {
 		return client.Config{}, err

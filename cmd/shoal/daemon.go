@@ -49,7 +49,7 @@ func (a *app) listDaemons(ctx context.Context, _ []string) error {
 			if daemon.PID != 0 {
 				pid = strconv.Itoa(daemon.PID)
 			}
-			table.Row(daemon.Name, pid, daemon.State, cmp.Or(daemon.Addr, "-"), display.Name(daemon.Path))
+			table.Row(daemon.Name, pid, daemon.State, cmp.Or(daemon.Addr, "-"), display.Name(cmp.Or(daemon.Path, "-")))
 		}
 		table.End()
 		for _, daemon := range reply.Daemons {

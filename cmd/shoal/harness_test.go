@@ -58,6 +58,8 @@ type cluster struct {
 	// scratch holds dir and whatever else the test makes.
 	scratch, dir string
 	binary       string
+	// launcher, if set, is a command line that runs another, and env is added to the environment.
+	launcher, env []string
 }
 
 // newCluster arranges that, however the test ends, nothing stays mounted or running.
@@ -128,8 +130,9 @@ type result struct {
 }
 
 func (c *cluster) command(ctx context.Context, args ...string) *exec.Cmd {
-	command := exec.CommandContext(ctx, c.binary, args...)
-	command.Env = append(os.Environ(), "SHOAL_DIR="+c.dir)
+	line := slices.Concat(c.launcher, []string{c.binary}, args)
+	command := exec.CommandContext(ctx, line[0], line[1:]...)
+	command.Env = slices.Concat(os.Environ(), []string{"SHOAL_DIR=" + c.dir}, c.env)
 	return command
 }
 
@@ -191,8 +194,8 @@ func (c *cluster) until(what string, condition func() bool) {
 // The reports below spell out the JSON that scripts rely on, apart from the types that produce it.
 
 type daemonReport struct {
-	Name, State, Path, Addr string
-	PID                     int
+	Name, State, Path, Addr, Fault string
+	PID                            int
 }
 
 type statusReport struct {

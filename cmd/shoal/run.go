@@ -29,7 +29,7 @@ func (a *app) runCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			options.Logger = slog.With("mount", args[0])
+			options.Logger, options.Level = slog.With("mount", args[0]), &logLevel
 			options.Ready = func() { parent.Tell(supervisor.Event{Ready: true}) }
 			return a.dir.ServeMount(ctx, settings, args[0], options)
 		})
@@ -58,7 +58,13 @@ func (a *app) runSupervisor(ctx context.Context, _ []string) error {
 		heldLock = parent.Lock()
 		return a.dir.Run(ctx, node.Hooks{
 			Logger: slog.Default(),
-			Ready:  func() { parent.Tell(supervisor.Event{Ready: true}) },
+			Ready: func(trouble error) {
+				event := supervisor.Event{Ready: true}
+				if trouble != nil {
+					event.Text = trouble.Error()
+				}
+				parent.Tell(event)
+			},
 			Note: func(text string) {
 				slog.Warn("note", "text", text)
 				parent.Tell(supervisor.Event{Text: text})
@@ -103,7 +109,7 @@ func untilSignal(ctx context.Context) (context.Context, context.CancelFunc) {
 }
 
 // launchDetached starts a process that outlives this one, and returns once it is ready. If the context ends
-// first, the process is stopped.
+// first, the process is stopped. One that is ready with a complaint is left running, and that is the error.
 func launchDetached(ctx context.Context, command supervisor.Command) error {
 	command.Detached = true
 	child, err := supervisor.Launch(command)
@@ -113,6 +119,9 @@ func launchDetached(ctx context.Context, command supervisor.Command) error {
 	for {
 		select {
 		case event := <-child.Events():
+			if event.Ready && event.Text != "" {
+				return errors.New(event.Text)
+			}
 			if event.Ready {
 				return nil
 			}

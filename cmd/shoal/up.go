@@ -2,88 +2,52 @@ package main
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
+	systemd "github.com/coreos/go-systemd/v22/daemon"
 	"github.com/spf13/cobra"
 
 	"shoal/cmd/shoal/internal/display"
 	"shoal/cmd/shoal/internal/node"
 	"shoal/cmd/shoal/internal/supervisor"
-	"shoal/cmd/shoal/internal/units"
 )
-
-// minDiskSize leaves room for an OSD's journal segments and index.
-const minDiskSize = 64 << 20
-
-type upFlags struct {
-	detach, noMount bool
-	mount           string
-	osds, monitors  int
-	diskSize        units.Size
-}
 
 func (a *app) upCommand() *cobra.Command {
 	var given upFlags
 	var command *cobra.Command
-	command = leaf("up", "Create or restart this machine's daemons, and mount",
-		"shoal up\nshoal up --detach --mount /mnt/shoal\nshoal up --dir /tmp/trial --osds 6 --disk-size 2G",
-		func(ctx context.Context, _ []string) error {
-			wishes, err := given.wishes(command.Flags().Changed)
+	command = leaf("up", "Create, join or restart this machine's daemons, and mount",
+		`shoal up
+shoal up --detach --mount /mnt/shoal
+shoal up --dir /tmp/trial --osds 6 --disk-size 2G
+shoal up --disk /srv/disk1 /srv/disk2 --listen 192.0.2.1
+shoal up --disk /srv/disk1 --listen 192.0.2.2 --join - < token`,
+		func(ctx context.Context, args []string) error {
+			wishes, err := given.wishes(command.Flags().Changed, args)
 			if err != nil {
 				return err
 			}
 			return a.up(ctx, wishes, given.detach)
 		})
-	command.Long = `Starts a process for each monitor, each OSD and the mount, and restarts any that dies.
-In a directory with no cluster it makes a trial one on loopback, with the pool "data".
-Every flag but --detach is remembered. Ctrl-C or "shoal down" stops the daemons; the data stays.`
-	flags := command.Flags()
-	flags.BoolVarP(&given.detach, "detach", "d", false, "return once the mount is usable, and leave the daemons running")
-	flags.StringVar(&given.mount, "mount", "", "mount at `PATH` (default DIR/mnt)")
-	flags.BoolVar(&given.noMount, "no-mount", false, "run without a mount; --no-mount=false brings it back")
-	flags.IntVar(&given.osds, "osds", node.DefaultOSDs, "give a new cluster `N` OSDs")
-	flags.IntVar(&given.monitors, "mons", node.DefaultMonitors, "give a new cluster `N` monitors")
-	flags.Var(&given.diskSize, "disk-size", "count each disk as this size, in reports and for backfill; 0 is its real size")
-	command.MarkFlagsMutuallyExclusive("mount", "no-mount")
+	noArgs := command.Args
+	command.Args = func(command *cobra.Command, args []string) error {
+		if given.disks != nil {
+			return nil // They are further disks.
+		}
+		return noArgs(command, args)
+	}
+	command.Long = `Starts a process for each monitor, each OSD, the mount and the dashboard, and restarts any that dies.
+In a directory with no cluster it makes one with the pool "data": on the disks given, or else a trial one.
+With --join it enters another machine's cluster instead, as a client if it has no disk.
+Only loopback is listened on, unless --listen says otherwise.
+Every flag but --detach and the token is remembered. --disk, --listen and --peer also work while it runs.
+Ctrl-C or "shoal down" stops the daemons; the data stays.`
+	given.register(command)
 	return command
-}
-
-func (f *upFlags) wishes(given func(flag string) bool) (wishes node.Wishes, err error) {
-	switch {
-	case f.osds < 1 || f.osds > node.MaxTrialOSDs:
-		return wishes, usagef("--osds cannot be %d: a trial cluster has 1 to %d", f.osds, node.MaxTrialOSDs)
-	case f.monitors < 1 || f.monitors > node.MaxMonitors:
-		return wishes, usagef("--mons cannot be %d: a cluster has 1 to %d", f.monitors, node.MaxMonitors)
-	case f.diskSize != 0 && f.diskSize < minDiskSize:
-		return wishes, usagef("--disk-size cannot be %s: a disk needs at least %s", f.diskSize, units.Size(minDiskSize))
-	}
-	if given("osds") {
-		wishes.OSDs = f.osds
-	}
-	if given("mons") {
-		wishes.Monitors = f.monitors
-	}
-	if given("disk-size") {
-		wishes.DiskSize = (*uint64)(&f.diskSize)
-	}
-	if given("no-mount") {
-		wishes.NoMount = &f.noMount
-	}
-	if given("mount") {
-		wishes.Mount, err = absolutePath(f.mount)
-	}
-	return wishes, err
-}
-
-// absolutePath refuses the empty path, which an unset shell variable would turn into the working directory.
-func absolutePath(path string) (string, error) {
-	if path == "" {
-		return "", usagef("the path is empty")
-	}
-	return filepath.Abs(path)
 }
 
 // heldLock keeps the directory's lock open until this process is gone, which is what `down` waits for.
@@ -92,30 +56,76 @@ var heldLock *os.File
 func (a *app) up(ctx context.Context, wishes node.Wishes, detach bool) (err error) {
 	ctx, stop := untilSignal(ctx)
 	defer stop()
-	if heldLock, err = a.dir.Claim(wishes); err != nil {
+	if heldLock, err = a.dir.Claim(ctx, wishes); errors.Is(err, node.ErrRunning) {
+		return a.upAgain(ctx, wishes, err)
+	} else if err != nil {
 		return err
 	}
-	if detach {
-		command := supervisor.Command{Args: []string{"run", "supervisor", "--dir", string(a.dir)}, Log: a.dir.Log(node.SupervisorName), Lock: heldLock}
-		if err := launchDetached(ctx, command); err != nil {
+	if !detach {
+		return a.supervise(ctx)
+	}
+	if err := a.launchSupervisor(ctx); err != nil {
+		return err
+	}
+	return a.welcome(ctx, true)
+}
+
+func (a *app) launchSupervisor(ctx context.Context) error {
+	return launchDetached(ctx, supervisor.Command{Args: []string{"run", "supervisor", "--dir", string(a.dir)}, Log: a.dir.Log(node.SupervisorName), Lock: heldLock})
+}
+
+// upAgain passes the wishes that a running supervisor can follow on to it, if there are no others.
+func (a *app) upAgain(ctx context.Context, wishes node.Wishes, running error) error {
+	settings, err := a.dir.Running()
+	if err != nil {
+		return err
+	}
+	moves := wishes.Listen != "" || wishes.Peers != nil
+	if (!moves && wishes.Disks == nil) || !a.dir.SuitsRunning(settings, wishes) {
+		return running
+	}
+	if moves {
+		if err := conclude(a.dir.Move(ctx, wishes.Move)); err != nil {
 			return err
 		}
-		return a.welcome(true)
 	}
+	for _, path := range wishes.Disks {
+		if a.dir.DiskAt(settings, path) < 0 {
+			if err := conclude(a.dir.Ask(ctx, node.AddDisk, path)); err != nil {
+				return err
+			}
+		}
+	}
+	return a.welcome(ctx, true)
+}
+
+// supervise runs the daemons in the foreground, and keeps a service manager informed if there is one.
+func (a *app) supervise(ctx context.Context) error {
 	log, err := supervisor.OpenLog(a.dir.Log(node.SupervisorName))
 	if err != nil {
 		return err
 	}
 	defer log.Close()
+	logger := slog.New(slog.NewTextHandler(log, nil))
+	notify := func(state string) {
+		if _, err := systemd.SdNotify(false, state); err != nil {
+			logger.Warn("cannot notify the service manager", "error", err)
+		}
+	}
 	defer context.AfterFunc(ctx, func() { note("\nStopping: flushing and unmounting first.") })()
 	err = a.dir.Run(ctx, node.Hooks{
-		Logger: slog.New(slog.NewTextHandler(log, nil)),
+		Logger: logger,
 		Note:   func(text string) { note("%s", text) },
-		Ready: func() {
-			if err := a.welcome(false); err != nil {
-				note("%v", err)
+		Ready: func(trouble error) {
+			if trouble == nil {
+				trouble = a.welcome(ctx, false)
 			}
+			if trouble != nil {
+				note("%v", trouble)
+			}
+			notify(systemd.SdNotifyReady)
 		},
+		Stopping: func() { notify(systemd.SdNotifyStopping) },
 	})
 	if err == nil {
 		note("Stopped. The data stays in %s.", a.dir)
@@ -123,24 +133,46 @@ func (a *app) up(ctx context.Context, wishes node.Wishes, detach bool) (err erro
 	return err
 }
 
-func (a *app) welcome(detached bool) error {
+func (a *app) welcome(ctx context.Context, detached bool) error {
 	settings, err := a.dir.Load()
 	if err != nil {
 		return err
 	}
+	daemons := a.glanceAtDaemons(ctx)
+	runs := func(name string) bool {
+		return slices.ContainsFunc(daemons, func(daemon supervisor.Status) bool { return daemon.Name == name && daemon.State == supervisor.Running })
+	}
+	var dashboard string
+	if runs("dashboard") {
+		// A service's output is a log, which must not hold the token.
+		if dashboard = "http://" + settings.Dashboard + "/"; os.Getenv("NOTIFY_SOCKET") == "" {
+			dashboard, _ = a.dir.DashboardURL(settings.Dashboard)
+		}
+	}
 	shoal, mountPoint := a.invocation(), a.dir.MountPoint(settings)
-	err = a.report(fields{"fsid": settings.Cluster, "dir": string(a.dir), "mount": mountPoint}, func() {
+	err = a.report(fields{"fsid": settings.Cluster, "dir": string(a.dir), "mount": mountPoint, "name": settings.Name, "dashboard": dashboard}, func() {
 		a.line("Shoal is up in %s (monitors: %d, OSDs: %d).", a.dir, len(settings.Monitors), len(settings.Disks))
+		if settings.Joined || settings.Listen != "" {
+			a.line("This machine is %s in cluster %s.", display.Name(settings.Name), settings.Cluster)
+		}
 		store := shoal + " object put " + node.TrialPool + " hosts /etc/hosts"
-		if mountPoint != "" {
+		if mountPoint != "" && (daemons == nil || runs("mount")) {
 			a.line("It is mounted at %s, with a directory for each pool.", display.Name(mountPoint))
 			store = "cp /etc/hosts " + display.Word(filepath.Join(mountPoint, node.TrialPool)+"/")
 		}
-		ending := "Ctrl-C stops it; the data stays."
-		if detached {
-			ending = "Stop it with: " + shoal + " down"
+		if dashboard != "" {
+			a.line("The dashboard is at %s", dashboard)
 		}
-		a.line("\nThree things to try:\n  %s\n  %s daemon kill osd.0\n  %[2]s status\n\n%s", store, shoal, ending)
+		if settings.Real || settings.Joined {
+			a.line("\nNext:\n  %s status\n  %[1]s node ls", shoal)
+		} else {
+			a.line("\nThree things to try:\n  %s\n  %s daemon kill osd.0\n  %[2]s status", store, shoal)
+		}
+		if detached {
+			a.line("\nStop it with: %s down", shoal)
+		} else {
+			a.line("\nCtrl-C stops it; the data stays.")
+		}
 	})
 	if err != nil {
 		return err
@@ -185,5 +217,5 @@ func (a *app) machineCommands() []*cobra.Command {
 }
 
 func (a *app) nodeCommands() []*cobra.Command {
-	return []*cobra.Command{}
+	return []*cobra.Command{a.nodeCommand(), a.monCommand()}
 }

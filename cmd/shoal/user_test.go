@@ -13,14 +13,16 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Some tests need a different machine: another user, or no FUSE. They run this test binary again in a mount
-// namespace of its own, where it plays a role, so that the real machine is never changed.
+// Some tests need a different machine: another user, no FUSE, or a network. They run this test binary again
+// in namespaces of its own, where it plays a role, so that the real machine is never changed.
 const (
 	roleVariable   = "SHOAL_TEST_ROLE"
 	binaryVariable = "SHOAL_TEST_BINARY"
 
 	ordinaryUser = "ordinary user"
 	noDevice     = "no device"
+	// A builder may mount and make networks, and is connected to none.
+	builder = "builder"
 
 	nobody = 65534
 )
@@ -30,7 +32,7 @@ func inRole(t *testing.T, role string) bool {
 	if os.Getenv(roleVariable) != "" || (role == ordinaryUser && os.Geteuid() != 0) {
 		return true
 	}
-	ctx, cancel := context.WithTimeout(t.Context(), 2*patience)
+	ctx, cancel := context.WithTimeout(t.Context(), 5*patience)
 	defer cancel()
 	command := exec.CommandContext(ctx, "/proc/self/exe", "-test.v", "-test.run", "^"+t.Name()+"$")
 	command.Env = append(os.Environ(), roleVariable+"="+role, binaryVariable+"="+binary)
@@ -42,9 +44,14 @@ func inRole(t *testing.T, role string) bool {
 			GidMappings: []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}},
 		}
 	}
-	if output, err := command.CombinedOutput(); err != nil || !strings.Contains(string(output), "--- PASS: "+t.Name()) {
+	if role == builder {
+		command.SysProcAttr.Cloneflags |= syscall.CLONE_NEWNET
+	}
+	output, err := command.CombinedOutput()
+	if err != nil || !strings.Contains(string(output), "--- PASS: "+t.Name()) {
 		t.Fatalf("in the role %q, which needs root or user namespaces: %v\n%s", role, err, output)
 	}
+	t.Logf("%s", output)
 	return false
 }
 
@@ -58,6 +65,13 @@ func playRole(role string, m *testing.M) int {
 
 func enterRole(role string) error {
 	binary = os.Getenv(binaryVariable)
+	if role == builder {
+		// Named network namespaces are kept in /run.
+		if err := unix.Mount("run", "/run", "tmpfs", 0, ""); err != nil {
+			return fmt.Errorf("covering /run: %w", err)
+		}
+		return exec.Command("ip", "link", "set", "lo", "up").Run()
+	}
 	if role == noDevice {
 		return replaceDevices("null")
 	}

@@ -8,16 +8,18 @@ import (
 	"io"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
+	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/supervisor"
 )
 
 // The control socket carries one JSON Request and one JSON Reply per connection. Only the directory's owner
 // can reach it.
 const (
-	controlVersion = 1
+	controlVersion = 2
 	socketName     = "control.sock"
 	maxMessageSize = 1 << 20
 	// replyPatience exceeds the sum of every grace that stopping a machine can use.
@@ -37,14 +39,25 @@ const (
 	AddDisk Verb = "disk add"
 	Pull    Verb = "disk pull"
 	Plug    Verb = "disk plug"
-	down    Verb = "down"
+	// AddMonitor and Follow take no subject. Follow returns once the daemons match the newest map.
+	AddMonitor Verb = "mon add"
+	Follow     Verb = "follow"
+
+	replaceDisk Verb = "disk replace"
+	move        Verb = "move"
+	down        Verb = "down"
 )
 
 type request struct {
+	// Version is the oldest that knows the verb, so that a supervisor left running through an upgrade still obeys.
 	Version int  `json:"version"`
 	Verb    Verb `json:"verb"`
 	// Subject is a daemon's name or a disk's absolute path. As bytes, it passes through JSON unchanged.
 	Subject []byte `json:"subject"`
+
+	OSD   osdmap.OSDID `json:"osd,omitempty"`
+	Erase bool         `json:"erase,omitempty"`
+	Move  Move         `json:"move,omitzero"`
 }
 
 // Reply is the outcome of a request.
@@ -77,13 +90,31 @@ func (d Dir) withSocket(use func(addr *net.UnixAddr) error) error {
 
 // Ask sends a request to the supervisor. The error is about reaching it; see Reply.Err for the outcome.
 func (d Dir) Ask(ctx context.Context, verb Verb, subject string) (Reply, error) {
+	return d.send(ctx, request{Verb: verb, Subject: []byte(subject)})
+}
+
+// ReplaceDisk asks that an OSD of this machine start afresh at a path. Erase lets it overwrite its old store.
+func (d Dir) ReplaceDisk(ctx context.Context, id osdmap.OSDID, path string, erase bool) (Reply, error) {
+	return d.send(ctx, request{Verb: replaceDisk, Subject: []byte(path), OSD: id, Erase: erase})
+}
+
+// Move asks the running machine to follow wishes about addresses.
+func (d Dir) Move(ctx context.Context, wishes Move) (Reply, error) {
+	return d.send(ctx, request{Verb: move, Move: wishes})
+}
+
+func (d Dir) send(ctx context.Context, asked request) (Reply, error) {
+	asked.Version = controlVersion
+	if slices.Contains([]Verb{List, Start, Stop, Kill, AddDisk}, asked.Verb) {
+		asked.Version = 1
+	}
 	conn, err := d.dial()
 	if err != nil {
 		return Reply{}, err
 	}
 	defer conn.Close()
 	patience := replyPatience
-	if verb == List {
+	if asked.Verb == List {
 		patience = listPatience
 	}
 	ctx, cancel := context.WithTimeout(ctx, patience)
@@ -91,7 +122,7 @@ func (d Dir) Ask(ctx context.Context, verb Verb, subject string) (Reply, error) 
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 
 	var reply Reply
-	if err = json.NewEncoder(conn).Encode(request{controlVersion, verb, []byte(subject)}); err == nil {
+	if err = json.NewEncoder(conn).Encode(asked); err == nil {
 		err = json.NewDecoder(io.LimitReader(conn, maxMessageSize)).Decode(&reply)
 	}
 	if err != nil {
@@ -121,7 +152,7 @@ func (d Dir) dial() (conn *net.UnixConn, err error) {
 // Down stops the supervisor and returns once it is gone. If none runs, it ends the mounts that one left.
 func (d Dir) Down(ctx context.Context) (reply Reply, wasRunning bool, err error) {
 	reply, err = d.Ask(ctx, down, "")
-	if errors.Is(err, ErrNotRunning) || errors.Is(err, ErrNoCluster) {
+	if errors.Is(err, ErrNotRunning) || errors.Is(err, ErrNoCluster) || errors.Is(err, ErrRemoved) {
 		reply = d.stopMounts(0)
 		reply.Notes = append(reply.Notes, d.clearDeadMounts()...)
 		return reply, false, nil

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 	"time"
 
 	"shoal/cluster/auth"
+	"shoal/cluster/monclient"
 	"shoal/cmd/shoal/internal/supervisor"
 	"shoal/fs/mount"
 	"shoal/monitor"
@@ -20,7 +22,10 @@ const (
 	ExtraMountsName = "extra-mounts"
 )
 
-const mountName = "mount"
+const (
+	mountName     = "mount"
+	dashboardName = "dashboard"
+)
 
 // Each stage needs those before it.
 const (
@@ -55,14 +60,21 @@ func (n *node) monitorSpec(monitor Monitor) supervisor.Spec {
 func (n *node) osdSpec(disk Disk) supervisor.Spec {
 	spec := n.spec(disk.OSD.String(), n.dir.absolute(disk.Path), osdStage)
 	spec.Env = osdMemory
+	spec.Barred = func() error { return n.dir.checkPlugged(disk) }
 	spec.Starting = func(instance uint64) { n.exits.remember(disk.OSD, instance) }
 	spec.Exited = func(instance uint64, cause string) error { return n.exits.report(disk.OSD, instance, cause) }
 	return spec
 }
 
-func (n *node) mountSpec() supervisor.Spec {
-	spec := n.spec(mountName, n.dir.absolute(n.settings.Mount), frontEndStage)
+func (n *node) mountSpec(settings *Settings) supervisor.Spec {
+	spec := n.spec(mountName, n.dir.absolute(settings.Mount), frontEndStage)
 	spec.Grace, spec.MayFinish = mountGrace, true
+	return spec
+}
+
+func (n *node) dashboardSpec(settings *Settings) supervisor.Spec {
+	spec := n.spec(dashboardName, "", frontEndStage)
+	spec.Addr = settings.Dashboard
 	return spec
 }
 
@@ -81,40 +93,82 @@ func (d Dir) Serve(ctx context.Context, name string, process Process) error {
 	if err != nil {
 		return err
 	}
-	if name == mountName {
-		return d.ServeMount(ctx, settings, d.absolute(settings.Mount), mount.Options{Logger: process.Logger, Ready: func() { process.Ready("") }})
-	}
-	credential, err := auth.LoadCredential(d.key(name))
-	if err != nil {
-		return err
+	switch name {
+	case mountName:
+		return d.serveOwnMount(ctx, settings, process)
+	case dashboardName:
+		return d.serveDashboard(ctx, settings, process)
 	}
 	for _, member := range settings.Monitors {
 		if member.daemon() == name {
-			return monitor.Run(ctx, monitor.Config{
-				Dir: d.Path(name), Credential: credential, Logger: process.Logger, Ready: func() { process.Ready("") },
-			})
+			return d.serveMonitor(ctx, settings, member, process)
 		}
 	}
 	for _, disk := range settings.Disks {
 		if disk.Enlisted && disk.OSD.String() == name {
-			return d.serveOSD(ctx, settings, disk, credential, process)
+			return d.diagnose(disk, d.serveOSD(ctx, settings, disk, process))
 		}
 	}
 	return fmt.Errorf("%s has no daemon %q", d, name)
 }
 
-func (d Dir) serveOSD(ctx context.Context, settings *Settings, disk Disk, credential *auth.Credential, process Process) error {
+// serveOwnMount waits for a quorum without limit: after a power cut the other machines may be minutes behind.
+func (d Dir) serveOwnMount(ctx context.Context, settings *Settings, process Process) error {
+	for {
+		err := d.ServeMount(ctx, settings, d.absolute(settings.Mount), mount.Options{Logger: process.Logger, Level: process.Level, Ready: func() { process.Ready("") }})
+		if !errors.Is(err, monclient.ErrNoQuorum) || ctx.Err() != nil {
+			return err
+		}
+		process.Logger.Warn("waiting to mount", "error", err)
+		if settings, err = d.Load(); err != nil {
+			return err
+		}
+	}
+}
+
+// MonitorConfig says how to run one of this machine's monitors.
+func (d Dir) MonitorConfig(settings *Settings, member Monitor, logger *slog.Logger) (monitor.Config, error) {
+	credential, err := auth.LoadCredential(d.key(member.daemon()))
+	if err != nil {
+		return monitor.Config{}, err
+	}
+	// Only the machine that founded the cluster has this file.
+	authority, err := auth.LoadAuthority(d.key("authority"))
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
+		logger.Warn("cannot read the cluster's authority", "error", err)
+	}
+	return monitor.Config{
+		Dir: d.Path(member.daemon()), Credential: credential, Authority: authority, Logger: logger,
+		Addr: member.Addr, Gossip: member.Gossip, Peers: settings.monitorAddrs(),
+	}, nil
+}
+
+func (d Dir) serveMonitor(ctx context.Context, settings *Settings, member Monitor, process Process) error {
+	config, err := d.MonitorConfig(settings, member, process.Logger)
+	if err != nil {
+		return err
+	}
+	config.Level, config.Ready = process.Level, func() { process.Ready(member.Addr) }
+	if err = monitor.Run(ctx, config); errors.Is(err, monitor.ErrRemoved) {
+		return &supervisor.Fault{Kind: faultRemoved, Text: err.Error(), Final: true}
+	}
+	return err
+}
+
+func (d Dir) serveOSD(ctx context.Context, settings *Settings, disk Disk, process Process) error {
 	path := d.absolute(disk.Path)
 	switch found, err := osd.ReadIdentity(path); {
-	case errors.Is(err, osd.ErrUnformatted):
-		return fmt.Errorf("its disk is missing from %q, and nothing will be written there: mount the disk or put it back", path)
 	case err != nil:
 		return err
-	case found != osd.Identity{Cluster: settings.Cluster, OSD: disk.OSD, Disk: disk.ID}:
-		return fmt.Errorf("%q holds another disk, %s of cluster %s: put the right one back", path, found.OSD, found.Cluster)
+	case found != settings.identity(disk):
+		return missing("%q holds another disk, %s of cluster %s: put the right one back", path, found.OSD, found.Cluster)
+	}
+	credential, err := auth.LoadCredential(d.key(disk.OSD.String()))
+	if err != nil {
+		return err
 	}
 	return osd.Run(ctx, osd.Config{
-		Dir: path, Credential: credential, Monitors: settings.monitorAddrs(), Host: loopback,
-		Instance: process.Instance, SizeLimit: settings.DiskSize, Logger: process.Logger, Ready: process.Ready,
+		Dir: path, Credential: credential, Monitors: settings.monitorAddrs(), Host: settings.host(), PullFile: d.pullFile(disk.OSD),
+		Instance: process.Instance, SizeLimit: settings.DiskSize, Logger: process.Logger, Level: process.Level, Ready: process.Ready,
 	})
 }

@@ -1,5 +1,7 @@
-// Package node is one machine's part of a cluster: its state directory, the making of a trial cluster, the
-// daemons that `shoal up` runs, and the control socket through which other commands reach them.
+// Package node is one machine's part of a cluster: its state directory, the making or joining of a cluster,
+// the daemons that `shoal up` runs, and the control socket through which other commands reach them.
+//
+// Machines never command each other. Each follows the map, and starts or forgets its own daemons to match.
 //
 //	DIR/node.json   what this machine runs    DIR/mon.NAME, DIR/osd.ID   monitors and trial disks
 //	DIR/keys        authority, credentials    DIR/logs                   a file per daemon
@@ -21,7 +23,11 @@ import (
 	"shoal/cmd/shoal/internal/display"
 )
 
-const adminName = "admin"
+const (
+	adminName = "admin"
+	// serviceDir comes with the package. Root's commands go there, unless root has a cluster of its own.
+	serviceDir = "/var/lib/shoal"
+)
 
 // Dir is the absolute path of a state directory.
 type Dir string
@@ -41,9 +47,17 @@ func ChooseDir(given string) (Dir, error) {
 			data = filepath.Join(home, ".local", "share")
 		}
 		given = filepath.Join(data, "shoal")
+		if os.Geteuid() == 0 && exists(serviceDir) && !exists(filepath.Join(given, settingsFile)) {
+			given = serviceDir
+		}
 	}
 	path, err := filepath.Abs(given)
 	return Dir(path), err
+}
+
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
 }
 
 func (d Dir) String() string { return display.Name(string(d)) }
@@ -88,6 +102,14 @@ func (d Dir) prepare() error {
 // ErrNotRunning means that no supervisor runs in a directory.
 var ErrNotRunning = errors.New("not running")
 
+// ErrRemoved means that the cluster has revoked this machine.
+var ErrRemoved = errors.New("has been removed from the cluster")
+
+func (d Dir) removed(settings *Settings) error {
+	return fmt.Errorf("this machine, %s, %w, and runs nothing: to join again, run `shoal up --join TOKEN` with a new token and empty disks",
+		display.Name(settings.Name), ErrRemoved)
+}
+
 // Running returns the settings of a directory whose supervisor runs.
 func (d Dir) Running() (*Settings, error) {
 	settings, err := d.Load()
@@ -97,6 +119,8 @@ func (d Dir) Running() (*Settings, error) {
 	switch held, err := d.locked(); {
 	case err != nil:
 		return nil, err
+	case settings.Removed:
+		return nil, d.removed(settings)
 	case !held:
 		return nil, fmt.Errorf("the cluster in %s is %w: start it with `shoal up`", d, ErrNotRunning)
 	}

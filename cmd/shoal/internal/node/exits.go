@@ -22,7 +22,7 @@ const hurriedPatience = time.Second
 // and since it is proof, new primaries need not wait out the dead one's read leases.
 type exitReporter struct {
 	dir      Dir
-	monitors *monclient.Client
+	monitors func() *monclient.Client
 	logger   *slog.Logger
 	hurried  atomic.Bool
 
@@ -31,7 +31,7 @@ type exitReporter struct {
 	reports sync.WaitGroup
 }
 
-func newExitReporter(dir Dir, monitors *monclient.Client, logger *slog.Logger) *exitReporter {
+func newExitReporter(dir Dir, monitors func() *monclient.Client, logger *slog.Logger) *exitReporter {
 	life, stop := context.WithCancel(context.Background())
 	return &exitReporter{dir: dir, monitors: monitors, logger: logger, life: life, stop: stop}
 }
@@ -49,7 +49,13 @@ func (r *exitReporter) instanceFile(id osdmap.OSDID) string {
 }
 
 func (r *exitReporter) remember(id osdmap.OSDID, instance uint64) {
-	if err := os.WriteFile(r.instanceFile(id), strconv.AppendUint(nil, instance, 10), 0o600); err != nil {
+	// Writing in place, at a fixed width, needs no room on a full disk.
+	file, err := os.OpenFile(r.instanceFile(id), os.O_WRONLY|os.O_CREATE, 0o600)
+	if err == nil {
+		_, err = fmt.Fprintf(file, "%020d", instance)
+		err = errors.Join(err, file.Close())
+	}
+	if err != nil {
 		r.logger.Warn("cannot record an OSD's instance", "error", err)
 	}
 }
@@ -83,7 +89,7 @@ func (r *exitReporter) send(id osdmap.OSDID, instance uint64, cause string) <-ch
 	r.reports.Go(func() {
 		ctx, cancel := context.WithTimeout(r.life, limit)
 		defer cancel()
-		_, err := r.monitors.ReportExit(ctx, id, instance, cause)
+		_, err := r.monitors().ReportExit(ctx, id, instance, cause)
 		if err != nil && !errors.Is(err, context.Canceled) {
 			r.logger.Warn("cannot report an exit", "osd", id, "error", err)
 		}

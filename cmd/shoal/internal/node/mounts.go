@@ -94,14 +94,22 @@ func (d Dir) ServeMount(ctx context.Context, settings *Settings, path string, op
 	if err != nil {
 		return err
 	}
-	if ownRecord, err = os.CreateTemp(d.Path("run", "mounts"), ""); err == nil {
+	options.ReadOnly = options.ReadOnly || config.Credential.Grant().ReadOnly
+	err = d.withReserve(func() (err error) {
+		ownRecord, err = os.CreateTemp(d.Path("run", "mounts"), "")
+		return err
+	})
+	if err == nil {
 		err = unix.FcntlFlock(ownRecord.Fd(), unix.F_SETLK, &unix.Flock_t{Type: unix.F_WRLCK})
 	}
 	if err != nil {
 		return fmt.Errorf("cannot record the mount: %w", err)
 	}
 	// A full disk must not keep a cluster from being mounted, and the lock alone lets `down` find this process.
-	_, _ = ownRecord.WriteString(path + "\x00")
+	_ = d.withReserve(func() error {
+		_, err := ownRecord.WriteString(path + "\x00")
+		return err
+	})
 	defer os.Remove(ownRecord.Name())
 
 	limited, cancel := context.WithTimeout(ctx, QuorumPatience)

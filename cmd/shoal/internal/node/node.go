@@ -7,10 +7,13 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
+	"shoal/cluster/auth"
 	"shoal/cluster/monclient"
+	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/supervisor"
 )
 
@@ -27,38 +30,74 @@ type Hooks struct {
 	Logger *slog.Logger
 	// Note is given what the user should know. It is called from any goroutine.
 	Note func(text string)
-	// Ready is called once the cluster has started.
-	Ready func()
+	// Ready is called once the machine has started. Trouble, unless nil, says why a cluster that is all on
+	// this machine has no quorum; its daemons are kept running, since mending that takes them.
+	Ready func(trouble error)
+	// Stopping, unless nil, is called before the daemons are stopped.
+	Stopping func()
 }
 
 type node struct {
 	Hooks
-	dir      Dir
-	daemons  *supervisor.Supervisor
-	monitors *monclient.Client
-	exits    *exitReporter
-	// started is closed once start has added every daemon.
+	dir     Dir
+	daemons *supervisor.Supervisor
+	exits   *exitReporter
+	// client is replaced when there are new places to look for the monitors.
+	client atomic.Pointer[monclient.Client]
+	// started is closed once start has added every daemon that it can.
 	started chan struct{}
 
-	// mu guards the settings that change while the node runs: Disks and Furnished.
-	mu       sync.Mutex
-	settings *Settings
+	// current is replaced whole, by update.
+	current atomic.Pointer[Settings]
+	// mu is held by whoever changes the settings or the set of daemons, and guards what follows.
+	mu sync.Mutex
+	// seen is the newest map that was fetched, or nil.
+	seen   *osdmap.Map
+	growth growth
 }
 
-// Run runs the daemons of a directory that has been claimed, until the context ends or `shoal down` asks.
-// When it returns they are all gone.
+func (n *node) settings() *Settings { return n.current.Load() }
+
+func (n *node) monitors() *monclient.Client { return n.client.Load() }
+
+// updateLocked changes the settings, on disk and then in memory.
+func (n *node) updateLocked(change func(*Settings)) error {
+	next := n.settings().clone()
+	change(next)
+	if err := n.dir.save(next); err != nil {
+		return err
+	}
+	n.current.Store(next)
+	return nil
+}
+
+func (n *node) connect() error {
+	config, err := n.dir.ClientConfig(n.settings(), n.Logger)
+	if err != nil {
+		return err
+	}
+	if old := n.client.Swap(monclient.New(monclient.Config{Monitors: config.Monitors, Credential: config.Credential, Logger: n.Logger})); old != nil {
+		old.Close()
+	}
+	return nil
+}
+
+// Run runs the daemons of a directory that has been claimed, until the context ends, `shoal down` asks or
+// the machine is removed from the cluster. When it returns they are all gone.
 func (d Dir) Run(ctx context.Context, hooks Hooks) error {
 	settings, err := d.Load()
 	if err != nil {
 		return err
 	}
-	config, err := d.ClientConfig(settings, hooks.Logger)
-	if err != nil {
+	n := &node{Hooks: hooks, dir: d, daemons: supervisor.New(hooks.Logger), started: make(chan struct{})}
+	n.current.Store(settings)
+	if _, err := n.noteNewAddress(); err != nil {
 		return err
 	}
-	n := &node{Hooks: hooks, dir: d, settings: settings, daemons: supervisor.New(hooks.Logger), started: make(chan struct{})}
-	n.monitors = monclient.New(monclient.Config{Monitors: config.Monitors, Credential: config.Credential, Logger: hooks.Logger})
-	defer n.monitors.Close()
+	if err := n.connect(); err != nil {
+		return err
+	}
+	defer func() { n.monitors().Close() }()
 	n.exits = newExitReporter(d, n.monitors, hooks.Logger)
 	defer n.exits.close()
 
@@ -68,14 +107,24 @@ func (d Dir) Run(ctx context.Context, hooks Hooks) error {
 	if err != nil {
 		return err
 	}
-	if err = n.start(ctx); ctx.Err() != nil {
+	var trimming sync.WaitGroup
+	defer trimming.Wait()
+	trimming.Go(func() { n.trimLogs(ctx) })
+	if err = n.start(ctx); err == nil {
+		err = n.tend(ctx)
+	}
+	if ctx.Err() != nil {
 		err = nil
-	} else if err == nil {
-		n.Ready()
-		n.trimLogs(ctx)
 	}
 	stop()
+	if n.Stopping != nil {
+		n.Stopping()
+	}
 	outcome := n.shutDown()
+	if errors.Is(err, auth.ErrRevoked) {
+		// What the daemons said on their way out only repeats it.
+		outcome.Notes, err = nil, n.noteRemoval()
+	}
 	control.close(outcome)
 	for _, note := range outcome.Notes {
 		n.Note(note)
@@ -83,15 +132,14 @@ func (d Dir) Run(ctx context.Context, hooks Hooks) error {
 	return errors.Join(err, outcome.Err())
 }
 
+func (n *node) noteRemoval() error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return errors.Join(n.dir.removed(n.settings()), n.updateLocked(func(s *Settings) { s.Removed = true }))
+}
+
 func (n *node) trimLogs(ctx context.Context) {
-	ticker := time.NewTicker(logTrimInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-		}
+	for sleep(ctx, logTrimInterval) {
 		logs := []string{n.dir.Log(SupervisorName), n.dir.Log(ExtraMountsName)}
 		for _, status := range n.daemons.List() {
 			logs = append(logs, status.Log)
@@ -101,6 +149,17 @@ func (n *node) trimLogs(ctx context.Context) {
 				n.Logger.Warn("cannot rotate a log", "error", err)
 			}
 		}
+		n.dir.keepReserve()
+	}
+}
+
+// sleep reports whether the time passed before the context ended.
+func sleep(ctx context.Context, length time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(length):
+		return true
 	}
 }
 

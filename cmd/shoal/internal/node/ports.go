@@ -1,25 +1,30 @@
 package node
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"net"
 	"os"
+	"slices"
 	"strconv"
+	"strings"
 )
 
 const (
 	loopback = "127.0.0.1"
+	// DefaultPort is where a machine's first monitor listens, unless that is on loopback. It gossips on the next.
+	DefaultPort = 7420
 	// Lower ports are more often the fixed choice of some other service.
 	lowestPort   = 10000
 	highestPort  = 65535
 	portAttempts = 2000
 )
 
-// freeAddrs picks loopback addresses that are free for TCP and UDP. Monitors keep theirs for good, so the
+// freeAddrs picks addresses of a host that are free for TCP and UDP. Monitors keep theirs for good, so the
 // ports lie outside the range that the kernel hands out, where any connection might take one while the
 // cluster is down. They are random so that clusters made at different times are unlikely to share one.
-func freeAddrs(count int) ([]string, error) {
+func freeAddrs(host string, count int) ([]string, error) {
 	low, high := ephemeralPorts()
 	var addrs []string
 	tried := make(map[int]bool)
@@ -31,13 +36,13 @@ func freeAddrs(count int) ([]string, error) {
 		} else if port >= low && port <= high {
 			continue
 		}
-		if addr := net.JoinHostPort(loopback, strconv.Itoa(port)); !tried[port] && isFree(addr) {
+		if addr := net.JoinHostPort(host, strconv.Itoa(port)); !tried[port] && isFree(addr) {
 			addrs = append(addrs, addr)
 		}
 		tried[port] = true
 	}
 	if len(addrs) < count {
-		return nil, fmt.Errorf("found no %d free ports on %s: check that the loopback interface is up", count, loopback)
+		return nil, fmt.Errorf("found no %d free ports on %s: check that its interface is up", count, host)
 	}
 	return addrs, nil
 }
@@ -58,4 +63,68 @@ func isFree(addr string) bool {
 	defer stream.Close()
 	packets, err := net.ListenPacket("udp", addr)
 	return err == nil && packets.Close() == nil
+}
+
+// placeMonitor finds ports for another monitor on this machine. The first takes those that the user chose.
+func (s *Settings) placeMonitor(name string) (Monitor, error) {
+	used := func(addr string) bool {
+		return slices.ContainsFunc(s.Monitors, func(other Monitor) bool { return other.Addr == addr || other.Gossip == addr })
+	}
+	// Several clusters often share a loopback address, and would all want the default.
+	if s.Port != 0 || !s.onLoopback() {
+		for port := cmp.Or(s.Port, DefaultPort); port < min(cmp.Or(s.Port, DefaultPort)+2*MaxMonitors, highestPort); port += 2 {
+			addr, gossip := s.at(port), s.at(port+1)
+			if !used(addr) && !used(gossip) && isFree(addr) && isFree(gossip) {
+				return Monitor{Name: name, Addr: addr, Gossip: gossip}, nil
+			}
+			if port == s.Port && len(s.Monitors) == 0 {
+				return Monitor{}, fmt.Errorf("%s or the port after it is in use: choose another with --listen", addr)
+			}
+		}
+	}
+	for {
+		addrs, err := freeAddrs(s.host(), 2)
+		if err != nil {
+			return Monitor{}, err
+		}
+		if !slices.ContainsFunc(addrs, used) {
+			return Monitor{Name: name, Addr: addrs[0], Gossip: addrs[1]}, nil
+		}
+	}
+}
+
+// DashboardOff is the wish for no dashboard, and DashboardOn that for one on any free loopback port.
+const (
+	DashboardOff = "off"
+	DashboardOn  = "on"
+)
+
+// placeDashboard never fails: a dashboard with no place says so itself.
+func (s *Settings) placeDashboard(wish string) {
+	switch wish {
+	case "":
+	case DashboardOff:
+		s.NoDashboard = true
+	case DashboardOn:
+		if s.DashboardFixed {
+			s.Dashboard = ""
+		}
+		s.NoDashboard, s.DashboardFixed = false, false
+	default:
+		_, port, err := net.SplitHostPort(wish)
+		if err != nil {
+			wish, port = net.JoinHostPort(strings.Trim(wish, "[]"), "0"), "0"
+		}
+		s.Dashboard, s.NoDashboard, s.DashboardFixed = wish, false, port != "0"
+	}
+	host, port, err := net.SplitHostPort(s.Dashboard)
+	if err != nil {
+		host, port = loopback, "0"
+	}
+	if s.NoDashboard || s.DashboardFixed || (port != "0" && isFree(s.Dashboard)) {
+		return
+	}
+	if addrs, err := freeAddrs(host, 1); err == nil {
+		s.Dashboard = addrs[0]
+	}
 }

@@ -36,9 +36,11 @@ type controlServer struct {
 func (n *node) listen(ctx context.Context, stop func()) (*controlServer, error) {
 	server := &controlServer{node: n, stop: stop, stopped: make(chan struct{})}
 	_ = os.Remove(n.dir.Path("run", socketName))
-	err := n.dir.withSocket(func(addr *net.UnixAddr) (err error) {
-		server.listener, err = net.ListenUnix("unix", addr)
-		return err
+	err := n.dir.withReserve(func() error {
+		return n.dir.withSocket(func(addr *net.UnixAddr) (err error) {
+			server.listener, err = net.ListenUnix("unix", addr)
+			return err
+		})
 	})
 	if err != nil {
 		return nil, fmt.Errorf("cannot make the control socket in %s (%w): choose a directory on a local file system", n.dir, err)
@@ -95,40 +97,57 @@ func (s *controlServer) answer(ctx context.Context, asked request) (Reply, error
 		<-s.stopped
 		return s.outcome, nil
 	}
-	if asked.Version <= controlVersion {
-		switch asked.Verb {
-		case List:
-			return Reply{Daemons: s.node.daemons.List()}, nil
-		case Start, Stop, Kill, AddDisk:
-			return s.node.change(ctx, asked.Verb, string(asked.Subject))
-		}
+	if asked.Version > controlVersion {
+		return Reply{}, errOlder
 	}
-	return Reply{}, errors.New("the supervisor is an older shoal than this command: run `shoal down` and `shoal up`")
-}
-
-// change carries out a request about one daemon.
-func (n *node) change(ctx context.Context, verb Verb, subject string) (reply Reply, err error) {
+	if asked.Verb == List {
+		return Reply{Daemons: s.node.daemons.List()}, nil
+	}
 	select {
-	case <-n.started:
+	case <-s.node.started:
 	case <-ctx.Done():
 	}
 	if ctx.Err() != nil {
-		return reply, supervisor.ErrClosed
+		return Reply{}, supervisor.ErrClosed
 	}
+	switch asked.Verb {
+	case Follow:
+		return Reply{}, s.node.follow(ctx)
+	case move:
+		return s.node.move(ctx, asked.Move)
+	}
+	return s.node.change(ctx, asked)
+}
+
+var errOlder = errors.New("the supervisor is an older shoal than this command: run `shoal down` and `shoal up`")
+
+// change carries out a request about one daemon.
+func (n *node) change(ctx context.Context, asked request) (reply Reply, err error) {
 	var daemon *supervisor.Daemon
-	if verb == AddDisk {
+	switch subject := string(asked.Subject); asked.Verb {
+	case AddDisk:
 		daemon, err = n.addDisk(ctx, subject)
-	} else {
+	case replaceDisk:
+		daemon, err = n.replaceDisk(ctx, asked.OSD, subject, asked.Erase)
+	case AddMonitor:
+		daemon, err = n.addWantedMonitor(ctx)
+	case Start, Stop, Kill, Pull, Plug:
 		daemon, err = n.daemons.Find(subject)
+	default:
+		err = errOlder
 	}
 	if err != nil {
 		return reply, err
 	}
-	switch verb {
+	switch asked.Verb {
 	case Stop:
 		reply, err = describeEnd(daemon.Stop(syscall.SIGTERM))
 	case Kill:
 		reply, err = describeEnd(daemon.Stop(syscall.SIGKILL))
+	case Pull:
+		reply, err = n.pull(ctx, daemon)
+	case Plug:
+		reply, err = n.plug(ctx, daemon)
 	default:
 		reply, err = startAndAwait(ctx, daemon)
 	}

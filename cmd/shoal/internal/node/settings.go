@@ -1,18 +1,21 @@
 package node
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"shoal/cluster/osdmap"
 )
 
 const (
-	settingsFile    = "node.json"
-	settingsVersion = 1
+	settingsFile = "node.json"
+	// Format 1 knew only clusters of one machine, and reads as one.
+	settingsVersion = 2
 )
 
 // ErrNoCluster means that a directory has no settings file.
@@ -20,20 +23,43 @@ var ErrNoCluster = errors.New("there is no cluster")
 
 // Settings is the content of node.json. Paths inside the directory are relative to it.
 type Settings struct {
-	Version  int       `json:"version"`
-	Cluster  string    `json:"cluster"`
+	Version int    `json:"version"`
+	Cluster string `json:"cluster"`
+	// Name is this machine's name in the cluster, and its host in the CRUSH map. It is empty until the
+	// monitors know it.
+	Name string `json:"name,omitempty"`
+	Network
 	Monitors []Monitor `json:"monitors"`
 	Disks    []Disk    `json:"disks"`
 	DiskSize uint64    `json:"disk_size"`
 	Mount    string    `json:"mount"`
 	NoMount  bool      `json:"no_mount"`
-	// Dashboard is the address at which the dashboard listens.
-	Dashboard string `json:"dashboard,omitempty"`
+	// Dashboard is the address at which the dashboard listens. Unless the user fixed it, it gives way to
+	// another if it is taken.
+	Dashboard      string `json:"dashboard,omitempty"`
+	DashboardFixed bool   `json:"dashboard_fixed,omitempty"`
+	NoDashboard    bool   `json:"no_dashboard,omitempty"`
 
+	// Real says that the cluster was made with disks of the user's, and Joined that another machine made it.
+	Real   bool `json:"real,omitempty"`
+	Joined bool `json:"joined,omitempty"`
 	// Founded says that the keys and the monitors' stores are complete. No daemon has run before that.
 	Founded bool `json:"founded"`
-	// Furnished says that the trial pool has been made.
+	// Furnished says that the first pool has been made, or that this machine need not make it.
 	Furnished bool `json:"furnished"`
+	// OneCopy says that the first pool takes writes with one copy until it has had two.
+	OneCopy bool `json:"one_copy,omitempty"`
+	// NoMonitor says that the operator took a working monitor off this machine, so none is to grow back.
+	NoMonitor bool `json:"no_monitor,omitempty"`
+	// Removed says that the cluster has revoked this machine.
+	Removed bool `json:"removed,omitempty"`
+}
+
+func (s *Settings) clone() *Settings {
+	copied := *s
+	copied.Monitors, copied.Disks = slices.Clone(s.Monitors), slices.Clone(s.Disks)
+	copied.Known, copied.Peers = slices.Clone(s.Known), slices.Clone(s.Peers)
+	return &copied
 }
 
 // Monitor is a monitor on this machine.
@@ -41,9 +67,15 @@ type Monitor struct {
 	Name   string `json:"name"`
 	Addr   string `json:"addr"`
 	Gossip string `json:"gossip"`
+	// Pending says that the monitor is being added to a running cluster, and has no store yet.
+	Pending bool `json:"pending,omitempty"`
 }
 
 func (m Monitor) daemon() string { return "mon." + m.Name }
+
+func (m Monitor) entry() osdmap.Monitor {
+	return osdmap.Monitor{Name: m.Name, Addr: m.Addr, Gossip: m.Gossip}
+}
 
 // Disk is a disk on this machine.
 type Disk struct {
@@ -53,15 +85,29 @@ type Disk struct {
 	// Enlisted says that the disk is formatted and has its OSD id and credential. It has not served before that.
 	Enlisted bool         `json:"enlisted"`
 	OSD      osdmap.OSDID `json:"osd"`
+	// Replaces says that the disk is to take over OSD, not to get a new id. Erases says that it may
+	// overwrite that OSD's old store at Path.
+	Replaces bool `json:"replaces,omitempty"`
+	Erases   bool `json:"erases,omitempty"`
 }
 
+// DiskOf returns the position in Disks of an OSD's disk, or -1.
+func (s *Settings) DiskOf(id osdmap.OSDID) int {
+	return slices.IndexFunc(s.Disks, func(disk Disk) bool { return (disk.Enlisted || disk.Replaces) && disk.OSD == id })
+}
+
+// monitorAddrs lists every address at which a monitor may be found.
 func (s *Settings) monitorAddrs() []string {
-	var addrs []string
+	addrs := slices.Concat(s.Known, s.Peers)
 	for _, monitor := range s.Monitors {
 		addrs = append(addrs, monitor.Addr)
 	}
-	return addrs
+	slices.Sort(addrs)
+	return slices.Compact(addrs)
 }
+
+// alone reports whether every monitor is on this machine, as far as it knows.
+func (s *Settings) alone() bool { return len(s.Known) == 0 && len(s.Monitors) > 0 }
 
 // Load reads the settings.
 func (d Dir) Load() (*Settings, error) {
@@ -78,7 +124,7 @@ func (d Dir) Load() (*Settings, error) {
 	if settings.Version > settingsVersion {
 		return nil, fmt.Errorf("%q has format %d, and this shoal reads up to %d: use a newer shoal", path, settings.Version, settingsVersion)
 	}
-	if err == nil && (settings.Version < 1 || settings.Cluster == "" || len(settings.Monitors) == 0) {
+	if err == nil && (settings.Version < 1 || settings.Cluster == "" || (len(settings.Monitors) == 0 && settings.Name == "")) {
 		err = errors.New("it lacks a version, a cluster or monitors")
 	}
 	if err != nil {
@@ -87,19 +133,27 @@ func (d Dir) Load() (*Settings, error) {
 	return settings, nil
 }
 
-// save replaces the settings atomically and durably.
+// save replaces the settings atomically and durably, unless they are as they were.
 func (d Dir) save(settings *Settings) error {
+	settings.Version = settingsVersion
 	text, err := json.MarshalIndent(settings, "", "  ")
 	if err != nil {
 		return err
 	}
+	text = append(text, '\n')
+	if stored, _ := os.ReadFile(d.Path(settingsFile)); bytes.Equal(stored, text) {
+		return nil
+	}
 	draft := d.Path(settingsFile + ".new")
-	if err = os.WriteFile(draft, append(text, '\n'), 0o600); err == nil {
-		err = syncPath(draft)
-	}
-	if err == nil {
-		err = os.Rename(draft, d.Path(settingsFile))
-	}
+	err = d.withReserve(func() error {
+		if err := os.WriteFile(draft, text, 0o600); err != nil {
+			return err
+		}
+		if err := syncPath(draft); err != nil {
+			return err
+		}
+		return os.Rename(draft, d.Path(settingsFile))
+	})
 	if err == nil {
 		err = syncPath(string(d))
 	}

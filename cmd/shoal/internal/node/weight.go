@@ -1,0 +1,66 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"shoal/crush"
+)
+
+const tebibyte = 1 << 40
+
+// weighLocked returns a new disk's CRUSH weight: its size in TiB. Trial disks weigh 1 whatever their size,
+// so among those it is its size in such disks.
+func (n *node) weighLocked(ctx context.Context, disk Disk) (crush.Weight, error) {
+	if disk.Path == "" {
+		return crush.One, nil
+	}
+	path := n.dir.absolute(disk.Path)
+	var space unix.Statfs_t
+	if unix.Statfs(path, &space) != nil {
+		if err := unix.Statfs(filepath.Dir(path), &space); err != nil {
+			return 0, fmt.Errorf("cannot measure %q: %w", path, err)
+		}
+	}
+	capped := func(blocks uint64) float64 {
+		size := blocks * uint64(space.Frsize)
+		if limit := n.settings().DiskSize; limit != 0 {
+			size = min(size, limit)
+		}
+		return float64(size)
+	}
+	usages, err := n.monitors().OSDUsage(ctx)
+	if err != nil {
+		return 0, err
+	}
+	unit, allOne := 0.0, len(usages) > 0
+	for _, usage := range usages {
+		device, _ := n.seen.Crush.Device(int32(usage.ID))
+		if allOne = allOne && device.Weight == crush.One; device.Weight == crush.One && usage.Reported {
+			unit = max(unit, float64(usage.TotalBytes))
+		}
+	}
+	switch {
+	case unit > 0 && !near(unit, tebibyte):
+		// An OSD reports what it holds and could still get, which for an empty one is what is free.
+		if size := capped(space.Bavail); !near(size, unit) {
+			return weightOf(size / unit), nil
+		}
+		return crush.One, nil
+	case unit == 0 && allOne:
+		return crush.One, nil
+	}
+	return weightOf(capped(space.Blocks) / tebibyte), nil
+}
+
+func near(a, b float64) bool { return math.Abs(a-b) <= b/8 }
+
+// weightOf keeps within what a CRUSH map can hold, with room for the sums of its buckets.
+func weightOf(value float64) crush.Weight {
+	const heaviest = 1000
+	return crush.Weight(max(1, math.Round(min(value, heaviest)*float64(crush.One))))
+}
