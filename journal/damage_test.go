@@ -2,7 +2,9 @@ package journal
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
+	"runtime"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -225,4 +227,28 @@ func FuzzRecords(f *testing.F) {
 			wantError(t, err, ErrCorrupt)
 		}
 	})
+}
+
+func TestLimitsAreCheckedBeforeAllocation(t *testing.T) {
+	h := header{kind: kindGroup, position: position{1, blockBytes, 1}, recordBytes: MaxTxnBytes + 1}
+	block := make([]byte, headerBytes)
+	if h.encode(block); decodeHeader(block).kind != 0 {
+		t.Error("a group past the limit has a sound header")
+	}
+	object := appendBytes([]byte{byte(OpWrite)}, rowKey(named("a")))
+	for name, record := range map[string][]byte{
+		"name":  appendNumbers([]byte{byte(OpRemove)}, 1<<30),
+		"key":   appendNumbers([]byte{byte(OpDelete)}, 1<<30),
+		"value": appendNumbers([]byte{byte(OpPut)}, 0, 1<<30),
+		"data":  appendNumbers(object, 0, MaxObjectBytes),
+		"move":  appendNumbers([]byte{byte(opMove)}, 1, 1, 0, 0, MaxObjectBytes),
+	} {
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		err := decodeRecords(header{}, append(record, 0), func(*step) error { return nil })
+		runtime.ReadMemStats(&after)
+		if taken := after.TotalAlloc - before.TotalAlloc; taken > 1<<20 || !errors.Is(err, ErrCorrupt) {
+			t.Errorf("%s: %d bytes were allocated, and the error is %v", name, taken, err)
+		}
+	}
 }
