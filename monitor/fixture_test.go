@@ -2,6 +2,7 @@ package monitor
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -9,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -125,16 +127,35 @@ func (c *cluster) stopAll() {
 	}
 }
 
-func (c *cluster) start(name string) {
+func (c *cluster) start(name string) { c.startWith(name, c.config(name)) }
+
+// config is that of a founding monitor.
+func (c *cluster) config(name string) Config {
+	return Config{Dir: c.path(name), Credential: c.credential(auth.Monitor, "mon."+name), Authority: c.authority}
+}
+
+// startWith returns a channel that is closed if the monitor stops because it was removed.
+func (c *cluster) startWith(name string, config Config) <-chan struct{} {
 	ctx, cancel := context.WithCancel(context.Background())
-	ready, ended := make(chan struct{}), make(chan error, 1)
-	logger := slog.New(slog.NewTextHandler(c.Output(), &slog.HandlerOptions{Level: slog.LevelWarn})).With("monitor", name)
-	config := Config{Dir: c.path(name), Credential: c.credential(auth.Monitor, "mon."+name), Logger: logger, Ready: func() { close(ready) }}
-	go func() { ended <- run(ctx, config, c.compaction) }()
+	ready, removed, ended := make(chan struct{}), make(chan struct{}), make(chan error, 1)
+	config.Logger = slog.New(slog.NewTextHandler(c.Output(), &slog.HandlerOptions{Level: slog.LevelWarn})).With("monitor", name)
+	config.Ready = func() { close(ready) }
+	compaction := c.compaction
+	go func() {
+		err := run(ctx, config, compaction)
+		if errors.Is(err, ErrRemoved) {
+			close(removed)
+			err = nil
+		}
+		ended <- err
+	}()
 	select {
 	case <-ready:
 	case err := <-ended:
-		c.Fatalf("mon.%s did not start: %v", name, err)
+		if cancel(); err != nil {
+			c.Fatalf("mon.%s did not start: %v", name, err)
+		}
+		return removed
 	}
 	c.stops[name] = sync.OnceFunc(func() {
 		cancel()
@@ -143,6 +164,32 @@ func (c *cluster) start(name string) {
 		}
 	})
 	c.Cleanup(c.stops[name])
+	return removed
+}
+
+func (c *cluster) await(what string, done <-chan struct{}) {
+	c.Helper()
+	select {
+	case <-done:
+	case <-c.ctx.Done():
+		c.Fatalf("gave up waiting until %s", what)
+	}
+}
+
+func (c *cluster) expectError(err error, mention string) {
+	c.Helper()
+	if err == nil || !strings.Contains(err.Error(), mention) {
+		c.Errorf("got %v, want an error with %q", err, mention)
+	}
+}
+
+// place returns addresses that are free.
+func (c *cluster) place(name string) osdmap.Monitor {
+	ip := fmt.Sprintf("127.%d.%d.%d", 1+rand.N(250), rand.N(250), 1+rand.N(250))
+	calls, rumours := must(net.Listen("tcp", ip+":0")), must(net.Listen("tcp", ip+":0"))
+	defer calls.Close()
+	defer rumours.Close()
+	return osdmap.Monitor{Name: name, Addr: calls.Addr().String(), Gossip: rumours.Addr().String()}
 }
 
 // spawn runs a monitor in a process of its own, for signals.
@@ -161,12 +208,16 @@ func (c *cluster) spawn(name string) *os.Process {
 }
 
 func (c *cluster) connect(role auth.Role, name string, config monclient.Config) *monclient.Client {
+	return c.connectAs(c.credential(role, name), config)
+}
+
+func (c *cluster) connectAs(credential *auth.Credential, config monclient.Config) *monclient.Client {
 	if config.Monitors == nil {
 		for _, monitor := range c.monitors {
 			config.Monitors = append(config.Monitors, monitor.Addr)
 		}
 	}
-	config.Credential = c.credential(role, name)
+	config.Credential = credential
 	client := monclient.New(config)
 	c.Cleanup(client.Close)
 	return client

@@ -83,6 +83,7 @@ func Recover(ctx context.Context, config Config, confirm func(Recovery) error) (
 	if err := stores.Refound(d.machine, last, d.initial.Name); err != nil {
 		return Recovery{}, err
 	}
+	d.book.Epoch = 0 // It may have followed a part of the log that the OSDs overruled.
 	d.book.follow(d.machine.History().Map)
 	d.saveBook()
 	return plan, nil
@@ -90,12 +91,12 @@ func Recover(ctx context.Context, config Config, confirm func(Recovery) error) (
 
 func (d *daemon) checkQuorumLost() error {
 	var visits sync.WaitGroup
+	members, answering := d.monitors(), 0
 	d.visitAll(&visits, visitTimeout, true)
 	visits.Wait()
 	if err := context.Cause(d.life); err != nil {
 		return err
 	}
-	members, answering := d.machine.History().Map.Monitors, 0
 	for _, member := range members {
 		if _, seen := d.sighting(member.Name); seen || member.Name == d.initial.Name {
 			answering++

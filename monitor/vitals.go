@@ -9,12 +9,8 @@ import (
 	"shoal/monitor/internal/reserve"
 )
 
-const (
-	// A monitor's disk is low when less than lowBytes, and less than one of lowShares, is free.
-	lowBytes, lowShares = 1 << 30, 10
-	// skewAllowed is generous, because only the times in logs suffer from skew.
-	skewAllowed = 5 * time.Second
-)
+// A monitor's disk is low when less than lowBytes, and less than one of lowShares, is free.
+const lowBytes, lowShares = 1 << 30, 10
 
 func init() {
 	verbs[monclient.VerbMonitorStats] = reading(func(o *office, _ request, _ time.Time) (any, error) { return o.monitorStatsLocked(), nil })
@@ -61,7 +57,7 @@ func checkMonitors(o *office, failing map[string]monclient.Check, _ time.Time) {
 		}
 		failing[code] = check
 	}
-	const makeRoom = "free some room on that file system; `shoal mon stat` shows how much each monitor has"
+	const makeRoom = "Free some room on that file system; `shoal mon stat` shows how much each monitor has."
 	for _, monitor := range o.history.Map.Monitors {
 		seen, known := o.daemon.sighting(monitor.Name)
 		switch {
@@ -73,11 +69,11 @@ func checkMonitors(o *office, failing map[string]monclient.Check, _ time.Time) {
 		case seen.Free < min(lowBytes, seen.Total/lowShares):
 			note("MON_DISK_LOW", monclient.HealthWarn, "little room left", makeRoom, "mon.%s has %d MiB free", monitor.Name, seen.Free>>20)
 		}
-		if direction := "ahead of"; seen.skew.Abs() > skewAllowed {
+		if direction := "ahead of"; seen.skew.Abs() > o.history.Map.Duration(osdmap.ClockDrift) {
 			if seen.skew < 0 {
 				direction = "behind"
 			}
-			note("MON_CLOCK_SKEW", monclient.HealthWarn, "a clock that differs from the leader's", "set the clocks, as with `timedatectl set-ntp true`; no data is at risk",
+			note("MON_CLOCK_SKEW", monclient.HealthWarn, "a clock that differs from the leader's", "Set the clocks, as with `timedatectl set-ntp true`; no data is at risk.",
 				"the clock of mon.%s is %s %s that of mon.%s", monitor.Name, seen.skew.Abs().Round(time.Second), direction, o.daemon.initial.Name)
 		}
 	}

@@ -118,7 +118,7 @@ func New(config Config) *Client {
 }
 
 // Close sends what Tell has queued, fails the calls under way, and disconnects. It waits for a running
-// OnMaps or OnConnect, and so must not be called from one.
+// OnMaps, OnConnect or OnRefused, and so must not be called from one.
 func (c *Client) Close() {
 	c.awaitUpkeep()
 	if current, _ := c.currentLeader(); current != nil {

@@ -117,7 +117,8 @@ type network struct {
 // and a monitor that had returned would be no help to the quorum meanwhile.
 func (n *network) AppendEntries(id raft.ServerID, target raft.ServerAddress, request *raft.AppendEntriesRequest, response *raft.AppendEntriesResponse) error {
 	heartbeat := request.PrevLogEntry == 0 && len(request.Entries) == 0 && request.LeaderCommitIndex == 0
-	if heartbeat && (n.log.stalled() || n.reserve.Waiting()) {
+	// Any message at all would keep the followers from replacing this leader.
+	if n.log.stalled() || n.reserve.Waiting() {
 		return errStalled
 	}
 	return n.retry(func() error {

@@ -11,7 +11,7 @@ import (
 // stallLimit is how long a leader's write to its log may take before it lets another monitor take over.
 const stallLimit = 10 * time.Second
 
-var errStalled = errors.New("this monitor's disk hangs, so it sends no heartbeats")
+var errStalled = errors.New("this monitor's disk hangs, or is full, so it sends nothing")
 
 // watchedLog notices a write that does not return. Raft's heartbeats never touch the disk, so a leader whose
 // disk hung would otherwise stay in office for ever and commit nothing.
