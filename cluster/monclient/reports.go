@@ -24,7 +24,7 @@ type Status struct {
 
 // Survival is what could be lost now, judged by where the whole copies and the monitors in quorum are.
 type Survival struct {
-	// Known is false, and the counts are zero, unless there are PGs and all are active.
+	// Known is false, and the counts are zero, unless there are PGs and all have peered.
 	Known bool `json:"known"`
 	// Disks and Hosts are how many of either, chosen at worst, could go at once with no data lost.
 	Disks int `json:"disks"`

@@ -143,6 +143,8 @@ type Movement struct {
 	// Copies counts the copies of PGs in the later map, and MovedCopies those on an OSD that had none.
 	Copies      int `json:"copies"`
 	MovedCopies int `json:"moved_copies"`
+	// DroppedCopies counts those by which PGs fall short of what they had.
+	DroppedCopies int `json:"dropped_copies"`
 	// MovedBytes is what has to be copied, at the PGs' present sizes.
 	MovedBytes uint64 `json:"moved_bytes"`
 }
@@ -163,6 +165,7 @@ func Moved(from, to *Map, bytes func(PGID) uint64) (movement Movement) {
 			movement.MovedPGs++
 		}
 		movement.Copies += len(is)
+		movement.DroppedCopies += max(len(was)-len(is), 0)
 		movement.MovedCopies += moved
 		movement.MovedBytes += uint64(moved) * bytes(pg)
 	}

@@ -146,5 +146,6 @@ func (a *app) diffMaps(ctx context.Context, args []string) error {
 
 func describeMovement(moved osdmap.Movement, verb string) string {
 	return fmt.Sprintf("%d of %d pgs %s: %d of %d copies (%.1f%%), about %s", moved.MovedPGs, moved.PGs, verb, moved.MovedCopies, moved.Copies,
-		100*fraction(uint64(moved.MovedCopies), uint64(moved.Copies)), humanize.IBytes(moved.MovedBytes))
+		100*fraction(uint64(moved.MovedCopies), uint64(moved.Copies)), humanize.IBytes(moved.MovedBytes)) +
+		either(moved.DroppedCopies > 0, fmt.Sprintf("; %d copies have no place", moved.DroppedCopies), "")
 }

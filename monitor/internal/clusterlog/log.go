@@ -25,6 +25,10 @@ type Log struct {
 	epoch   osdmap.Epoch
 	// failing holds the severity of each health check as it was last logged.
 	failing map[string]string
+	// inactive says that the last health had a PG that was not active.
+	inactive bool
+	// ailing says that a failure has been logged since health was last logged as good.
+	ailing bool
 }
 
 // New returns the empty log of a term.
@@ -55,14 +59,17 @@ func Describe(change *osdmap.Incremental) monclient.LogEntry {
 }
 
 // HealthChanges returns an entry for each check that has begun to fail, changed its severity or cleared since
-// the last call.
+// the last call. Every change of the map makes PGs inactive for a moment, so that counts only when seen twice.
 func (l *Log) HealthChanges(health monclient.Health, now time.Time) (changes []monclient.LogEntry) {
 	add := func(level, format string, args ...any) {
 		changes = append(changes, monclient.LogEntry{Time: now, Level: level, Kind: monclient.LogHealth, Message: fmt.Sprintf(format, args...)})
 	}
+	const availability = "PG_AVAILABILITY"
+	lasting := l.inactive
+	_, l.inactive = health.Checks[availability]
 	for _, code := range slices.Sorted(maps.Keys(health.Checks)) {
-		if check := health.Checks[code]; l.failing[code] != check.Severity {
-			l.failing[code] = check.Severity
+		if check := health.Checks[code]; l.failing[code] != check.Severity && (code != availability || lasting) {
+			l.failing[code], l.ailing = check.Severity, true
 			level := monclient.LogWarn
 			if check.Severity == monclient.HealthErr {
 				level = monclient.LogError
@@ -76,7 +83,8 @@ func (l *Log) HealthChanges(health monclient.Health, now time.Time) (changes []m
 			add(monclient.LogInfo, "Health check cleared: %s", code)
 		}
 	}
-	if len(changes) > 0 && len(l.failing) == 0 {
+	if l.ailing && len(health.Checks) == 0 {
+		l.ailing = false
 		add(monclient.LogInfo, "Cluster is now healthy")
 	}
 	return changes

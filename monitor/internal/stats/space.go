@@ -18,10 +18,7 @@ type volume struct {
 // share returns how much is used, from 0 to 1. Other programs' files count only by the room that they take
 // away, so a small cluster on a large and busy file system is not full while it has room to grow.
 func (v *volume) share() float64 {
-	if v.free <= 0 {
-		return 1
-	}
-	return v.used / (v.used + v.free)
+	return v.used / max(v.used+v.free, 1)
 }
 
 // room returns what can be added before a share is used.

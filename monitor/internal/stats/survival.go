@@ -13,9 +13,9 @@ import (
 	"shoal/cluster/wire"
 )
 
-// wholeCopies returns the OSDs that serve a PG and hold all of it, or false if it is not known to be active.
+// wholeCopies returns the OSDs that serve a PG and hold all of it, or false if they have not agreed on that.
 func (t *Table) wholeCopies(pg osdmap.PGID, report judged) ([]osdmap.OSDID, bool) {
-	if !report.state.Has(wire.Active) || report.state.Has(wire.Stale) {
+	if !report.state.Has(wire.Active|wire.Peered) || report.state.Has(wire.Stale) {
 		return nil, false
 	}
 	acting := t.current.Place(pg).Acting
@@ -64,10 +64,12 @@ func (t *Table) survival(around Surroundings) monclient.Survival {
 		return monclient.Survival{Data: "there is no pool yet"}
 	}
 	s := monclient.Survival{Known: true, Disks: math.MaxInt, Hosts: math.MaxInt, ServingDisks: math.MaxInt, ServingHosts: math.MaxInt}
-	machines, unknown := t.machines(), int64(0)
+	machines := t.machines()
+	var unknown, waiting int64
 	var holders []string
 	for pg := range t.current.PGs() {
-		whole, known := t.wholeCopies(pg, t.judge(pg, around.Now))
+		report := t.judge(pg, around.Now)
+		whole, known := t.wholeCopies(pg, report)
 		if !known {
 			unknown++
 			continue
@@ -76,19 +78,25 @@ func (t *Table) survival(around Surroundings) monclient.Survival {
 		for _, id := range whole {
 			holders = append(holders, machines[id])
 		}
-		needed := t.current.Pool(pg.Pool).MinSize
-		s.Disks, s.ServingDisks = min(s.Disks, max(len(whole)-1, 0)), min(s.ServingDisks, max(len(whole)-needed, 0))
-		s.Hosts, s.ServingHosts = min(s.Hosts, spare(holders, 1)), min(s.ServingHosts, spare(holders, needed))
+		if !report.state.Has(wire.Active) {
+			waiting++
+		}
+		// Any of the copies may be the one that a scrub has found wrong.
+		kept, needed := 1+int(min(max(report.stat.ScrubErrors, 0), 1)), t.current.Pool(pg.Pool).MinSize
+		s.Disks, s.ServingDisks = min(s.Disks, max(len(whole)-kept, 0)), min(s.ServingDisks, max(len(whole)-needed, 0))
+		s.Hosts, s.ServingHosts = min(s.Hosts, spare(holders, kept)), min(s.ServingHosts, spare(holders, needed))
 	}
 	if unknown > 0 {
-		return monclient.Survival{Data: "cannot tell while " + counted(unknown, "pg") + " " + either(unknown == 1, "is", "are") + " not active"}
+		return monclient.Survival{Data: "not known, since the copies of " + counted(unknown, "pg") + " are down or yet to be compared"}
 	}
 	s.Data = "data " + describeLoss("survives", "would not survive", s.Disks, s.Hosts)
 	quorum := t.quorumSpare(around)
 	limited := quorum < s.ServingHosts
 	s.ServingHosts = min(s.ServingHosts, quorum)
 	s.Service = "I/O " + describeLoss("carries on through", "may wait after", s.ServingDisks, s.ServingHosts)
-	if limited {
+	if waiting > 0 {
+		s.Service = "I/O to " + counted(waiting, "pg") + " waits for more copies"
+	} else if limited && s.ServingDisks > 0 {
 		s.Service += ", for want of monitors on other machines"
 	}
 	return s
@@ -160,12 +168,12 @@ func (t *Table) OKToStop(ids []osdmap.OSDID, now time.Time) monclient.Verdict {
 		if !slices.ContainsFunc(t.current.Place(pg).Acting, stopping) {
 			return "", false
 		}
-		whole, active := t.wholeCopies(pg, report)
+		whole, _ := t.wholeCopies(pg, report)
 		left, needed := len(slices.DeleteFunc(slices.Clone(whole), stopping)), t.current.Pool(pg.Pool).MinSize
 		switch {
 		case !report.current:
 			return unreported, true
-		case !active:
+		case !report.state.Has(wire.Active):
 			return "is " + report.state.String(), report.state.Has(wire.Peering | wire.Activating | wire.Creating)
 		case left < needed:
 			return fmt.Sprintf("would be whole on %s, and min_size is %d", counted(int64(left), "OSD"), needed), false

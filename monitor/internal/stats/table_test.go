@@ -21,13 +21,13 @@ const (
 )
 
 type fixture struct {
-	*testing.T
+	testing.TB
 	*Table
 	now time.Time
 }
 
 // newFixture has OSDs at one IP address, and a pool of 64 PGs with 3 copies.
-func newFixture(t *testing.T, osds int, ip string) *fixture {
+func newFixture(t testing.TB, osds int, ip string) *fixture {
 	f := &fixture{t, New(osdmap.Empty("cluster")), time.Unix(1000, 0)}
 	f.edit(func(draft *osdmap.Draft) error {
 		draft.SetMonitors([]osdmap.Monitor{{Name: "a"}, {Name: "b"}})

@@ -17,8 +17,7 @@ const (
 	barAfter  = 300 * time.Millisecond
 	drawEvery = 100 * time.Millisecond
 	lineEvery = time.Second
-	// barColumns is the room that a bar and its figures need beside the words.
-	barColumns = 52
+	barWidth  = 15
 )
 
 // Unit is what a Progress counts.
@@ -29,6 +28,9 @@ const (
 	Items Unit = iota
 	Bytes
 )
+
+// figureColumns is the room that the figures beside a bar usually need. If they need more, the bar shrinks.
+var figureColumns = [...]int{Items: 35, Bytes: 47}
 
 // Progress shows long work on standard error. A terminal gets a bar, which End removes. Anything else gets
 // only the details given to Set, as a line at most once a second. It is safe for concurrent use.
@@ -115,7 +117,7 @@ func (p *Progress) drawLocked() {
 		done = min(done, total-1)
 	}
 	if p.bar == nil || (total < 0) != (p.barTotal < 0) {
-		p.bar = progressbar.NewOptions64(total, progressbar.OptionSetWriter(p.out), progressbar.OptionSetWidth(20),
+		p.bar = progressbar.NewOptions64(total, progressbar.OptionSetWriter(p.out), progressbar.OptionSetWidth(barWidth),
 			progressbar.OptionShowBytes(p.unit == Bytes), progressbar.OptionUseIECUnits(true), progressbar.OptionShowCount(),
 			progressbar.OptionSetSpinnerChangeInterval(0), progressbar.OptionShowDescriptionAtLineEnd(),
 			progressbar.OptionSetPredictTime(p.unit == Bytes), progressbar.OptionSetElapsedTime(true))
@@ -135,5 +137,5 @@ func (p *Progress) wordsLocked() string {
 		words += ": " + p.detail
 	}
 	runes := []rune(strings.Join(strings.Fields(Message(words)), " "))
-	return string(runes[:min(len(runes), max(p.columns-barColumns, 0))])
+	return string(runes[:min(len(runes), max(p.columns-barWidth-figureColumns[p.unit], 0))])
 }
