@@ -1,6 +1,7 @@
 package pg
 
 import (
+	"maps"
 	"slices"
 
 	"shoal/cluster/osdmap"
@@ -90,7 +91,13 @@ func (p *PG) sendMissing() {
 			part, bytes = nil, 0
 		}
 	}
-	p.sendPeering(p.place.Primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate, Missing: part, Done: true}})
+	p.sendPeering(p.place.Primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate, Missing: part, Done: true, Lost: p.someLost()}})
+}
+
+// someLost names objects with lost bytes, which the new members may be able to make up. Scrub finds the rest.
+func (p *PG) someLost() []pglog.ID {
+	ids := slices.SortedFunc(maps.Keys(p.log.Lost), pglog.ID.Compare)
+	return ids[:min(len(ids), maxFindings)]
 }
 
 func (p *PG) takeMerged(m *member, answer *merged) {
@@ -100,6 +107,9 @@ func (p *PG) takeMerged(m *member, answer *merged) {
 	}
 	for _, item := range answer.Missing {
 		m.missing[item.Object] = item
+	}
+	for _, id := range answer.Lost {
+		p.suspect(id)
 	}
 	m.activated = answer.Done
 	p.finishActivation()
@@ -113,29 +123,39 @@ func (p *PG) finishActivation() {
 	}
 	p.phase = active
 	p.writes.synced, p.writes.committed = p.log.Info.LastUpdate.Counter, p.log.Info.LastUpdate.Counter
+	if history := &p.log.Info.History; history.Started == 0 && history.Scrub.Time == 0 {
+		now := p.node.wallClock().UnixNano()
+		history.Scrub.Time, history.DeepScrub.Time = now, now
+	}
 	p.log.Info.History.Started = max(p.log.Info.History.Started, p.started)
 	p.beginRecovery()
+	p.suspectFindings()
+	for _, id := range p.someLost() {
+		p.suspect(id)
+	}
 	// Becoming clean shares the history too.
 	if p.noteClean(); !p.clean && p.started != 0 {
-		p.shareHistory()
+		p.shareHistory(true)
 	}
 	p.repair()
 	p.resumeClients()
 }
 
-func (p *PG) shareHistory() {
-	p.saveHistory()
+// shareHistory stores the history on every member. Idle says that the PG has just started or become clean.
+func (p *PG) shareHistory(idle bool) {
+	p.saveHistory(idle)
 	history := p.log.Info.History
 	for _, m := range p.members {
-		p.sendPeering(m.osd, peeringBody{History: &history})
+		p.sendPeering(m.osd, peeringBody{History: &history, Idle: idle})
 	}
 }
 
-// saveHistory records that the PG has started or become clean. No object is under way at either moment, so
-// anything staged is left from a transfer that was given up.
-func (p *PG) saveHistory() {
+// saveHistory also drops what is staged if no object is under way: it is left from a transfer that was given up.
+func (p *PG) saveHistory(idle bool) {
 	txn := new(journal.Txn)
-	p.log.DropStaged(txn)
+	if idle {
+		p.log.DropStaged(txn)
+	}
 	p.log.Save(txn)
 	p.node.commit(txn, nil, nil)
 }

@@ -46,6 +46,7 @@ func (n *Node) takeMaps(message *wire.Maps) {
 	}
 	reborn := n.noteOwnLife()
 	n.dropLinks(reborn)
+	clear(n.quotas)
 	if n.Up() {
 		for _, p := range n.createPGs() {
 			changed[p] = true
@@ -79,10 +80,13 @@ func (p *PG) followMap(before *osdmap.Map, step wire.MapStep) bool {
 		return false
 	case step.Incremental == nil:
 		// The PG has been clean since the last map that we missed, so nothing before it matters.
-		p.log.Intervals = interval.StartAt(step.Map, p.id)
-		return true
+		p.log.Intervals, p.cause = interval.StartAt(step.Map, p.id), "the OSD was away for longer than maps are kept"
+	case p.log.Intervals.Advance(before, step.Map, p.id, p.log.Info.History.Clean):
+		p.cause = intervalCause(before, step.Map, p.id)
+	default:
+		return false
 	}
-	return p.log.Intervals.Advance(before, step.Map, p.id, p.log.Info.History.Clean)
+	return true
 }
 
 // noteOwnLife reports whether the maps have ended or begun a life of this process.
@@ -115,9 +119,11 @@ func (n *Node) createPGs() []*PG {
 	for m := n.history.at(from); ; before, m = m, n.history.next(m) {
 		for _, p := range created {
 			if before != nil && before.HasPG(p.id) {
-				p.log.Intervals.Advance(before, m, p.id, 0)
+				if p.log.Intervals.Advance(before, m, p.id, 0) {
+					p.cause = intervalCause(before, m, p.id)
+				}
 			} else {
-				p.log.Intervals = interval.StartAt(m, p.id)
+				p.log.Intervals, p.cause = interval.StartAt(m, p.id), "the PG was created"
 			}
 		}
 		if m.Epoch == n.osdmap.Epoch {

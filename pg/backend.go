@@ -6,6 +6,7 @@ import (
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
 )
 
 // backend is what depends on how a pool spreads an object over its members. Peering, ordering and
@@ -17,8 +18,8 @@ type backend interface {
 	compareHeads(a, b pglog.Version) int
 	// share returns what a member has to apply for a write; nil is the primary.
 	share(w *write, to *member) ([]object.Step, *buffer.Buffer)
-	// read fetches ranges of an object for a client, and lends them to then.
-	read(id pglog.ID, ranges []object.Range, then func(*buffer.Buffer, error))
+	// read fetches ranges of an object for a client, and lends them to then with the bytes that are bad.
+	read(id pglog.ID, ranges []object.Range, then func(*buffer.Buffer, spans.Set))
 	// rebuild makes the next piece of an object for a member that lacks it, and lends its data to then.
 	rebuild(wanted want, then func(*piece, *buffer.Buffer, error))
 }
@@ -32,18 +33,29 @@ func (replicated) compareHeads(a, b pglog.Version) int { return a.Compare(b) }
 
 func (replicated) share(w *write, _ *member) ([]object.Step, *buffer.Buffer) { return w.steps, w.data }
 
-func (r replicated) read(id pglog.ID, ranges []object.Range, then func(*buffer.Buffer, error)) {
+func (r replicated) read(id pglog.ID, ranges []object.Range, then func(*buffer.Buffer, spans.Set)) {
 	r.pg.readStored(id, ranges, then)
 }
 
 func (r replicated) rebuild(wanted want, then func(*piece, *buffer.Buffer, error)) {
-	r.pg.cutPiece(wanted, then)
+	p, term := r.pg, r.pg.term
+	p.cutPiece(wanted, func(cut *piece, data *buffer.Buffer, err error) {
+		if err != nil || len(cut.Lost) == 0 || p.term != term {
+			then(cut, data, err)
+			return
+		}
+		p.makeGood(cut.part(), data, cut.Lost, func(s *salvage) {
+			cut.Lost = s.bad
+			then(cut, buffer.Wrap(s.data.Bytes), nil)
+		})
+	})
 }
 
 // apply adds an entry and this member's share of its change to a transaction.
 func (p *PG) apply(txn *journal.Txn, entry *pglog.Entry, steps []object.Step, data *buffer.Buffer) {
 	name := p.log.Shard.Stored(entry.Object)
 	disk.Change(txn, name, steps, data.Bytes())
+	p.log.SetLost(txn, entry.Object, p.log.LostAfter(entry.Object, steps))
 	if !entry.Deleted {
 		entry.After().Stamp(txn, name)
 	}

@@ -85,6 +85,9 @@ func (p *PG) advanceBackfill(m *member) {
 
 func (p *PG) release(live *liveObject) {
 	live.holds--
+	if e := p.scrub.exam; e != nil && e.live == live && live.holds == 1 && e.transfer == nil && len(live.writes) == 0 {
+		p.later(p.repair)
+	}
 	p.runObject(live)
 }
 
@@ -163,9 +166,9 @@ func (p *PG) backfillObject(m *member, id pglog.ID, theirs pglog.Version) bool {
 		live, before, transfer := p.live(id), b.cursor, p.beginTransfer(ours.Size)
 		live.holds++
 		b.pushing = append(b.pushing, before)
-		p.push(m, want{Object: id, Version: ours.Version}, func(pushed bool) {
+		p.push(m, want{Object: id, Version: ours.Version}, ours.Size, forBackfill, func(err error) {
 			b.pushing = slices.DeleteFunc(b.pushing, func(other pglog.ID) bool { return other == before })
-			if !pushed && (b.retreat == nil || before.Compare(*b.retreat) < 0) {
+			if err != nil && (b.retreat == nil || before.Compare(*b.retreat) < 0) {
 				b.retreat = &before
 			}
 			if b.unsaved++; b.unsaved >= progressEvery || p.claim.job != backfillJob || len(b.pushing) == 0 {
@@ -232,7 +235,7 @@ func (p *PG) serveScan(after pglog.ID) {
 func (p *PG) takeProgress(news *progress) {
 	txn := new(journal.Txn)
 	if news.Remove != nil {
-		txn.Remove(p.log.Shard.Stored(*news.Remove))
+		p.log.Remove(txn, *news.Remove)
 	}
 	if news.Missing != nil {
 		p.log.SetMissing(txn, *news.Missing)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"shoal/cluster/object"
+	"shoal/pg/internal/spans"
 )
 
 var errMalformed = errors.New("the message is malformed")
@@ -24,6 +25,15 @@ func (m *Message) Check(payloadBytes int) error {
 		steps = b.Repair.Push.Steps
 	case b.Repair != nil && b.Repair.Pulled != nil:
 		steps = b.Repair.Pulled.Steps
+	case b.Question != nil && b.Question.Fetch != nil:
+		sound = b.Question.Fetch.sound()
+	case b.Question != nil && b.Question.Rewrite != nil:
+		sound, steps = b.Question.Rewrite.sound(), b.Question.Rewrite.writes()
+	case b.Question != nil && b.Question.Sample != nil:
+		sound = b.Question.Sample.From.Offset >= 0
+	case b.Response != nil:
+		// Only the one who asked knows how much data to expect.
+		return nil
 	case b.Peering != nil && b.Peering.Log != nil:
 		sound = !slices.Contains(b.Peering.Log.Entries, nil)
 	case b.Peering != nil && b.Peering.Activate != nil:
@@ -40,4 +50,9 @@ func (m *Message) Check(payloadBytes int) error {
 		return errMalformed
 	}
 	return nil
+}
+
+func (p *part) sound() bool {
+	outside := func(r object.Range) bool { return r.Offset < 0 || r.Length < 0 || r.Length > object.MaxSize-r.Offset }
+	return !slices.ContainsFunc(p.Ranges, outside) && spans.Total(p.Ranges) <= object.MaxData
 }

@@ -8,11 +8,8 @@ import (
 	"shoal/cluster/wire"
 )
 
-const (
-	// backfillFullRatio is the fullness from which an OSD refuses backfill.
-	backfillFullRatio = 0.90
-	tooFullRetry      = 10 * time.Second
-)
+// tooFullRetry is how long a PG waits before it tries an OSD again that had no room.
+const tooFullRetry = 5 * time.Second
 
 // claim is a primary's set of reservations for a job: a local slot, then a remote one on each target in
 // order of id. Local and remote slots are apart and every PG takes them in that order, so none can deadlock.
@@ -23,8 +20,9 @@ type claim struct {
 	targets []osdmap.OSDID
 	asked   int
 	held    bool
-	// retryAt is set while a target is too full.
+	// retryAt is set while fullOSD has no room.
 	retryAt Time
+	fullOSD osdmap.OSDID
 }
 
 // priority puts first what the operator forced, then PGs that cannot serve, then those with the fewest
@@ -71,7 +69,7 @@ func (p *PG) releaseClaim() {
 	for _, osd := range p.claim.targets[:p.claim.asked] {
 		p.sendRepair(osd, repairBody{Release: true}, nil)
 	}
-	p.claim = claim{token: p.claim.token + 1, retryAt: p.claim.retryAt}
+	p.claim = claim{token: p.claim.token + 1, retryAt: p.claim.retryAt, fullOSD: p.claim.fullOSD}
 }
 
 // yieldClaim goes to the back of the queue. Objects under way finish, and no work is lost.
@@ -96,12 +94,20 @@ func (p *PG) takeReserved(answer *reservation) {
 	switch {
 	case answer.Token != p.claim.token:
 	case answer.TooFull:
-		p.claim.retryAt = p.node.now + tooFullRetry
-		p.releaseClaim()
-		p.showState()
+		p.stopForRoom(p.claim.targets[p.claim.asked-1])
 	default:
 		p.reserveNext()
 	}
+}
+
+// stopForRoom lets other PGs have the slots for a while.
+func (p *PG) stopForRoom(full osdmap.OSDID) {
+	if p.claim.retryAt == 0 {
+		p.trace(MarkTooFull, "%s has no room", full)
+		p.claim.retryAt, p.claim.fullOSD = p.node.now+tooFullRetry, full
+	}
+	p.releaseClaim()
+	p.showState()
 }
 
 // takeReserve runs on a member.
@@ -111,13 +117,8 @@ func (p *PG) takeReserve(request *reservation) {
 }
 
 func (p *PG) answerReserve() {
-	tooFull := p.remoteClaim.Backfill && p.node.tooFullForBackfill()
+	tooFull := p.remoteClaim.Backfill && p.node.headroom(p.node.usage(), forBackfill) <= 0
 	p.sendRepair(p.place.Primary, repairBody{Reserved: &reservation{Token: p.remoteClaim.Token, TooFull: tooFull}}, nil)
-}
-
-func (n *Node) tooFullForBackfill() bool {
-	report := &n.monitor.report
-	return float64(report.UsedBytes) > backfillFullRatio*float64(report.UsedBytes+report.FreeBytes)
 }
 
 // grantSlots makes one move with the slots, and reports whether there was one to make.

@@ -2,6 +2,7 @@ package pg
 
 import (
 	"encoding/json"
+	"fmt"
 	"slices"
 
 	"shoal/cluster/object"
@@ -19,6 +20,10 @@ func (p *PG) takeCommand(request *Request) {
 		p.enqueue(pglog.ID{}, request)
 	case wire.Query:
 		p.report(request, p.query())
+	case wire.ScrubStatus:
+		p.report(request, p.describeScrubs())
+	case wire.Scrub, wire.DeepScrub, wire.RepairPG:
+		p.takeScrubOrder(request, shallowScrub+scrubKind(kind-wire.Scrub))
 	case wire.RevertUnfound, wire.DeleteUnfound:
 		p.takeVerdict(request)
 	case wire.ForceRecovery, wire.CancelForceRecovery:
@@ -46,6 +51,19 @@ func (p *PG) force(request *Request, flag wire.PGState, on bool) {
 		p.repair()
 	}
 	p.report(request, map[string]bool{"forced": on})
+}
+
+// takeScrubOrder has the client try again once the PG has peered, since only then is there a history to share.
+func (p *PG) takeScrubOrder(request *Request, kind scrubKind) {
+	switch p.phase {
+	case active:
+		p.orderScrub(kind)
+		p.report(request, describeStamp(*p.stamp(kind)))
+	case down, incomplete:
+		p.refuse(request, fmt.Sprintf("the PG is %s: see `shoal pg explain %s`", p.state(), p.id))
+	default:
+		p.backOff(request)
+	}
 }
 
 // takeVerdict answers only when the losses are in every member's log.

@@ -9,6 +9,7 @@ import (
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
 )
 
 // maxExtents bounds the ranges that one Extents step lists. Past it, the last range covers all the rest.
@@ -22,14 +23,18 @@ type outcome struct {
 	// entry is nil if nothing changes. Otherwise steps is the change, with every choice made.
 	entry *pglog.Entry
 	steps []object.Step
+	// unsalvaged, if set, voids the rest: the request reads damaged data, which has to be gathered first.
+	unsalvaged *part
 }
 
 // evaluation runs a request's steps against an object as its writes in flight will leave it.
 type evaluation struct {
 	outcome
-	store disk.Store
-	name  journal.Object
-	live  *liveObject
+	pg      *PG
+	request *Request
+	store   disk.Store
+	name    journal.Object
+	live    *liveObject
 	// changes says whether the request has any.
 	changes bool
 	before  disk.Object
@@ -49,7 +54,10 @@ func needsSettledObject(steps []object.Step) bool {
 }
 
 func (p *PG) evaluate(live *liveObject, request *Request) outcome {
-	e := evaluation{store: p.node.Store, name: p.log.Shard.Stored(live.id), live: live, changes: object.Changes(request.Steps), room: object.MaxKeyBytes}
+	e := evaluation{
+		pg: p, request: request, store: p.node.Store, name: p.log.Shard.Stored(live.id), live: live,
+		changes: object.Changes(request.Steps), room: object.MaxKeyBytes,
+	}
 	if e.changes {
 		e.room = object.MaxKeptResult
 	}
@@ -77,7 +85,7 @@ func (e *evaluation) failure(step int, code object.Code) outcome {
 	for index := range e.result.Outputs {
 		e.result.Outputs[index].Length, e.result.Outputs[index].Offset = 0, 0
 	}
-	return outcome{result: e.result}
+	return outcome{result: e.result, unsalvaged: e.unsalvaged}
 }
 
 func (e *evaluation) step(index int, step *object.Step) object.Code {
@@ -109,11 +117,8 @@ func (e *evaluation) clip(step *object.Step) object.Range {
 func (e *evaluation) read(index int, step *object.Step) object.Code {
 	switch within := e.clip(step); step.Kind {
 	case object.StepRead:
-		if within.Length > 0 && e.changes {
-			return e.readAtOnce(e.output(index), within)
-		}
 		if within.Length > 0 {
-			e.output(index).Length, e.reads = within.Length, append(e.reads, within)
+			return e.readData(e.output(index), within)
 		}
 	case object.StepExtents:
 		ranges := disk.Extents(e.store, e.name, within)
@@ -139,17 +144,43 @@ func (e *evaluation) read(index int, step *object.Step) object.Code {
 	return 0
 }
 
-// readAtOnce reads the little data that a change may ask for in line, because it goes into the log entry.
-func (e *evaluation) readAtOnce(output *object.Output, within object.Range) object.Code {
-	reading, length := disk.Pin(e.store, e.name, []object.Range{within})
-	defer reading.Close()
-	data := make([]byte, length)
-	if err := reading.Into(data); err != nil {
-		e.result.Detail = err.Error()
-		return object.ErrIO
+// readData leaves a plain read for later. The little that a change may ask for is read in line, because it
+// goes into the log entry.
+func (e *evaluation) readData(output *object.Output, within object.Range) object.Code {
+	ranges := []object.Range{within}
+	if e.changes && !e.request.metDamage {
+		output.Data = make([]byte, within.Length)
+		e.request.metDamage = len(disk.Must(e.pg.pin(e.live.id, ranges).Read(output.Data, 1))) > 0
 	}
-	output.Data = data
+	if e.request.metDamage {
+		s := e.request.salvage
+		if s == nil || s.Version != e.before.Version {
+			e.unsalvaged = &part{e.live.id, e.before.Version, e.allReads()}
+			return object.ErrIO
+		}
+		if bad := spans.Intersect(ranges, s.bad); len(bad) > 0 {
+			e.result.Detail = fmt.Sprintf("it %s, and no running OSD has a good copy: see `shoal pg explain %s`", describeBad(bad), e.pg.id)
+			return object.ErrIO
+		}
+		if e.changes {
+			output.Data = make([]byte, within.Length)
+			spans.Data{Ranges: ranges, Bytes: output.Data}.Take(s.data, ranges)
+		}
+	}
+	if !e.changes {
+		output.Length, e.reads = within.Length, append(e.reads, within)
+	}
 	return 0
+}
+
+func (e *evaluation) allReads() spans.Set {
+	var ranges []object.Range
+	for index := range e.request.Steps {
+		if step := &e.request.Steps[index]; step.Kind == object.StepRead {
+			ranges = append(ranges, e.clip(step))
+		}
+	}
+	return spans.Union(ranges)
 }
 
 // key looks a key up in this request's changes, then in the writes in flight, then in the store. The store

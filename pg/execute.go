@@ -2,12 +2,14 @@ package pg
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
 	"shoal/cluster/wire"
 	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
 )
 
 // checkRequest refuses what a client should not have sent.
@@ -51,13 +53,32 @@ func (p *PG) start(live *liveObject, request *Request) bool {
 	if len(live.writes) > 0 && (!changes || needsSettledObject(request.Steps)) {
 		return false
 	}
-	outcome := p.evaluate(live, request)
-	if outcome.entry != nil {
-		p.submitFor(request, live, outcome)
-		return true
+	var outcome outcome
+	refusal := p.fenced(request)
+	if refusal == nil {
+		if outcome = p.evaluate(live, request); outcome.unsalvaged != nil {
+			if live.holds == 0 {
+				p.salvageFor(live, request, *outcome.unsalvaged)
+			}
+			return false
+		}
 	}
+	if outcome.entry != nil {
+		var ready bool
+		if refusal, ready = p.admit(live, request, &outcome); refusal == nil {
+			if request.atGate = !ready; ready {
+				p.submitFor(request, live, outcome)
+			}
+			return ready
+		}
+	}
+	// A refusal goes the way of a failed guard, which keeps it in order with the client's later changes.
 	if len(live.writes) > 0 || !p.readable() {
 		return false
+	}
+	if refusal != nil {
+		p.trace(refusalMarks[refusal.Code], "%s: %s", live.id, refusal.Detail)
+		outcome.result = *refusal
 	}
 	if changes {
 		p.noteIdleChange(request, live.id, outcome.result)
@@ -107,18 +128,36 @@ func (p *PG) answerResend(request *Request) (answered, settled bool) {
 // the instant at which it takes effect however long the disk then takes.
 func (p *PG) finishRead(request *Request, id pglog.ID, outcome outcome) {
 	p.node.monitor.report.Reads++
-	if len(outcome.reads) == 0 {
-		p.answer(request, outcome.result)
-		return
-	}
-	p.backend.read(id, outcome.reads, func(data *buffer.Buffer, err error) {
-		if err != nil {
-			p.trace(MarkDamaged, "%s: %v", id, err)
-			p.answer(request, object.Result{Code: object.ErrIO, Detail: err.Error()})
-			return
-		}
+	deliver := func(data *buffer.Buffer) {
 		p.node.monitor.report.ReadBytes += uint64(data.Len())
 		outcome.result.Payload = data.Retain()
 		p.answer(request, outcome.result)
-	})
+	}
+	term := p.term
+	switch {
+	case len(outcome.reads) == 0 || outcome.result.Code != 0:
+		deliver(nil)
+	case request.metDamage:
+		data := spans.Make(outcome.reads)
+		data.Take(request.salvage.data, request.salvage.Ranges)
+		deliver(buffer.Wrap(data.Bytes))
+	default:
+		p.backend.read(id, outcome.reads, func(data *buffer.Buffer, bad spans.Set) {
+			switch {
+			case len(bad) == 0:
+				deliver(data)
+			case p.term != term:
+				p.node.reply(request, &wire.Reply{Backoff: true})
+			default:
+				// Writes may have gone on, and the other copies with them, so the request starts over.
+				request.metDamage = true
+				live := p.live(id)
+				if len(live.queue) > 0 {
+					live.queue[0].dropBooking()
+				}
+				live.queue = slices.Insert(live.queue, 0, request)
+				p.runObject(live)
+			}
+		})
+	}
 }

@@ -1,5 +1,5 @@
-// Package pg is the logic of an OSD: placement groups with their logs, peering, the write path, recovery
-// and backfill. docs/peering.md explains the protocol.
+// Package pg is the logic of an OSD: placement groups with their logs, peering, the write path, recovery,
+// backfill and scrub. docs/peering.md explains the protocol.
 //
 // It has no goroutines, clocks, sockets or randomness. Events go in through the methods of Node, each
 // stamped with the time, and effects come out through a Host. The one thing that it does in line is to
@@ -16,6 +16,8 @@ import (
 	"shoal/cluster/wire"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
+	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
 )
 
 // Time is a reading of a monotonic clock that keeps running while the machine is suspended. Readings are
@@ -57,6 +59,15 @@ type Host interface {
 	Trace(event Event)
 }
 
+// Machine is a Host that can also be asked two things in line. Without it a Node goes by SetUsage alone, and
+// scrubs only on command.
+type Machine interface {
+	// Space returns what SetUsage takes, as of now and with the transactions not yet synced counted in.
+	Space() (used, free uint64)
+	// WallClock is for the schedule of scrubs and for people. Safety never depends on it.
+	WallClock() time.Time
+}
+
 // Request is a client's request as it arrived.
 type Request struct {
 	wire.Request
@@ -69,25 +80,31 @@ type Request struct {
 	arrived Time
 	// givenUp counts the unfound objects that a command gave up on.
 	givenUp int
+	// booking is the room for a change, and countedAfter says which counts of its pool are new enough for it.
+	booking      *booking
+	countedAfter uint64
+	atGate       bool
+	// metDamage is set once a read has failed. Salvage then holds what all copies together have of its ranges.
+	metDamage bool
+	salvage   *salvage
 }
 
 // Read is object data to be fetched from the disk.
 type Read struct {
-	reading Reading
-	length  int
-	data    *buffer.Buffer
-	err     error
-	then    func(data *buffer.Buffer, err error)
+	pinned disk.Pinned
+	data   *buffer.Buffer
+	bad    spans.Set
+	err    error
+	then   func(data *buffer.Buffer, bad spans.Set)
 }
 
 // Length returns how many bytes will be read.
-func (r *Read) Length() int { return r.length }
+func (r *Read) Length() int { return r.pinned.Length() }
 
 // Run does the I/O.
 func (r *Read) Run() {
-	r.data = buffer.Get(r.length)
-	r.err = r.reading.Into(r.data.Bytes())
-	r.reading.Close()
+	r.data = buffer.Get(r.Length())
+	r.bad, r.err = r.pinned.Read(r.data.Bytes(), pglog.MaxLostRanges)
 }
 
 // Event is a step in the life of a PG, or of the node if PG is zero.
@@ -127,6 +144,18 @@ const (
 	MarkResumed     Mark = "backfill resumes"
 	MarkBackfilled  Mark = "backfill ends"
 	MarkStrayPurged Mark = "stray removed"
+
+	MarkNoSpace      Mark = "refused: no space"
+	MarkQuota        Mark = "refused: quota"
+	MarkFenced       Mark = "refused: fenced"
+	MarkTooFull      Mark = "too full to repair"
+	MarkScrub        Mark = "scrub begins"
+	MarkScrubbed     Mark = "scrub ends"
+	MarkRepaired     Mark = "copy repaired"
+	MarkInconsistent Mark = "inconsistent"
+	MarkUnreadable   Mark = "no good copy"
+	MarkResolved     Mark = "consistent again"
+	MarkLostCopied   Mark = "copied with lost bytes"
 
 	MarkSuperseded   Mark = "divergent: superseded"
 	MarkUncreated    Mark = "divergent: creation undone"

@@ -62,6 +62,7 @@ func (n *Node) dropLinks(all bool) {
 		if peer := n.osdmap.OSD(id); all || !peer.Up || peer.UpFrom != l.peer.UpFrom {
 			l.forget(len(l.unacked))
 			delete(n.links, id)
+			delete(n.space.heard, life{id, l.peer.UpFrom})
 		}
 	}
 }
@@ -196,6 +197,8 @@ func (n *Node) receive(from osdmap.OSDID, message *Message, payload *buffer.Buff
 func (n *Node) deliver(from osdmap.OSDID, epoch osdmap.Epoch, content *body, payload *buffer.Buffer) {
 	shard := pglog.Shard{PG: content.PG, Index: content.Shard}
 	switch p := n.pgs[shard]; {
+	case content.Census != nil:
+		n.takeCensus(from, content.PG.Pool, content.Census)
 	case p == nil:
 		n.answerForAbsent(from, shard, content)
 	case epoch >= p.log.Intervals.Since:

@@ -11,8 +11,9 @@ import (
 )
 
 const (
-	// storeFormat is the version of everything that this package keeps in a store.
-	storeFormat = 1
+	// storeFormat is the version of everything that this package keeps in a store. Version 2 added the
+	// records of lost bytes, without which their zeros would pass for data.
+	storeFormat = 2
 	// wholeEvery is the distance between the maps that are stored whole.
 	wholeEvery = 64
 )

@@ -7,6 +7,7 @@ import (
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
 	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
 )
 
 // Message passes between two OSDs. It is not changed once sent. Only the envelope is of use to a Host.
@@ -44,6 +45,11 @@ type body struct {
 
 	Peering *peeringBody `msgpack:"p"`
 	Repair  *repairBody  `msgpack:"r"`
+
+	Question *question `msgpack:"q"`
+	Response *response `msgpack:"a"`
+	// Census is about the PG's whole pool.
+	Census *census `msgpack:"n"`
 }
 
 // replicate carries one log entry, with its change unless it is Unapplied. The payload is the data.
@@ -65,8 +71,9 @@ type peeringBody struct {
 	// Activate brings a member's log level with the primary's, a page at a time. Merged answers each.
 	Activate *activate `msgpack:"activate"`
 	Merged   *merged   `msgpack:"merged"`
-	// History tells the members that the PG has started or become clean.
+	// History tells the members of a change to it, and Idle that no object is on its way to them.
 	History *pglog.History `msgpack:"history"`
+	Idle    bool           `msgpack:"idle"`
 	// Purge tells a stray that the PG is clean without it.
 	Purge bool `msgpack:"purge"`
 }
@@ -104,6 +111,8 @@ type merged struct {
 	LastUpdate pglog.Version   `msgpack:"last_update"`
 	Missing    []pglog.Missing `msgpack:"missing"`
 	Done       bool            `msgpack:"done"`
+	// Lost names some of the objects in which the member has lost bytes.
+	Lost []pglog.ID `msgpack:"lost"`
 }
 
 type repairBody struct {
@@ -164,6 +173,8 @@ type piece struct {
 	// object is built from nothing.
 	Base  pglog.Version `msgpack:"base"`
 	First bool          `msgpack:"first"`
+	// Lost holds the bytes among those that the steps write which the sender could not come by.
+	Lost spans.Set `msgpack:"lost"`
 	// Next is nil in the last piece.
 	Next *position `msgpack:"next"`
 }
@@ -179,7 +190,7 @@ type scanned struct {
 	More    bool     `msgpack:"more"`
 }
 
-// progress moves a backfill target on.
+// progress moves a backfill target on. Remove and Missing also serve to repair a wrong copy.
 type progress struct {
 	// Remove names an object that the PG no longer has.
 	Remove *pglog.ID `msgpack:"remove"`
@@ -188,4 +199,74 @@ type progress struct {
 	// Through is the target's new last_backfill.
 	Through *pglog.ID `msgpack:"through"`
 	Done    bool      `msgpack:"done"`
+}
+
+// question is put by a primary, and gets one response with its token. One of its other fields is set.
+type question struct {
+	Token uint64 `msgpack:"t"`
+	// Fetch is answered by the data and Bad, or with nothing if the OSD does not have the version.
+	Fetch *part `msgpack:"f"`
+	// Rewrite puts the payload in place of bad bytes. Granted says that it has.
+	Rewrite *part `msgpack:"w"`
+	// Survey and Sample are answered by Samples.
+	Survey *survey `msgpack:"v"`
+	Sample *window `msgpack:"s"`
+	// Room is answered by Granted and Usage. Withdraw takes the request with this token back, and is not answered.
+	Room     *roomWanted `msgpack:"r"`
+	Withdraw bool        `msgpack:"x"`
+}
+
+type response struct {
+	Token   uint64    `msgpack:"t"`
+	Bad     spans.Set `msgpack:"b"`
+	Samples []sample  `msgpack:"s"`
+	More    bool      `msgpack:"m"`
+	Granted bool      `msgpack:"g"`
+	Usage   usage     `msgpack:"u"`
+}
+
+// part names ranges of one version of an object.
+type part struct {
+	Object  pglog.ID       `msgpack:"o"`
+	Version pglog.Version  `msgpack:"v"`
+	Ranges  []object.Range `msgpack:"r"`
+}
+
+type survey struct {
+	After pglog.ID `msgpack:"a"`
+	Deep  bool     `msgpack:"d"`
+}
+
+// window is a piece's worth of an object's data together with a page of its keys, each from a position on.
+type window struct {
+	Object pglog.ID `msgpack:"o"`
+	From   position `msgpack:"f"`
+	// Shallow leaves out data and omap. OnlyWhole leaves out the data of an object that takes more windows.
+	Shallow   bool `msgpack:"s"`
+	OnlyWhole bool `msgpack:"w"`
+}
+
+// sample sums up a window of one copy. Its Version is zero if the object is absent.
+type sample struct {
+	Object   pglog.ID      `msgpack:"o"`
+	Version  pglog.Version `msgpack:"v"`
+	Size     int64         `msgpack:"s"`
+	Modified int64         `msgpack:"m"`
+	// Data and Keys are digests.
+	Data uint32    `msgpack:"d"`
+	Keys uint32    `msgpack:"k"`
+	Bad  spans.Set `msgpack:"b"`
+	// Next is nil in the last window.
+	Next *position `msgpack:"n"`
+}
+
+type roomWanted struct {
+	Bytes   int64   `msgpack:"b"`
+	Purpose purpose `msgpack:"p"`
+}
+
+// census asks a primary how much of a pool it leads, or with Led answers that.
+type census struct {
+	Round uint64  `msgpack:"r"`
+	Led   *amount `msgpack:"l"`
 }

@@ -63,6 +63,16 @@ type Node struct {
 	// paced holds the PGs that wait for the pacer, in turn.
 	paced []*PG
 
+	scrubSlots reserve.Slots[*PG]
+	surveys    surveys
+	// scheduledAt is when the schedule of scrubs was last looked at.
+	scheduledAt Time
+
+	space  space
+	quotas map[osdmap.PoolID]*quota
+	// tokens numbers questions and counts.
+	tokens uint64
+
 	monitor monitorState
 }
 
@@ -77,13 +87,14 @@ func NewNode(now Time, config Config) (*Node, error) {
 		config.PieceBytes = 4 << 20
 	}
 	n := &Node{Config: config, pgs: map[pglog.Shard]*PG{}, links: map[osdmap.OSDID]*link{}, earlyMessages: map[osdmap.OSDID][]envelope{}}
+	n.space.heard, n.quotas = map[life]*heardUsage{}, map[osdmap.PoolID]*quota{}
 	n.handle(now, func() {
 		n.history, n.osdmap = loadMapHistory(n)
 		txn := new(journal.Txn)
 		for _, log := range pglog.LoadAll(n.Store) {
 			p := n.addPG(log)
 			// The last process may have granted a lease just before it ended.
-			p.granted = now + leaseLength
+			p.granted, p.cause = now+leaseLength, n.ID.String()+" started"
 			if n.TailCut {
 				log.Info.Doubtful = true
 				log.Save(txn)
@@ -121,7 +132,7 @@ func (n *Node) handle(now Time, event func()) {
 	}()
 	n.now = now
 	event()
-	for n.runSoon() || n.grantSlots() || n.runPaced() {
+	for n.runSoon() || n.grantSlots() || n.runPaced() || n.makePromise() || n.grantScrubSlot() || n.runSurvey() {
 	}
 	n.flushNotice()
 }
@@ -145,6 +156,8 @@ func (n *Node) Tick(now Time) {
 		for _, p := range n.ordered {
 			p.tick()
 		}
+		n.tickQuotas()
+		n.scheduleScrubs()
 		n.tickMonitor()
 	})
 }
@@ -185,7 +198,10 @@ func (n *Node) Synced(now Time) {
 
 // ReadDone says that a read has been run.
 func (n *Node) ReadDone(now Time, read *Read) {
-	n.handle(now, func() { read.then(read.data, read.err) })
+	n.handle(now, func() {
+		disk.Check(read.err)
+		read.then(read.data, read.bad)
+	})
 	read.data.Release()
 }
 
@@ -204,6 +220,14 @@ func (n *Node) removePG(p *PG) {
 
 func (n *Node) trace(pg osdmap.PGID, mark Mark, format string, args ...any) {
 	n.Host.Trace(Event{PG: pg, Epoch: n.osdmap.Epoch, Mark: mark, Detail: fmt.Sprintf(format, args...)})
+}
+
+// wallClock returns the start of Unix time if the Host has none.
+func (n *Node) wallClock() time.Time {
+	if machine, can := n.Host.(Machine); can {
+		return machine.WallClock()
+	}
+	return time.Unix(0, 0)
 }
 
 func sortedOSDs[V any](set map[osdmap.OSDID]V) []osdmap.OSDID { return slices.Sorted(maps.Keys(set)) }

@@ -2,6 +2,8 @@ package pg
 
 import (
 	"fmt"
+	"log/slog"
+	"slices"
 	"time"
 
 	"shoal/cluster/osdmap"
@@ -24,6 +26,8 @@ type monitorState struct {
 	report     wire.Report
 	reportDue  bool
 	reportedAt Time
+	events     []timedEvent
+	announced  uint64
 }
 
 func (n *Node) tell(notice wire.Notice) {
@@ -92,11 +96,20 @@ func (n *Node) tickMonitor() {
 	if !n.localSlots.Idle() {
 		interval /= 4
 	}
+	u := n.usage()
+	if n.Up() && n.fullness(u) != n.osdmap.OSD(n.ID).Fullness {
+		interval = 2 * TickInterval
+	}
 	if !n.Up() || (!n.monitor.reportDue && n.now-n.monitor.reportedAt < interval) {
 		return
 	}
 	n.monitor.reportDue, n.monitor.reportedAt = false, n.now
 	report := n.monitor.report
+	report.Full, report.Clock = n.countsAsFull(u), n.wallClock().UnixNano()
+	for _, event := range n.monitor.events {
+		report.Events = append(report.Events, event.Event)
+	}
+	n.monitor.events = slices.DeleteFunc(n.monitor.events, func(event timedEvent) bool { return n.now-event.at >= eventLife })
 	for _, p := range n.ordered {
 		if p.leads() {
 			report.PGs = append(report.PGs, p.stat())
@@ -105,7 +118,23 @@ func (n *Node) tickMonitor() {
 	n.tell(wire.Notice{Report: &report})
 }
 
-// SetUsage says how many bytes the OSD occupies, and how many more it could take.
-func (n *Node) SetUsage(used, free uint64) {
-	n.monitor.report.UsedBytes, n.monitor.report.FreeBytes = used, free
+const (
+	// An event goes out with every report for eventLife. Past maxEvents, new ones reach only the OSD's own log.
+	eventLife = 10 * time.Second
+	maxEvents = 64
+)
+
+type timedEvent struct {
+	wire.Event
+	at Time
+}
+
+// announce traces a step, and has it put in the cluster log.
+func (p *PG) announce(level slog.Level, mark Mark, format string, args ...any) {
+	p.trace(mark, format, args...)
+	if m := &p.node.monitor; len(m.events) < maxEvents {
+		m.announced, m.reportDue = m.announced+1, true
+		text := fmt.Sprintf("pg %s: %s", p.id, fmt.Sprintf(format, args...))
+		m.events = append(m.events, timedEvent{wire.Event{Seq: m.announced, PG: p.id, Level: level, Text: text}, p.node.now})
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"shoal/cluster/explain"
 	"shoal/cluster/osdmap"
 	"shoal/journal"
 	"shoal/pg/internal/interval"
@@ -48,6 +49,9 @@ type peering struct {
 	// leasesEnd is when every lease granted by those who answered has run out.
 	leasesEnd Time
 	wakeAt    Time
+	// choice is for the operator. It stands once we have merged some of the chosen log, and so look as good.
+	choice *explain.Choice
+	merged bool
 }
 
 type answer struct {
@@ -112,6 +116,9 @@ func (p *PG) nextPhase() phase {
 	authority, found := p.chooseAuthority(infos)
 	if !found {
 		return incomplete
+	}
+	if !p.peering.merged {
+		p.peering.choice = describeChoice(infos, authority)
 	}
 	if !p.settleActing(p.chooseActing(infos, authority)) {
 		return awaitingTemp
@@ -210,9 +217,8 @@ func (p *PG) receivePeering(from osdmap.OSDID, content *peeringBody) {
 	case content.Activate != nil:
 		p.afterSync(func() { p.takeActivate(content.Activate) })
 	case content.History != nil:
-		if p.mergeHistory(*content.History) {
-			p.saveHistory()
-		}
+		p.mergeHistory(*content.History)
+		p.saveHistory(content.Idle)
 	case content.Purge && !p.place.Has(p.node.ID):
 		p.purge()
 	}
@@ -225,10 +231,9 @@ func (p *PG) notify(primary osdmap.OSDID) {
 	})
 }
 
-func (p *PG) mergeHistory(history pglog.History) bool {
-	news := p.log.Info.History.Merge(history)
+func (p *PG) mergeHistory(history pglog.History) {
+	p.log.Info.History.Merge(history)
 	p.log.Intervals.Forget(p.log.Info.History.Clean)
-	return news
 }
 
 func (p *PG) takeInfo(from osdmap.OSDID, news *notify) {
@@ -265,7 +270,7 @@ func (p *PG) takeLog(from osdmap.OSDID, page *logPage) {
 	}
 	txn := new(journal.Txn)
 	p.merge(txn, page)
-	p.peering.merging = true
+	p.peering.merging, p.peering.merged = true, true
 	p.commit(txn, nil, func() {
 		p.peering.merging = false
 		p.advancePeering()

@@ -4,12 +4,12 @@ import (
 	"slices"
 
 	"shoal/cluster/buffer"
-	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
 )
 
 // PG is one OSD's instance of a placement group: its primary, a member, or a stray.
@@ -25,6 +25,12 @@ type PG struct {
 	purging bool
 	// forced holds ForcedRecovery and ForcedBackfill until they are done or cancelled.
 	forced wire.PGState
+	// wasLost holds, oldest first, what log.Lost said before each change that the store does not yet show.
+	wasLost []part
+	// repairs and transitions are the last few, for the operator. Cause is that of an interval not yet among them.
+	repairs     []pglog.Finding
+	transitions []transition
+	cause       string
 
 	*term
 }
@@ -38,6 +44,8 @@ type term struct {
 	activated bool
 	// remoteClaim is the primary's reservation on this member.
 	remoteClaim *reservation
+	// stagedLost holds the lost bytes of the objects that are arriving in pieces.
+	stagedLost map[pglog.ID]spans.Set
 
 	// The rest is the primary's.
 	phase   phase
@@ -58,6 +66,8 @@ type term struct {
 	lease    lease
 	claim    claim
 	recovery recovery
+	scrub    scrub
+	asked    map[uint64]asked
 }
 
 // member is the primary's view of another member.
@@ -91,6 +101,8 @@ func (p *PG) endInterval() {
 	p.dropRequests()
 	p.abandonRepairs()
 	p.node.remoteSlots.Release(p)
+	p.node.scrubSlots.Release(p)
+	p.node.dropPromises(func(made promise) bool { return made.pg == p })
 	p.newTerm()
 	if p.place.Has(p.node.ID) {
 		p.purging = false
@@ -113,7 +125,10 @@ func (p *PG) noteMap(fresh bool) {
 			p.resumeClients()
 			p.reconsiderRepairs()
 		}
-	case fresh && !p.place.Has(p.node.ID) && p.place.Primary != osdmap.NoOSD:
+	case fresh && p.place.Has(p.node.ID):
+		p.noteTransition(transition{role: "replica"})
+	case fresh && p.place.Primary != osdmap.NoOSD:
+		p.noteTransition(transition{role: "stray"})
 		p.notify(p.place.Primary)
 	}
 }
@@ -129,9 +144,11 @@ func (p *PG) tick() {
 		p.advancePeering()
 	}
 	if p.claim.retryAt != 0 && p.node.now >= p.claim.retryAt {
-		p.claim.retryAt = 0
+		p.claim.retryAt, p.recovery.stalled = 0, nil
 		p.repair()
+		p.resumeClients()
 	}
+	p.recheckRewritten()
 	p.backOffStuckRequests()
 }
 
@@ -145,6 +162,10 @@ func (p *PG) receive(from osdmap.OSDID, content *body, payload *buffer.Buffer) {
 		p.replicate(content.Replicate, payload)
 	case content.Lease != nil && p.activated:
 		p.grantLease(*content.Lease)
+	case content.Question != nil && from == p.place.Primary:
+		p.takeQuestion(content.Question, payload)
+	case content.Response != nil:
+		p.takeResponse(content.Response, payload)
 	case content.Committed != nil && m != nil:
 		m.committed = max(m.committed, *content.Committed)
 		p.finishWrites()
@@ -194,17 +215,6 @@ func (p *PG) later(work func()) { p.node.later(p.ifCurrent(work)) }
 
 func (p *PG) statObject(id pglog.ID) disk.Object {
 	return disk.Stat(p.node.Store, p.log.Shard.Stored(id))
-}
-
-// readStored fetches ranges of this OSD's copy of an object as they are now. The data is only lent to
-// then, which runs whether or not the interval lasts.
-func (p *PG) readStored(id pglog.ID, ranges []object.Range, then func(*buffer.Buffer, error)) {
-	if len(ranges) == 0 {
-		p.node.later(func() { then(nil, nil) })
-		return
-	}
-	reading, length := disk.Pin(p.node.Store, p.log.Shard.Stored(id), ranges)
-	p.node.Host.Read(&Read{reading: reading, length: length, then: then})
 }
 
 func (p *PG) trace(mark Mark, format string, args ...any) { p.node.trace(p.id, mark, format, args...) }

@@ -6,9 +6,11 @@ import (
 
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
 )
 
 const (
@@ -18,8 +20,11 @@ const (
 	leastPieceKeys = 2 * object.MaxValueLength
 )
 
-// errOtherVersion means that this disk does not hold the version asked for.
-var errOtherVersion = errors.New("the disk holds another version")
+var (
+	// errOtherVersion means that this disk does not hold the version asked for.
+	errOtherVersion = errors.New("the disk holds another version")
+	errNoRoom       = errors.New("the receiver is too full")
+)
 
 // cutPiece reads the next piece of an object from this OSD's copy. It keeps no state, so any OSD that has
 // the version can serve any piece. The data is only lent to then, which runs whether or not the interval lasts.
@@ -36,13 +41,21 @@ func (p *PG) cutPiece(wanted want, then func(*piece, *buffer.Buffer, error)) {
 	} else if !p.planChanges(cut, wanted) {
 		p.planWhole(cut, position{})
 	}
-	var ranges []object.Range
+	p.readStored(wanted.Object, cut.part().Ranges, func(data *buffer.Buffer, bad spans.Set) {
+		cut.Lost = bad
+		then(cut, data, nil)
+	})
+}
+
+// part names the data that the piece carries.
+func (cut *piece) part() part {
+	carried := part{Object: cut.Object, Version: cut.Version}
 	for _, step := range cut.Steps {
 		if step.Kind == object.StepWrite {
-			ranges = append(ranges, object.Range{Offset: step.Offset, Length: step.Length})
+			carried.Ranges = append(carried.Ranges, object.Range{Offset: step.Offset, Length: step.Length})
 		}
 	}
-	p.readStored(wanted.Object, ranges, func(data *buffer.Buffer, err error) { then(cut, data, err) })
+	return carried
 }
 
 func (p *PG) roomForKeys() int { return max(p.node.PieceBytes/4, leastPieceKeys) }
@@ -148,12 +161,37 @@ func (p *PG) storePiece(arrived *piece, data *buffer.Buffer, then func()) {
 	}
 	p.countRecovered(arrived, data)
 	then = p.ifCurrent(then)
-	p.node.commit(txn, data, func() {
+	p.commitLost(txn, data, id, p.lostWith(arrived), func() {
 		if recovered {
 			delete(p.log.Missing, id)
 		}
 		then()
 	})
+}
+
+// lostWith returns the bytes of the object, staged ones aside, that are lost once a piece is stored.
+func (p *PG) lostWith(arrived *piece) spans.Set {
+	id := arrived.Object
+	lost := spans.Union(arrived.Lost)
+	if len(lost) > 0 {
+		p.trace(MarkLostCopied, "%s %s", id, describeBad(lost))
+	}
+	if !arrived.Base.IsZero() {
+		return spans.Union(lost, spans.Subtract(p.log.LostAfter(id, arrived.Steps), spans.From(arrived.Size)))
+	}
+	if !arrived.First {
+		lost = spans.Union(lost, p.stagedLost[id])
+	}
+	if delete(p.stagedLost, id); arrived.Next == nil {
+		return lost
+	}
+	if len(lost) > 0 {
+		if p.stagedLost == nil {
+			p.stagedLost = map[pglog.ID]spans.Set{}
+		}
+		p.stagedLost[id] = lost
+	}
+	return p.log.Lost[id]
 }
 
 func (p *PG) countRecovered(arrived *piece, data *buffer.Buffer) {
@@ -171,8 +209,10 @@ func (p *PG) countRecovered(arrived *piece, data *buffer.Buffer) {
 type push struct {
 	to     *member
 	wanted want
-	// done is told whether the member now has the object; if not, our own copy could not be read.
-	done func(pushed bool)
+	// room is what each piece needs on the member.
+	room roomWanted
+	// done gets nil if the member now has the object, and otherwise errNoRoom or errOtherVersion.
+	done func(error)
 }
 
 type pushKey struct {
@@ -180,28 +220,44 @@ type pushKey struct {
 	object pglog.ID
 }
 
-// push sends an object to a member. The caller keeps writes away from it until done.
-func (p *PG) push(to *member, wanted want, done func(pushed bool)) {
-	out := &push{to, wanted, done}
+// push sends an object of about so many bytes to a member. The caller keeps writes away from it until done,
+// which runs later.
+func (p *PG) push(to *member, wanted want, bytes int64, why purpose, done func(error)) {
+	out := &push{to, wanted, roomWanted{min(bytes, int64(p.node.PieceBytes)) + writeOverhead, why}, done}
 	p.recovery.pushes[pushKey{to, wanted.Object}] = out
 	p.pushNext(out)
 }
 
 func (p *PG) pushNext(out *push) {
+	var room *booking
 	term := p.term
-	p.backend.rebuild(out.wanted, func(cut *piece, data *buffer.Buffer, err error) {
-		if p.term != term {
+	fail := func(err error) {
+		delete(p.recovery.pushes, pushKey{out.to, out.wanted.Object})
+		out.done(err)
+	}
+	send := func() {
+		if room.refusedBy != osdmap.NoOSD {
+			p.stopForRoom(room.refusedBy)
+			fail(errNoRoom)
 			return
 		}
-		if err != nil {
-			delete(p.recovery.pushes, pushKey{out.to, out.wanted.Object})
-			p.markDamaged(out.wanted.Object, err)
-			out.done(false)
-			return
-		}
-		out.wanted.From = cut.Next
-		p.sendRepair(out.to.osd, repairBody{Push: cut}, data)
-	})
+		p.backend.rebuild(out.wanted, func(cut *piece, data *buffer.Buffer, err error) {
+			if p.term != term {
+				return
+			}
+			defer room.withdraw()
+			if err != nil {
+				p.markAstray(out.wanted.Object, err)
+				fail(err)
+				return
+			}
+			out.wanted.From = cut.Next
+			p.sendRepair(out.to.osd, repairBody{Push: cut}, data)
+		})
+	}
+	if room = p.book([]osdmap.OSDID{out.to.osd}, out.room, send); room.settled {
+		send()
+	}
 }
 
 func (p *PG) notePushed(to *member, id pglog.ID) {
@@ -211,6 +267,6 @@ func (p *PG) notePushed(to *member, id pglog.ID) {
 		p.pushNext(out)
 	default:
 		delete(p.recovery.pushes, pushKey{to, id})
-		out.done(true)
+		out.done(nil)
 	}
 }

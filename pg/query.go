@@ -1,61 +1,33 @@
 package pg
 
 import (
+	"fmt"
+	"time"
+
+	"shoal/cluster/explain"
 	"shoal/cluster/osdmap"
-	"shoal/pg/internal/interval"
 	"shoal/pg/internal/pglog"
 )
 
-// maxUnfoundShown bounds the unfound objects that a query names.
-const maxUnfoundShown = 100
+// These bound the unfound objects and the log entries that a query names.
+const (
+	maxUnfoundShown = 100
+	maxEntriesShown = 20
+)
 
-// query is the JSON of `pg query`. Its field names follow Ceph's where it has them.
-type query struct {
-	PG        string         `json:"pgid"`
-	State     string         `json:"state"`
-	Step      string         `json:"peering_step"`
-	Epoch     osdmap.Epoch   `json:"epoch"`
-	Up        []osdmap.OSDID `json:"up"`
-	Acting    []osdmap.OSDID `json:"acting"`
-	BlockedBy []osdmap.OSDID `json:"blocked_by"`
-
-	Info          queryInfo           `json:"info"`
-	Peers         []queryInfo         `json:"peer_info"`
-	PastIntervals []interval.Interval `json:"past_intervals"`
-
-	NumUnfound int      `json:"num_unfound"`
-	Unfound    []string `json:"unfound"`
-	// MightHave lists the OSDs that are down and could hold unfound objects.
-	MightHave []osdmap.OSDID `json:"might_have_unfound"`
-}
-
-type queryInfo struct {
-	OSD              osdmap.OSDID `json:"osd"`
-	LastUpdate       string       `json:"last_update"`
-	LastComplete     string       `json:"last_complete"`
-	LogTail          string       `json:"log_tail"`
-	LastBackfill     string       `json:"last_backfill"`
-	LastEpochStarted osdmap.Epoch `json:"last_epoch_started"`
-	NumMissing       int          `json:"num_missing"`
-	NumObjects       int64        `json:"num_objects"`
-	NumBytes         int64        `json:"num_bytes"`
-	History          queryHistory `json:"history"`
-}
-
-type queryHistory struct {
-	EpochCreated      osdmap.Epoch `json:"epoch_created"`
-	LastEpochStarted  osdmap.Epoch `json:"last_epoch_started"`
-	LastEpochClean    osdmap.Epoch `json:"last_epoch_clean"`
-	SameIntervalSince osdmap.Epoch `json:"same_interval_since"`
-}
-
-func (p *PG) query() query {
-	q := query{
+func (p *PG) query() explain.Query {
+	q := explain.Query{
 		PG: p.id.String(), State: p.state().String(), Step: phaseNames[p.phase], Epoch: p.node.osdmap.Epoch,
 		Up: append([]osdmap.OSDID{}, p.place.Up...), Acting: p.place.Acting, BlockedBy: append([]osdmap.OSDID{}, p.peering.blockedBy...),
-		Info: p.describe(p.node.ID, p.log.Info, p.log.Missing), Peers: []queryInfo{},
-		PastIntervals: append([]interval.Interval{}, p.log.Intervals.Past...),
-		NumUnfound:    len(p.recovery.unfound), Unfound: []string{}, MightHave: []osdmap.OSDID{},
+		Info: p.describe(p.node.ID, p.log.Info, p.log.Missing), Peers: []explain.Info{}, PastIntervals: []explain.Interval{}, Choice: p.peering.choice,
+		NumUnfound: len(p.recovery.unfound), Unfound: []string{}, UnfoundObjects: []explain.Object{}, MightHave: []osdmap.OSDID{}, TooFull: []osdmap.OSDID{},
+		Scrubs: p.describeScrubs(), Transitions: p.describeTransitions(), Log: p.describeLog(),
+	}
+	for _, past := range p.log.Intervals.Past {
+		q.PastIntervals = append(q.PastIntervals, explain.Interval(past))
+	}
+	if p.claim.retryAt != 0 {
+		q.TooFull = append(q.TooFull, p.claim.fullOSD)
 	}
 	infos := p.infos()
 	for _, osd := range sortedOSDs(infos) {
@@ -66,7 +38,7 @@ func (p *PG) query() query {
 		}
 	}
 	for _, r := range sortedRecoveries(p.recovery.unfound)[:min(q.NumUnfound, maxUnfoundShown)] {
-		q.Unfound = append(q.Unfound, r.id.String())
+		q.Unfound, q.UnfoundObjects = append(q.Unfound, r.id.String()), append(q.UnfoundObjects, describeID(r.id))
 	}
 	if q.NumUnfound > 0 {
 		q.MightHave = append(q.MightHave, p.unprobed()...)
@@ -89,16 +61,100 @@ func (p *PG) memberInfo(m *member, peered *pglog.Info) pglog.Info {
 	return info
 }
 
-func (p *PG) describe(osd osdmap.OSDID, info pglog.Info, missing pglog.MissingSet) queryInfo {
+func (p *PG) describe(osd osdmap.OSDID, info pglog.Info, missing pglog.MissingSet) explain.Info {
 	lastBackfill := "MAX"
 	if info.Incomplete {
 		if lastBackfill = "MIN"; info.LastBackfill != (pglog.ID{}) {
 			lastBackfill = info.LastBackfill.String()
 		}
 	}
-	return queryInfo{
+	return explain.Info{
 		OSD: osd, LastUpdate: info.LastUpdate.String(), LastComplete: info.LastComplete(missing).String(), LogTail: info.Tail.String(),
 		LastBackfill: lastBackfill, LastEpochStarted: info.Started, NumMissing: len(missing), NumObjects: info.Objects, NumBytes: info.Bytes,
-		History: queryHistory{info.History.Created, info.History.Started, info.History.Clean, p.log.Intervals.Since},
+		History: explain.History{
+			EpochCreated: info.History.Created, LastEpochStarted: info.History.Started, LastEpochClean: info.History.Clean,
+			SameIntervalSince: p.log.Intervals.Since, LastScrub: describeTime(info.History.Scrub.Time), LastDeepScrub: describeTime(info.History.DeepScrub.Time),
+		},
 	}
+}
+
+func describeID(id pglog.ID) explain.Object {
+	return explain.Object{Namespace: id.Namespace, Name: id.Name}
+}
+
+func describeTime(unixNanos int64) time.Time {
+	if unixNanos == 0 {
+		return time.Time{}
+	}
+	return time.Unix(0, unixNanos).UTC()
+}
+
+func describeChoice(infos map[osdmap.OSDID]*pglog.Info, authority osdmap.OSDID) *explain.Choice {
+	choice, best := &explain.Choice{Authority: authority}, infos[authority]
+	for _, osd := range sortedOSDs(infos) {
+		info, standing := infos[osd], explain.Equal
+		switch {
+		case osd == authority:
+			standing = explain.Chosen
+		case info.Incomplete || (info.Blank() && !best.Blank()):
+			standing = explain.Partial
+		case info.Started < best.Started:
+			standing = explain.Outdated
+		case info.LastUpdate != best.LastUpdate:
+			standing = explain.Behind
+		case info.Tail != best.Tail:
+			standing = explain.Shorter
+		}
+		choice.Candidates = append(choice.Candidates, explain.Candidate{OSD: osd, LastUpdate: info.LastUpdate.String(), LastEpochStarted: info.Started, Standing: standing})
+	}
+	return choice
+}
+
+func (p *PG) describeLog() []explain.LogEntry {
+	described, head := []explain.LogEntry{}, p.log.Info.LastUpdate.Counter
+	for _, entry := range p.log.Page(pglog.Version{Counter: head - min(head, maxEntriesShown)}) {
+		line := explain.LogEntry{
+			Version: entry.Version.String(), Prior: entry.Prior.String(), Op: "modify", Object: describeID(entry.Object),
+			Size: entry.Size, Modified: describeTime(entry.Modified),
+		}
+		switch {
+		case entry.Origin == nil && entry.Deleted:
+			line.Op = "lost_delete"
+		case entry.Origin == nil:
+			line.Op = "lost_revert"
+		case entry.Deleted:
+			line.Op = "delete"
+		case entry.Prior.IsZero():
+			line.Op = "create"
+		}
+		if entry.Origin != nil {
+			line.Request = fmt.Sprintf("%x:%d", entry.Origin.Client, entry.Origin.ID)
+		}
+		described = append(described, line)
+	}
+	return described
+}
+
+func describeStamp(stamp pglog.Stamp) explain.Scrub {
+	return explain.Scrub{Count: stamp.Count, Wanted: stamp.Wanted, Ended: describeTime(stamp.Time), Objects: stamp.Objects, Repaired: stamp.Repaired}
+}
+
+func (p *PG) describeScrubs() explain.Scrubs {
+	history := &p.log.Info.History
+	scrubs := explain.Scrubs{
+		State: p.state().String(), Scrub: describeStamp(history.Scrub), Deep: describeStamp(history.DeepScrub), Repair: describeStamp(history.Repair),
+		Inconsistent: []explain.Damage{}, Unlisted: history.Damage.Unlisted, Repaired: []explain.Damage{},
+	}
+	if run := p.scrub.run; run != nil {
+		scrubs.Running, scrubs.Checked = true, run.checked
+	} else if _, ordered := p.wantedScrub(); ordered {
+		scrubs.Blocked = p.scrubBlocker()
+	}
+	for _, found := range history.Damage.Findings {
+		scrubs.Inconsistent = append(scrubs.Inconsistent, describeFinding(found))
+	}
+	for _, was := range p.repairs {
+		scrubs.Repaired = append(scrubs.Repaired, describeFinding(was))
+	}
+	return scrubs
 }

@@ -9,6 +9,7 @@ import (
 	"shoal/cluster/osdmap"
 	"shoal/journal"
 	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
 )
 
 // recovery is a primary's state for repairing the objects that the log names. Each such object is in one
@@ -17,6 +18,8 @@ type recovery struct {
 	queue   []pglog.ID
 	active  map[pglog.ID]*objectRecovery
 	unfound map[pglog.ID]*objectRecovery
+	// stalled holds the objects in the queue that clients wait for, and that a member has no room for at all.
+	stalled map[pglog.ID]bool
 
 	// These serve backfill too.
 	pushes    map[pushKey]*push
@@ -39,6 +42,8 @@ type objectRecovery struct {
 	verdict verdict
 
 	pushing int
+	// noRoom is set once a member has been too full for it.
+	noRoom bool
 }
 
 // life is one OSD between a boot and the next.
@@ -107,7 +112,7 @@ func bytesToRecover(item pglog.Missing) (bytes int64) {
 // recoverNow repairs an object that a client waits for, without a reservation. The room that the OSD has
 // for requests bounds how many there can be.
 func (p *PG) recoverNow(id pglog.ID) {
-	if _, due := p.awaitsRecovery(id); due {
+	if _, due := p.awaitsRecovery(id); due && !p.recovery.stalled[id] {
 		p.resumeObject(&objectRecovery{id: id})
 	}
 }
@@ -121,6 +126,10 @@ func (p *PG) resumeObject(r *objectRecovery) {
 
 // recoverObject takes the next step for an object that has none under way.
 func (p *PG) recoverObject(r *objectRecovery) {
+	if r.noRoom {
+		p.stallObject(r)
+		return
+	}
 	if item, missing := p.log.Missing[r.id]; missing {
 		p.findObject(r, item)
 		return
@@ -128,8 +137,8 @@ func (p *PG) recoverObject(r *objectRecovery) {
 	for _, m := range p.members {
 		if item, missing := m.missing[r.id]; missing {
 			r.pushing++
-			p.push(m, want{Object: r.id, Version: item.Need, Have: item.Have, Dirty: item.Dirty}, func(pushed bool) {
-				if pushed {
+			p.push(m, want{Object: r.id, Version: item.Need, Have: item.Have, Dirty: item.Dirty}, bytesToRecover(item), r.purpose(), func(err error) {
+				if r.noRoom = r.noRoom || errors.Is(err, errNoRoom); err == nil {
 					delete(m.missing, r.id)
 				}
 				if r.pushing--; r.pushing == 0 {
@@ -146,6 +155,26 @@ func (p *PG) recoverObject(r *objectRecovery) {
 			p.resumeClients()
 		}
 	}
+}
+
+func (r *objectRecovery) purpose() purpose {
+	if r.transfer == nil {
+		return forWaitingClient
+	}
+	return forUpkeep
+}
+
+// stallObject puts an object back in the queue, to be tried again with the claim.
+func (p *PG) stallObject(r *objectRecovery) {
+	if r.purpose() == forWaitingClient && p.claim.retryAt != 0 {
+		if p.recovery.stalled == nil {
+			p.recovery.stalled = map[pglog.ID]bool{}
+		}
+		p.recovery.stalled[r.id] = true
+	}
+	p.pauseObject(r)
+	p.recovery.queue = append(p.recovery.queue, r.id)
+	p.wake(r.id)
 }
 
 func (p *PG) pauseObject(r *objectRecovery) {
@@ -222,9 +251,30 @@ func (p *PG) takePulled(from osdmap.OSDID, arrived *piece, data *buffer.Buffer) 
 		return
 	}
 	r.storing = true
+	if len(arrived.Lost) == 0 {
+		p.storePulled(r, arrived, data)
+		return
+	}
+	p.trace(MarkDamaged, "%s on %s %s", r.id, from, describeBad(arrived.Lost))
+	s := newSalvage(arrived.part(), data, spans.Union(arrived.Lost))
+	p.fill(s, slices.DeleteFunc(p.mightHave(r.id), func(osd osdmap.OSDID) bool { return osd == from }), func() {
+		p.noteUnreadable(from, s)
+		p.suspect(r.id)
+		filled := *arrived
+		filled.Lost = s.bad
+		p.storePulled(r, &filled, buffer.Wrap(s.data.Bytes))
+	})
+}
+
+func (p *PG) storePulled(r *objectRecovery, arrived *piece, data *buffer.Buffer) {
+	if r.verdict == noVerdict && !p.node.fits(p.node.usage(), roomWanted{int64(data.Len()), r.purpose()}) {
+		p.stopForRoom(p.node.ID)
+		p.stallObject(r)
+		return
+	}
 	p.storePiece(arrived, data, func() {
 		r.storing, r.wanted.From = false, arrived.Next
-		if arrived.Next != nil && r.source == p.lifeOf(from) {
+		if arrived.Next != nil && r.source == p.lifeOf(r.source.osd) {
 			p.pull(r, r.source, r.wanted)
 			return
 		}
@@ -243,7 +293,7 @@ func (p *PG) takeLacks(from osdmap.OSDID, has *listed) {
 	}
 }
 
-// servePull runs on the source. A copy that cannot be read is as good as none.
+// servePull runs on the source.
 func (p *PG) servePull(wanted want) {
 	term, upFrom := p.term, p.node.upFrom
 	p.cutPiece(wanted, func(cut *piece, data *buffer.Buffer, err error) {
@@ -255,13 +305,9 @@ func (p *PG) servePull(wanted want) {
 			return
 		}
 		has := &listed{Object: wanted.Object}
-		switch {
-		case p.purging:
-			// Whatever is still here is about to go, so it is not offered.
-		case errors.Is(err, errOtherVersion):
+		// Whatever a purge has left so far is about to go, so it is not offered.
+		if !p.purging {
 			has.Version = p.statObject(wanted.Object).Version
-		default:
-			p.trace(MarkDamaged, "%s: %v", wanted.Object, err)
 		}
 		p.sendRepair(p.place.Primary, repairBody{Lacks: has}, nil)
 	})
@@ -288,9 +334,8 @@ func sortedRecoveries(set map[pglog.ID]*objectRecovery) []*objectRecovery {
 	return slices.SortedFunc(maps.Values(set), func(a, b *objectRecovery) int { return a.id.Compare(b.id) })
 }
 
-// markDamaged treats our own copy of an object, which no write is changing, as missing, so that it is
-// fetched from another member.
-func (p *PG) markDamaged(id pglog.ID, cause error) {
+// markAstray treats our own copy of an object as missing, because it is not the version that the log calls for.
+func (p *PG) markAstray(id pglog.ID, cause error) {
 	if p.log.Missing.Has(id) {
 		return
 	}

@@ -44,6 +44,9 @@ func (p *PG) repair() {
 		p.forced &^= wire.ForcedBackfill
 	}
 	p.noteClean()
+	if p.advanceScrub(); p.clean {
+		p.purgeStrays()
+	}
 	p.showState()
 }
 
@@ -71,6 +74,7 @@ func (p *PG) needsBackfill() bool {
 
 // reconsiderRepairs acts on a map that leaves the interval as it is.
 func (p *PG) reconsiderRepairs() {
+	p.dropQuestionsToTheGone()
 	p.reconsiderSources()
 	p.repair()
 }
@@ -87,8 +91,7 @@ func (p *PG) noteClean() {
 	history := p.log.Info.History
 	history.Clean = p.node.osdmap.Epoch
 	p.mergeHistory(history)
-	p.shareHistory()
-	p.purgeStrays()
+	p.shareHistory(true)
 }
 
 // transfer is the pacer's account of one object under way.

@@ -41,7 +41,7 @@ type liveObject struct {
 	queue []*Request
 	// writes holds those that not every member has synced, oldest first.
 	writes []*write
-	// holds counts the backfills that keep writes away.
+	// holds counts the backfills and repairs that keep writes away.
 	holds int
 }
 
@@ -110,6 +110,7 @@ func (n *Node) dropEarlyClients() {
 }
 
 func (n *Node) reply(request *Request, reply *wire.Reply) {
+	request.booking.withdraw()
 	reply.Epoch, reply.ID, reply.Round = n.osdmap.Epoch, request.ID, request.Round
 	n.Host.Reply(request, reply)
 }
@@ -165,15 +166,29 @@ func (p *PG) serving() bool {
 	return p.phase == active && p.started != 0 && !p.node.osdmap.Flags.Has(osdmap.Pause)
 }
 
+func (p *PG) servingAll() bool {
+	return p.serving() && len(p.recovery.unfound) == 0 && len(p.recovery.stalled) == 0
+}
+
 // runObject starts an object's requests in order, up to the first that has to wait.
 func (p *PG) runObject(live *liveObject) {
-	for len(live.queue) > 0 && p.serving() && p.start(live, live.queue[0]) {
+	for len(live.queue) > 0 && p.serving() && p.tryStart(live, live.queue[0]) {
 		live.queue[0] = nil
 		live.queue = live.queue[1:]
 	}
 	if len(live.queue) == 0 && len(live.writes) == 0 && live.holds == 0 {
 		delete(p.clients.objects, live.id)
 	}
+}
+
+// tryStart lets a request keep its room only while it waits at the gate. Whatever else it waits for may need that room.
+func (p *PG) tryStart(live *liveObject, request *Request) bool {
+	request.atGate = false
+	started := p.start(live, request)
+	if !started && !request.atGate {
+		request.dropBooking()
+	}
+	return started
 }
 
 func (p *PG) wake(id pglog.ID) {
@@ -217,13 +232,14 @@ func (p *PG) sendResumes() {
 
 // hopeless reports whether an object's requests wait for something that only a new map can bring.
 func (p *PG) hopeless(live *liveObject) bool {
-	return p.phase == down || p.phase == incomplete || (p.phase == active && !p.serving()) || p.recovery.unfound[live.id] != nil
+	return p.phase == down || p.phase == incomplete || (p.phase == active && !p.serving()) ||
+		p.recovery.unfound[live.id] != nil || p.recovery.stalled[live.id]
 }
 
 // backOffStuckRequests gives requests back to their clients, so that one blocked PG cannot take up all the
 // room that the OSD has for them.
 func (p *PG) backOffStuckRequests() {
-	if p.serving() && len(p.recovery.unfound) == 0 {
+	if p.servingAll() {
 		return
 	}
 	for _, live := range p.waiting() {
@@ -242,7 +258,8 @@ func (p *PG) backOffQueue(live *liveObject) {
 	}
 	for _, request := range live.queue {
 		if request.Command == nil {
-			p.clients.refused[clientObject{request.Client, live.id}] = request.Round
+			key := clientObject{request.Client, live.id}
+			p.clients.refused[key] = max(p.clients.refused[key], request.Round)
 		}
 		p.backOff(request)
 	}
@@ -257,7 +274,7 @@ func (p *PG) backOff(request *Request) {
 	}
 	p.node.reply(request, &wire.Reply{Backoff: true})
 	// This is the tail of a round that was refused before the PG came back.
-	if p.serving() && len(p.recovery.unfound) == 0 {
+	if p.servingAll() {
 		p.sendResumes()
 	}
 }

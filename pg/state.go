@@ -2,6 +2,7 @@ package pg
 
 import (
 	"slices"
+	"time"
 
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
@@ -16,6 +17,7 @@ func (p *PG) state() wire.PGState {
 		}
 	}
 	when(!slices.Equal(p.place.Up, p.place.Acting), wire.Remapped)
+	when(p.log.Info.History.Damage.Objects() > 0, wire.Inconsistent)
 	switch {
 	case p.phase == down:
 		return state | wire.Down
@@ -39,10 +41,14 @@ func (p *PG) state() wire.PGState {
 		when(p.claim.held, wire.Recovering)
 		when(!p.claim.held, wire.RecoveryWait)
 		when(p.needsBackfill(), wire.BackfillWait)
+		when(p.claim.retryAt != 0, wire.RecoveryTooFull)
 	case p.needsBackfill():
 		when(p.claim.held, wire.Backfilling)
 		when(!p.claim.held, wire.BackfillWait)
 		when(p.claim.retryAt != 0, wire.BackfillTooFull)
+	}
+	if p.scrub.run != nil {
+		state |= scrubStates[p.scrub.run.kind]
 	}
 	return state | p.forced
 }
@@ -60,7 +66,9 @@ func (p *PG) missingCopies() int64 {
 
 // showState has a change of state logged and reported.
 func (p *PG) showState() {
-	if state := p.state(); state != p.shown {
+	state := p.state()
+	p.noteTransition(transition{state: state, phase: p.phase})
+	if state != p.shown {
 		p.shown, p.node.monitor.reportDue = state, true
 		p.trace(MarkState, "%s", state)
 	}
@@ -71,6 +79,14 @@ func (p *PG) stat() wire.PGStat {
 	stat := wire.PGStat{
 		PG: p.id, State: p.state(), Since: p.log.Intervals.Since, CleanAt: info.History.Clean,
 		Objects: info.Objects, Bytes: info.Bytes, Unfound: int64(len(p.recovery.unfound)), BlockedBy: p.peering.blockedBy,
+	}
+	damage := &info.History.Damage
+	stat.Scrubbed, stat.DeepScrubbed = info.History.Scrub.Time/int64(time.Second), info.History.DeepScrub.Time/int64(time.Second)
+	stat.Inconsistent, stat.ScrubErrors = int64(damage.Objects()), int64(damage.Unlisted)
+	for _, found := range damage.Findings {
+		if stat.ScrubErrors += int64(len(found.Faults)); found.Unreadable {
+			stat.Unreadable++
+		}
 	}
 	if p.clean {
 		stat.CleanAt = p.node.osdmap.Epoch

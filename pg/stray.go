@@ -17,15 +17,18 @@ func (p *PG) noteStray(osd osdmap.OSDID) {
 	if !slices.Contains(p.strays, osd) {
 		p.strays = append(p.strays, osd)
 	}
-	if p.clean {
-		p.purgeStrays()
-	} else if p.phase == active {
+	if p.phase == active {
+		p.suspectFindings()
 		p.reconsiderRepairs()
 	}
 }
 
-// purgeStrays is for a clean PG only: until then a stray may hold the last copy of something.
+// purgeStrays is for a clean PG only: until then a stray may hold the last copy of something. So it may while
+// there is damage.
 func (p *PG) purgeStrays() {
+	if p.log.Info.History.Damage.Objects() > 0 || p.scrub.exam != nil || len(p.scrub.suspects) > 0 {
+		return
+	}
 	for _, osd := range p.strays {
 		p.sendPeering(osd, peeringBody{Purge: true})
 	}
@@ -59,7 +62,7 @@ func (p *PG) purgeSome() {
 	}
 	txn := new(journal.Txn)
 	p.log.Objects(pglog.ID{}, func(id pglog.ID, _ disk.Object) bool {
-		txn.Remove(p.log.Shard.Stored(id))
+		p.log.Remove(txn, id)
 		return len(txn.Ops) < purgeBatch
 	})
 	if len(txn.Ops) > 0 {
@@ -78,6 +81,8 @@ func (n *Node) answerForAbsent(from osdmap.OSDID, shard pglog.Shard, content *bo
 	switch {
 	case content.Peering != nil && content.Peering.Query:
 		n.send(from, shard, body{Peering: &peeringBody{Notify: &notify{Info: pglog.Info{Incomplete: true}}}}, nil)
+	case content.Question != nil:
+		n.send(from, shard, body{Response: &response{Token: content.Question.Token}}, nil)
 	case content.Repair != nil && content.Repair.Pull != nil:
 		n.send(from, shard, body{Repair: &repairBody{Lacks: &listed{Object: content.Repair.Pull.Object}}}, nil)
 	}

@@ -61,7 +61,11 @@ func (p *PG) queueWaitsFor(live *liveObject, request *Request) string {
 	case len(live.writes) > 0:
 		return "an earlier write to the object"
 	case live.holds > 0:
-		return "backfill or repair of the object"
+		return "backfill, scrub or repair of the object"
+	case request.booking != nil && !request.booking.settled:
+		return request.booking.left[0].String() + " to promise room"
+	case request.countedAfter != 0:
+		return "a count of the pool for its quota"
 	}
 	return "a read lease"
 }

@@ -33,6 +33,7 @@ func (p *PG) submitFor(request *Request, live *liveObject, outcome outcome) {
 	p.node.monitor.report.Writes++
 	p.node.monitor.report.WrittenBytes += uint64(request.Data.Len())
 	p.submit(new(journal.Txn), &write{entry: outcome.entry, live: live, steps: outcome.steps, data: request.Data, request: request})
+	request.booking.withdraw()
 }
 
 // submit gives an entry its version, and sends it to the members and our own disk at once.
@@ -81,6 +82,7 @@ func (p *PG) finishWrites() {
 		p.writes.queue[0], w.live.writes[0] = nil, nil
 		p.writes.queue, w.live.writes = p.writes.queue[1:], w.live.writes[1:]
 		p.writes.committed = w.entry.Version.Counter
+		p.noteRewritten(w.entry.Object)
 		if w.request != nil {
 			p.answer(w.request, w.entry.Result())
 		} else {

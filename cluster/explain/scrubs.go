@@ -64,11 +64,14 @@ const (
 	KeysMismatch = "omap_digest_mismatch"
 )
 
-// String names the object, and then each wrong copy with the reason.
-func (d Damage) String() string {
+// Reasons names each wrong copy, and says why it is wrong.
+func (d Damage) Reasons() string {
 	var faults []string
 	for _, fault := range d.Faults {
 		faults = append(faults, fmt.Sprintf("%s %s", fault.OSD, fault.Detail))
 	}
-	return fmt.Sprintf("%s: %s", d.Object, strings.Join(faults, "; "))
+	return strings.Join(faults, "; ")
 }
+
+// String follows the object's name with the Reasons.
+func (d Damage) String() string { return fmt.Sprintf("%s: %s", d.Object, d.Reasons()) }

@@ -62,8 +62,12 @@ type Report struct {
 	UsedBytes uint64   `msgpack:"used"`
 	FreeBytes uint64   `msgpack:"free"`
 	PGs       []PGStat `msgpack:"pgs"`
-	// FileSystem is the same for OSDs that share their free space, and differs for all others.
+	// FileSystem is the same for OSDs on one file system, and differs for all others.
 	FileSystem string `msgpack:"file_system"`
+	// FileSystemFree is the free space of that file system, whatever the OSD's own limit.
+	FileSystemFree uint64 `msgpack:"file_system_free"`
+	// Clock is the OSD's wall clock, in Unix nanoseconds.
+	Clock int64 `msgpack:"clock"`
 	// Counters since the process started.
 	Reads            uint64 `msgpack:"reads"`
 	Writes           uint64 `msgpack:"writes"`

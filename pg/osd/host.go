@@ -3,9 +3,11 @@ package osd
 import (
 	"context"
 	"log/slog"
+	"time"
 
 	"shoal/cluster/buffer"
 	"shoal/cluster/osdmap"
+	"shoal/cluster/wallclock"
 	"shoal/journal"
 	"shoal/pg"
 )
@@ -42,13 +44,23 @@ func (h host) Read(read *pg.Read) {
 	})
 }
 
+var _ pg.Machine = host{}
+
+func (h host) Space() (used, free uint64) { return h.space() }
+
+func (host) WallClock() time.Time { return wallclock.Now() }
+
 func (h host) Trace(event pg.Event) {
 	level := slog.LevelInfo
 	switch event.Mark {
-	case pg.MarkDuplicate, pg.MarkBackoff, pg.MarkPartial, pg.MarkStaged, pg.MarkYield:
+	case pg.MarkDuplicate, pg.MarkBackoff, pg.MarkPartial, pg.MarkStaged, pg.MarkYield,
+		pg.MarkNoSpace, pg.MarkQuota, pg.MarkFenced, pg.MarkScrub:
 		level = slog.LevelDebug
-	case pg.MarkBlocked, pg.MarkIncomplete, pg.MarkUnfound, pg.MarkDamaged, pg.MarkReverted, pg.MarkForgotten:
+	case pg.MarkBlocked, pg.MarkIncomplete, pg.MarkUnfound, pg.MarkDamaged, pg.MarkReverted, pg.MarkForgotten,
+		pg.MarkTooFull, pg.MarkRepaired, pg.MarkLostCopied:
 		level = slog.LevelWarn
+	case pg.MarkInconsistent, pg.MarkUnreadable:
+		level = slog.LevelError
 	}
 	attributes := []slog.Attr{slog.String("pg", event.PG.String()), slog.Any("epoch", event.Epoch), slog.String("detail", event.Detail)}
 	if event.PG == (osdmap.PGID{}) {

@@ -19,6 +19,8 @@ type client struct {
 	tracker     *inflight.Tracker
 	sessions    map[osdmap.OSDID]*session
 	outstanding int
+	// sessionID is its session with the monitors, if it has one.
+	sessionID osdmap.SessionID
 }
 
 // session is a client's connection to one run of an OSD.
@@ -69,6 +71,7 @@ func (c *client) takeMaps(message *wire.Maps) {
 // do starts an operation, and returns what gives up on it if it is still unanswered.
 func (c *client) do(name string, op *object.Op, done func(*object.Result)) (giveUp func() bool) {
 	request := &inflight.Request{PG: osdmap.PGID{Pool: poolID}, Object: object.Named(name), Steps: op.Steps(), Data: op.TakeData(), Time: int64(c.world.now)}
+	request.Session, request.Reclaiming = c.sessionID, op.IsReclaiming()
 	c.start(request, func(reply *wire.Reply) { done(&reply.Result) })
 	return func() bool {
 		cancelled := c.tracker.Cancel(request)

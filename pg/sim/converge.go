@@ -29,7 +29,7 @@ func (w *world) settled() bool {
 			return false
 		}
 	}
-	return w.monitor.all(wire.Active|wire.Clean) && !slices.ContainsFunc(w.clients, func(c *client) bool { return c.outstanding > 0 })
+	return w.monitor.allApartFrom(wire.Active|wire.Clean, wire.Inconsistent) && !slices.ContainsFunc(w.clients, func(c *client) bool { return c.outstanding > 0 })
 }
 
 func (w *world) settle() {
@@ -53,6 +53,9 @@ func (w *world) describe() (text string) {
 // checkCopies verifies a settled cluster: each PG's members hold the same objects and logs, the counts that
 // it reports are true, its listing is whole, and no other OSD has kept anything of it.
 func (w *world) checkCopies() {
+	if !w.runUntil(patience, func() bool { return w.monitor.all(wire.Active | wire.Clean) }) {
+		w.fail("the cluster stays inconsistent: %s", w.describe())
+	}
 	// Strays go after the PG is clean, and nothing reports when they have.
 	w.runUntil(patience, func() bool { return !slices.ContainsFunc(w.osds, (*osd).hasStray) })
 	w.run(2 * wire.ReportInterval * time.Second)
@@ -99,6 +102,9 @@ func (o *osd) copyOfPG(id osdmap.PGID) (text string, names []string, bytes int64
 	for _, log := range pglog.LoadAll(o.disk) {
 		if log.Shard.PG == id {
 			text = fmt.Sprintf("  log to %s, incomplete %t, missing %d\n", log.Info.LastUpdate, log.Info.Incomplete, len(log.Missing))
+			if len(log.Lost) > 0 {
+				o.world.fail("%s still takes %v for lost", o.id, log.Lost)
+			}
 		}
 	}
 	for _, name := range o.disk.names() {

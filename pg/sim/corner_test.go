@@ -15,11 +15,10 @@ import (
 
 // These are orders of events too particular for a storm to find.
 
-func TestAWriteAfterAFailedBackfillPushLeavesNoWrongCopy(t *testing.T) {
+func TestAWriteAfterAFailedBackfillReadLeavesNoWrongCopy(t *testing.T) {
 	for failing := 1; failing <= 3; failing++ {
 		s := newScript(t, shape{osds: 3, size: 2, minSize: 1, logEntries: 4})
 		s.do("small", writing("AAAAAAAA")())
-		// Its many pieces keep the backfill from going back over the small one for a while.
 		s.do("large", writing(strings.Repeat("y", 20000))())
 		s.watch = func(_ *osd, event pg.Event) {
 			if event.Mark == pg.MarkDamaged {
@@ -40,7 +39,8 @@ func TestAWriteAfterAFailedBackfillPushLeavesNoWrongCopy(t *testing.T) {
 
 func TestAResentNoOpDoesNotUndoALaterWrite(t *testing.T) {
 	s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 3000})
-	// With a lease in hand the primary answers the deletions at once.
+	// With a lease and its members' figures in hand, the primary acts on each request at once.
+	s.do("first", writing("data")())
 	s.expect("kept", object.ErrNotFound.Error())
 	ignore := func(*object.Result) {}
 	s.client.do("kept", object.NewOp().Delete(), ignore)
@@ -87,6 +87,7 @@ func TestRequestsFromAnEpochThatIsLongInComingAreLetGo(t *testing.T) {
 func TestALinkHoldsBackWhatItsConnectionCouldNotTake(t *testing.T) {
 	s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 3000})
 	s.watch, s.monitor.onEpoch = nil, nil
+	s.do("first", writing("data")())
 	replica := s.acting()[1]
 	thaw := replica.process.freeze()
 	const writes = 20
@@ -110,8 +111,10 @@ func TestAnAbandonedPullLeavesNothingStaged(t *testing.T) {
 	s.do("large", writing(strings.Repeat("y", 1000))())
 	var reads int
 	source.disk.failRead = func() bool {
-		reads++
-		return reads > 1
+		if reads++; reads == 2 {
+			delete(source.disk.objects, storedName("large"))
+		}
+		return false
 	}
 	primary.start()
 	s.state(wire.Active | wire.Degraded | wire.RecoveryUnfound)

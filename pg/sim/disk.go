@@ -18,6 +18,8 @@ type disk struct {
 	records []record
 	// failRead, if set, says whether the next read of data fails.
 	failRead func() bool
+	// harmed holds the objects of which it has ever had bad bytes.
+	harmed map[string]bool
 }
 
 type record struct{ key, value []byte }
@@ -27,14 +29,17 @@ type stored struct {
 	data []byte
 	// written is false where data is a hole.
 	written []bool
-	keys    [2]map[string][]byte
+	// rotten is true where data fails its checksum.
+	rotten []bool
+	keys   [2]map[string][]byte
 }
 
-func newDisk() *disk { return &disk{objects: map[journal.Object]*stored{}} }
+func newDisk() *disk { return &disk{objects: map[journal.Object]*stored{}, harmed: map[string]bool{}} }
 
 func (s *stored) resize(size int) {
 	added := max(0, size-len(s.data))
 	s.data, s.written = append(s.data, make([]byte, added)...)[:size], append(s.written, make([]bool, added)...)[:size]
+	s.rotten = append(s.rotten, make([]bool, added)...)[:size]
 }
 
 func (s *stored) String() string { return fmt.Sprintf("%x %q %q", s.info, s.data, s.keys) }
@@ -82,11 +87,11 @@ func (d *disk) change(op journal.Op) {
 			s.resize(max(len(s.data), offset+len(op.Data)))
 		}
 		for index, value := range op.Data {
-			s.data[offset+index], s.written[offset+index] = value, true
+			s.data[offset+index], s.written[offset+index], s.rotten[offset+index] = value, true, false
 		}
 	case journal.OpZero:
 		for index := offset; index < min(offset+int(op.Length), len(s.data)); index++ {
-			s.data[index], s.written[index] = 0, false
+			s.data[index], s.written[index], s.rotten[index] = 0, false, false
 		}
 	case journal.OpTruncate:
 		s.resize(offset)
@@ -163,28 +168,46 @@ func (d *disk) Extents(name journal.Object, offset, length int64) (ranges []jour
 
 type reading struct {
 	data []byte
-	err  error
+	bad  []journal.Range
 }
 
 func (r reading) Into(destination []byte) error {
+	if copy(destination, r.data); len(r.bad) > 0 {
+		return errors.New("simulated bad block")
+	}
+	return nil
+}
+
+func (r reading) Salvage(destination []byte) ([]journal.Range, error) {
 	copy(destination, r.data)
-	return r.err
+	return r.bad, nil
 }
 
 func (reading) Close() {}
 
 func (d *disk) Pin(name journal.Object, ranges []journal.Range) (pg.Reading, error) {
-	if d.failRead != nil && d.failRead() {
-		return reading{err: errors.New("simulated bad block")}, nil
-	}
-	var frozen []byte
-	data := d.object(name).data
+	var frozen reading
+	s := d.object(name)
 	for _, r := range ranges {
 		part := make([]byte, r.Length)
-		copy(part, data[min(int(r.Offset), len(data)):])
-		frozen = append(frozen, part...)
+		for index := range copy(part, s.data[min(int(r.Offset), len(s.data)):]) {
+			if s.rotten[int(r.Offset)+index] {
+				frozen.bad = append(frozen.bad, journal.Range{Offset: int64(len(frozen.data) + index), Length: 1})
+			}
+		}
+		frozen.data = append(frozen.data, part...)
 	}
-	return reading{data: frozen}, nil
+	if d.failRead != nil && d.failRead() {
+		frozen.bad, d.harmed[name.Name] = []journal.Range{{Length: int64(len(frozen.data))}}, true
+	}
+	return frozen, nil
+}
+
+func (d *disk) used() (bytes int) {
+	for _, s := range d.objects {
+		bytes += len(s.data)
+	}
+	return bytes
 }
 
 func (d *disk) Get(key []byte) ([]byte, bool, error) {

@@ -158,7 +158,7 @@ func (s *storm) flag(*osd) {
 		s.clients[0].command(s.anyPG(), wire.Command{Kind: kind}, func(*wire.Reply) {})
 		return
 	}
-	flag := pick(s.world, []osdmap.Flags{osdmap.NoRecover, osdmap.NoRecover, osdmap.NoBackfill, osdmap.NoUp, osdmap.NoOut, osdmap.Pause})
+	flag := pick(s.world, []osdmap.Flags{osdmap.NoRecover, osdmap.NoRecover, osdmap.NoBackfill, osdmap.NoUp, osdmap.NoOut, osdmap.Pause, osdmap.NoDeepScrub})
 	set := func(on bool) {
 		s.monitor.change(func(d *osdmap.Draft) error {
 			d.SetFlag(flag, on)
@@ -200,7 +200,9 @@ func (s *storm) wipe(o *osd) {
 	s.say("the disk of %s is destroyed", o.id)
 	s.wounded = true
 	o.crash()
+	harmed := o.disk.harmed
 	o.disk, o.diskID, o.tailCut = newDisk(), fmt.Sprint("disk", s.next()), false
+	o.disk.harmed = harmed
 	s.declareLost(o)
 	o.removed = len(s.present()) > 4 && s.chance(0.5)
 	s.monitor.change(func(d *osdmap.Draft) error {

@@ -39,8 +39,17 @@ func (c *client) perform(name string, a action) *operation {
 	if w.log != nil {
 		w.say("client %d starts #%d %s %s", c.place, o.called, name, a)
 	}
+	session, knownEnded := c.sessionID, c.current.SessionEnded(c.sessionID)
 	o.giveUp = c.do(name, a.op(), func(result *object.Result) {
 		o.answered, o.observed, o.version = w.next(), a.observe(result), result.Version
+		switch fenced := result.Code == object.ErrFenced; {
+		case fenced != knownEnded && (!fenced || !w.monitor.current().SessionEnded(session)):
+			w.fail("request #%d of session %d gets %v", o.called, session, result.Err())
+		case result.Code == object.ErrIO && !w.harmed(name):
+			w.fail("request #%d cannot read %s, which was never damaged", o.called, name)
+		case (result.Code == object.ErrNoSpace || result.Code == object.ErrQuota) && (a.verb == remove || a.verb == readAll):
+			w.fail("request #%d, a %s, gets %v", o.called, a, result.Err())
+		}
 		if w.log != nil {
 			w.say("client %d ends #%d %s at %s: %+q", c.place, o.called, name, o.version, fmt.Sprint(o.observed))
 		}
@@ -51,6 +60,9 @@ func (c *client) perform(name string, a action) *operation {
 var specification = porcupine.Model{
 	Init: func() any { return content{} },
 	Step: func(state, input, output any) (bool, any) {
+		if seen, answered := output.(observation); answered && seen.refused() {
+			return true, state
+		}
 		after, expected := input.(action).apply(state.(content))
 		return output == nil || expected == output.(observation), after
 	},
@@ -76,11 +88,17 @@ func checkLedger(name string, operations []*operation) error {
 	if !strings.HasPrefix(name, ledgerPrefix) {
 		return nil
 	}
-	final := operations[len(operations)-1].observed.seen.data
+	last := operations[len(operations)-1].observed
+	if last.refused() {
+		return nil
+	}
+	final := last.seen.data
 	for _, o := range operations {
 		switch count := strings.Count(final, o.action.text); {
 		case o.action.verb != appendText:
-		case count == 0 && o.answered != 0:
+		case o.observed.refused() && count > 0:
+			return fmt.Errorf("request #%d was refused, and yet applied", o.called)
+		case count == 0 && o.answered != 0 && !o.observed.refused():
 			return fmt.Errorf("the acknowledged write #%d is lost", o.called)
 		case count > 1:
 			return fmt.Errorf("request #%d was applied %d times", o.called, count)

@@ -60,6 +60,11 @@ type observation struct {
 	seen content
 }
 
+// refused reports whether the answer says only that nothing was done.
+func (o observation) refused() bool {
+	return o.code == object.ErrIO || o.code == object.ErrNoSpace || o.code == object.ErrQuota || o.code == object.ErrFenced
+}
+
 func (a action) op() *object.Op {
 	op, key, text, offset := object.NewOp(), keyNames[a.key], []byte(a.text), int64(a.offset)
 	switch a.verb {

@@ -206,9 +206,11 @@ func (m *monitor) suspect(id osdmap.OSDID, delay time.Duration) {
 }
 
 // all reports whether every PG has been reported, in the newest epoch, to be in a state.
-func (m *monitor) all(state wire.PGState) bool {
+func (m *monitor) all(state wire.PGState) bool { return m.allApartFrom(state, 0) }
+
+func (m *monitor) allApartFrom(state, ignored wire.PGState) bool {
 	for pg := range m.current().PGs() {
-		if stat := m.stats[pg]; stat.epoch != m.current().Epoch || stat.State != state {
+		if stat := m.stats[pg]; stat.epoch != m.current().Epoch || stat.State&^ignored != state {
 			return false
 		}
 	}

@@ -25,6 +25,8 @@ type osd struct {
 	rate     float64
 	slowDisk time.Duration
 	removed  bool
+	// ballast is space on the disk that something else takes up.
+	ballast int
 	// process is nil while the OSD is not running.
 	process *process
 }
@@ -183,6 +185,25 @@ func (p *process) Write(txn *journal.Txn) {
 		w.after(20*time.Microsecond, func() { p.do(p.node.Synced) })
 	})
 }
+
+func (p *process) Space() (used, free uint64) {
+	capacity := p.world.shape.capacity
+	if capacity == 0 {
+		return 0, 0
+	}
+	taken := p.ballast + p.disk.used()
+	for _, txn := range p.unsynced {
+		for _, op := range txn.Ops {
+			if op.Kind == journal.OpWrite {
+				taken += len(op.Data)
+			}
+		}
+	}
+	return uint64(taken), uint64(max(0, capacity-taken))
+}
+
+// WallClock differs by hours between machines.
+func (p *process) WallClock() time.Time { return time.Unix(1e9, int64(p.clock())) }
 
 func (p *process) Read(read *pg.Read) {
 	p.world.after(p.world.delay(500*time.Microsecond), func() {

@@ -78,17 +78,17 @@ func TestBackfillSkipsEqualObjectsAndRemovesDeletedOnes(t *testing.T) {
 }
 
 func TestAFullTargetRefusesBackfill(t *testing.T) {
-	s := newScript(t, shape{osds: 3, size: 2, minSize: 1, logEntries: 4})
+	s := newScript(t, shape{osds: 3, size: 2, minSize: 1, logEntries: 4, capacity: smallDisk})
 	s.fill("object", 20, writing("data"))
 	for _, o := range s.osds {
-		o.process.node.SetUsage(91, 9)
+		o.ballast = smallDisk * 91 / 100
 	}
 	s.monitor.change(func(d *osdmap.Draft) error { return d.Reweight(s.acting()[1].id, 0) })
 	s.state(wire.Active | wire.Remapped | wire.BackfillWait | wire.BackfillTooFull)
 	s.run(time.Minute)
 	s.reached(pg.MarkBackfill, 0)
 	for _, o := range s.osds {
-		o.process.node.SetUsage(89, 11)
+		o.ballast = smallDisk * 89 / 100
 	}
 	s.clean()
 }

@@ -27,7 +27,13 @@ type script struct {
 }
 
 func newScript(t *testing.T, s shape) *script {
-	s.pgs, s.encode, s.keptMaps = 1, true, 500
+	s.pgs = 1
+	return newSpread(t, s)
+}
+
+// newSpread is for what takes several PGs. The transcript follows the placement of the first.
+func newSpread(t *testing.T, s shape) *script {
+	s.encode, s.keptMaps = true, 500
 	w := newWorld(1)
 	w.build(s)
 	w.run(time.Second)

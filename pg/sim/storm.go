@@ -57,14 +57,26 @@ func runStorm(seed uint64, log io.Writer) (w *world) {
 	s.prepare()
 	s.rage(w.between(5*time.Second, 25*time.Second))
 	s.calm()
+	var unreadable []string
+	if w.failure == nil {
+		unreadable = w.checkDamage(s.names)
+	}
 	for _, name := range s.names {
 		w.clients[0].perform(name, action{verb: readAll})
 	}
+	if w.settle(); w.failure == nil && s.hazard != recklessness {
+		w.failure = w.history.check(func(name string) bool { return s.salvaged[name] })
+	}
+	for _, name := range s.names {
+		if last := w.history[name][len(w.history[name])-1]; (last.observed.code == object.ErrIO) != slices.Contains(unreadable, name) {
+			w.fail("the last read of %s gets %v, and the unreadable objects are %q", name, last.observed.code, unreadable)
+		}
+	}
+	for _, name := range unreadable {
+		w.clients[0].perform(name, action{verb: pick(w, []verb{remove, replace, truncate}), text: "anew"})
+	}
 	if w.settle(); w.failure == nil {
 		w.checkCopies()
-	}
-	if w.failure == nil && s.hazard != recklessness {
-		w.failure = w.history.check(func(name string) bool { return s.salvaged[name] })
 	}
 	return w
 }
@@ -75,6 +87,9 @@ func (s *storm) prepare() {
 		osds: 3 + w.random.IntN(4), pgs: 1 + w.random.IntN(4), size: 2 + w.random.IntN(2),
 		logEntries: pick(w, []int{2, 4, 8, 16, 200}), keptMaps: pick(w, []int{1, 8, 500}),
 		downOut: pick(w, []time.Duration{0, time.Second, 3 * time.Second}), jitter: true, encode: w.chance(0.2),
+	}
+	if w.chance(0.25) {
+		shape.capacity = smallDisk
 	}
 	shape.minSize = s.anyMinSize(shape.size)
 	w.say("hazard %d, %+v", s.hazard, shape)
@@ -111,6 +126,7 @@ func (s *storm) rage(duration time.Duration) {
 		}
 		s.after(s.between(0, 2*time.Millisecond), s.strike)
 	})
+	s.addTroubles()
 	s.operate()
 	s.run(duration)
 	s.raging = false
@@ -152,6 +168,7 @@ func (s *storm) work(c *client) {
 
 // notice sometimes strikes in the middle of a delicate step, which chance alone would seldom hit.
 func (s *storm) notice(o *osd, event pg.Event) {
+	s.checkBlame(o, event)
 	if event.Mark == pg.MarkActivated && s.raging && (s.ambush == o || s.chance(0.01)) {
 		s.ambush = nil
 		s.after(0, func() { s.halveActivation(o, event.PG) })
@@ -175,7 +192,7 @@ func (s *storm) notice(o *osd, event pg.Event) {
 			s.salvaged[name] = true
 			s.marks[markSalvaged]++
 		}
-	case pg.MarkActivated, pg.MarkBackfill, pg.MarkPartial, pg.MarkStaged, pg.MarkDiscarded, pg.MarkBackfilled:
+	case pg.MarkActivated, pg.MarkBackfill, pg.MarkPartial, pg.MarkStaged, pg.MarkDiscarded, pg.MarkBackfilled, pg.MarkDamaged, pg.MarkLostCopied:
 		if s.raging && s.chance(0.15/float64(s.shape.pgs)) {
 			s.after(s.between(0, 6*time.Millisecond), s.strike)
 		}
@@ -187,7 +204,7 @@ const markSalvaged pg.Mark = "reverted to a divergent copy"
 // operate does what an operator would about unfound objects, if the storm can destroy their last copy.
 func (s *storm) operate() {
 	s.after(2*time.Second, s.operate)
-	if s.wounded && s.monitor.all(wire.Active|wire.Clean) {
+	if s.wounded && s.monitor.allApartFrom(wire.Active|wire.Clean, wire.Inconsistent|wire.Scrubbing|wire.Deep|wire.Repair) {
 		s.wounded = false
 	}
 	for _, id := range slices.SortedFunc(maps.Keys(s.monitor.stats), osdmap.PGID.Compare) {
@@ -212,7 +229,10 @@ func (s *storm) calm() {
 		o.start()
 		s.monitor.change(func(d *osdmap.Draft) error { return d.Reweight(o.id, crush.One) })
 	}
-	s.monitor.set(osdmap.DownOutInterval, 0)
+	for _, setting := range []osdmap.Setting{osdmap.DownOutInterval, osdmap.ScrubInterval, osdmap.DeepScrubInterval} {
+		s.monitor.set(setting, 0)
+	}
+	s.monitor.set(osdmap.ScrubAutoRepair, 1)
 	// Without this the clients rely on Resume alone, which finds any that the PGs fail to send.
 	if s.chance(0.5) {
 		for _, c := range s.clients {

@@ -27,6 +27,8 @@ var rareBranches = []pg.Mark{
 	pg.MarkBlocked, pg.MarkIncomplete, pg.MarkDoubt, pg.MarkLeaseWait, pg.MarkUnfound, pg.MarkReverted, pg.MarkForgotten,
 	pg.MarkResumed, pg.MarkYield, pg.MarkPartial, pg.MarkStaged, pg.MarkDamaged, pg.MarkStrayPurged,
 	pg.MarkDuplicate, pg.MarkBackoff, pg.MarkResent, pg.MarkMapGap,
+	pg.MarkNoSpace, pg.MarkQuota, pg.MarkFenced, pg.MarkTooFull,
+	pg.MarkRepaired, pg.MarkInconsistent, pg.MarkUnreadable, pg.MarkResolved, pg.MarkLostCopied,
 }
 
 func play(seed uint64, log io.Writer) (marks map[pg.Mark]int, err error) {

@@ -42,6 +42,8 @@ type shape struct {
 	osds, pgs, size, minSize int
 	logEntries, keptMaps     int
 	downOut                  time.Duration
+	// capacity is the size of each disk. Zero is no limit.
+	capacity int
 	// jitter gives delays a random part and a long tail. Without it a run reads like a textbook.
 	jitter bool
 	// encode passes every message through its wire form.

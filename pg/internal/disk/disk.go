@@ -74,4 +74,5 @@ const (
 	KeyResults     = 'r'
 	KeyLogEntry    = 'l'
 	KeyMissing     = 'm'
+	KeyLost        = 'x'
 )

@@ -92,17 +92,6 @@ func Extents(store Store, name journal.Object, within object.Range) []object.Ran
 	return ranges
 }
 
-// Pin freezes what some ranges hold, and returns their total length too.
-func Pin(store Store, name journal.Object, ranges []object.Range) (Reading, int) {
-	var length int64
-	wanted := make([]journal.Range, len(ranges))
-	for index, r := range ranges {
-		wanted[index] = journal.Range(r)
-		length += r.Length
-	}
-	return Must(store.Pin(name, wanted)), int(length)
-}
-
 // Change adds to a transaction the steps of a change that the primary has resolved. Data holds what they
 // write, joined.
 func Change(txn *journal.Txn, name journal.Object, steps []object.Step, data []byte) {

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"shoal/cluster/object"
+	"shoal/pg/internal/spans"
 )
 
 // Past these bounds, ranges are widened and keys give way to All.
@@ -42,29 +43,7 @@ func (d Dirty) Union(other Dirty) Dirty {
 	if keyBytes > maxDirtyKeyBytes {
 		return Dirty{All: true}
 	}
-	ranges := slices.Concat(d.Ranges, other.Ranges)
-	slices.SortFunc(ranges, func(a, b object.Range) int { return cmp.Compare(a.Offset, b.Offset) })
-	ranges = join(ranges, 0)
-	for gap := int64(4096); len(ranges) > maxDirtyRanges; gap *= 2 {
-		ranges = join(ranges, gap)
-	}
-	return Dirty{Ranges: ranges, Keys: keys}
-}
-
-// join merges, in place, sorted ranges that are at most gap apart.
-func join(ranges []object.Range, gap int64) []object.Range {
-	joined := ranges[:0]
-	for _, next := range ranges {
-		last := len(joined) - 1
-		switch {
-		case next.Length == 0:
-		case last >= 0 && next.Offset <= joined[last].Offset+joined[last].Length+gap:
-			joined[last].Length = max(joined[last].Length, next.Offset+next.Length-joined[last].Offset)
-		default:
-			joined = append(joined, next)
-		}
-	}
-	return joined
+	return Dirty{Ranges: spans.Widen(spans.Union(d.Ranges, other.Ranges), maxDirtyRanges), Keys: keys}
 }
 
 // Weight estimates the encoded size.

@@ -5,6 +5,7 @@ import (
 
 	"shoal/journal"
 	"shoal/pg/internal/disk"
+	"shoal/pg/internal/spans"
 )
 
 // Divergence is what was done about an object's divergent entries: those in this log that the
@@ -56,7 +57,7 @@ func (l *Log) rewind(txn *journal.Txn, to Version, page []*Entry) []Divergence {
 			order = append(order, entry.Object)
 		}
 		divergent[entry.Object] = append(divergent[entry.Object], entry)
-		l.Info.Objects -= entry.objectsAdded()
+		l.Info.Objects -= entry.ObjectsAdded()
 		l.Info.Bytes -= entry.Size - entry.PriorSize
 		return true
 	})
@@ -84,7 +85,7 @@ func (l *Log) settle(txn *journal.Txn, entries []*Entry, superseded bool) Diverg
 		l.needPrior(txn, entries)
 		return Superseded
 	case first.Prior.IsZero():
-		txn.Remove(name)
+		l.Remove(txn, first.Object)
 		l.ClearMissing(txn, first.Object)
 		return Uncreated
 	case l.Missing.Has(first.Object):
@@ -92,6 +93,7 @@ func (l *Log) settle(txn *journal.Txn, entries []*Entry, superseded bool) Diverg
 		return StillMissing
 	case !slices.ContainsFunc(entries, func(entry *Entry) bool { return entry.Undo == nil }):
 		txn.Truncate(name, first.PriorSize)
+		l.SetLost(txn, first.Object, spans.Subtract(l.Lost[first.Object], spans.From(first.PriorSize)))
 		disk.Object{Version: first.Prior, Modified: first.Undo.Modified}.Stamp(txn, name)
 		return RolledBack
 	}

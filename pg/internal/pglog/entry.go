@@ -68,7 +68,8 @@ func (e *Entry) Result() object.Result {
 	return object.Result{Version: after.Version, Size: after.Size, Modified: after.Modified, Outputs: e.Origin.Outputs}
 }
 
-func (e *Entry) objectsAdded() int64 {
+// ObjectsAdded is 1 for a creation and -1 for a deletion.
+func (e *Entry) ObjectsAdded() int64 {
 	switch created := e.Prior.IsZero(); {
 	case created && !e.Deleted:
 		return 1

@@ -13,13 +13,20 @@ type History struct {
 	Started osdmap.Epoch `msgpack:"started"`
 	// Clean is last_epoch_clean.
 	Clean osdmap.Epoch `msgpack:"clean"`
+
+	Scrub     Stamp  `msgpack:"scrub"`
+	DeepScrub Stamp  `msgpack:"deep_scrub"`
+	Repair    Stamp  `msgpack:"repair"`
+	Damage    Damage `msgpack:"damage"`
 }
 
-// Merge takes in another member's history, and reports whether that was news.
-func (h *History) Merge(other History) bool {
-	was := *h
-	*h = History{max(h.Created, other.Created), max(h.Started, other.Started), max(h.Clean, other.Clean)}
-	return was != *h
+// Merge takes in another member's history.
+func (h *History) Merge(other History) {
+	h.Created, h.Started, h.Clean = max(h.Created, other.Created), max(h.Started, other.Started), max(h.Clean, other.Clean)
+	h.Scrub, h.DeepScrub, h.Repair = h.Scrub.merge(other.Scrub), h.DeepScrub.merge(other.DeepScrub), h.Repair.merge(other.Repair)
+	if h.Damage.Revision.Before(other.Damage.Revision) {
+		h.Damage = other.Damage
+	}
 }
 
 // Info summarises one member's copy of a PG.
@@ -97,7 +104,7 @@ func (i *Info) advance(entry *Entry) {
 	i.LastUpdate = entry.Version
 	// No entry is made until every member has activated.
 	i.History.Started = max(i.History.Started, osdmap.Epoch(entry.Version.Epoch))
-	i.Objects += entry.objectsAdded()
+	i.Objects += entry.ObjectsAdded()
 	i.Bytes += entry.Size - entry.PriorSize
 }
 

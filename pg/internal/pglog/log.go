@@ -16,6 +16,7 @@ import (
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/interval"
+	"shoal/pg/internal/spans"
 )
 
 const (
@@ -44,6 +45,8 @@ type Log struct {
 	Record
 	Results Results
 	Missing MissingSet
+	// Lost holds the bytes of stored objects that are only zeros in place of what no copy could give.
+	Lost map[ID]spans.Set
 
 	store   disk.Store
 	unsaved int
@@ -52,14 +55,14 @@ type Log struct {
 // New returns the state of a member that has nothing. It is not stored until Save.
 func New(store disk.Store, shard Shard, pool *osdmap.Pool) *Log {
 	record := Record{Shard: shard, PGNum: pool.PGNum, Info: Info{History: History{Created: pool.Created}}}
-	return &Log{Record: record, Missing: MissingSet{}, store: store}
+	return &Log{Record: record, Missing: MissingSet{}, Lost: map[ID]spans.Set{}, store: store}
 }
 
 // LoadAll reads the state of every PG in a store, in order.
 func LoadAll(store disk.Store) []*Log {
 	var logs []*Log
 	disk.Check(store.Scan([]byte{disk.KeyPG}, []byte{disk.KeyPG + 1}, func(_, value []byte) bool {
-		log := &Log{Missing: MissingSet{}, store: store}
+		log := &Log{Missing: MissingSet{}, Lost: map[ID]spans.Set{}, store: store}
 		disk.Decode(value, &log.Record)
 		logs = append(logs, log)
 		return true
@@ -67,6 +70,7 @@ func LoadAll(store disk.Store) []*Log {
 	for _, log := range logs {
 		log.replay()
 		log.loadMissing()
+		log.loadLost()
 	}
 	return logs
 }
@@ -138,6 +142,17 @@ func (l *Log) Page(after Version) []*Entry {
 		return len(page) < pageEntries && bytes < pageBytes
 	})
 	return page
+}
+
+// Newest returns the last stored entry for an object, or nil. It reads the whole log.
+func (l *Log) Newest(id ID) (newest *Entry) {
+	l.scan(l.Info.Tail, func(entry *Entry, _ int) bool {
+		if entry.Object == id {
+			newest = entry
+		}
+		return true
+	})
+	return newest
 }
 
 // TrimPoint returns the tail that leaves the log about keep entries long, or the zero Version if it is not

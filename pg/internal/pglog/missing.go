@@ -57,8 +57,10 @@ func (s MissingSet) Follow(entry *Entry) {
 	}
 }
 
-func (l *Log) missingKey(id ID) []byte {
-	key := binary.BigEndian.AppendUint32(append(l.Shard.key(disk.KeyMissing), 0), id.Hash)
+func (l *Log) missingKey(id ID) []byte { return l.objectKey(disk.KeyMissing, id) }
+
+func (l *Log) objectKey(kind byte, id ID) []byte {
+	key := binary.BigEndian.AppendUint32(append(l.Shard.key(kind), 0), id.Hash)
 	key = binary.BigEndian.AppendUint64(key, id.Snap)
 	return append(append(append(key, byte(len(id.Namespace))), id.Namespace...), id.Name...)
 }
@@ -106,7 +108,7 @@ func (l *Log) follow(txn *journal.Txn, entries []*Entry) {
 			touched, wasMissing[entry.Object] = append(touched, entry.Object), l.Missing.Has(entry.Object)
 		}
 		if l.Missing.Follow(entry); entry.Deleted {
-			txn.Remove(l.Shard.Stored(entry.Object))
+			l.Remove(txn, entry.Object)
 		}
 	}
 	for _, id := range touched {

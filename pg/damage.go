@@ -1,0 +1,242 @@
+package pg
+
+import (
+	"fmt"
+	"log/slog"
+	"slices"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/explain"
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/journal"
+	"shoal/pg/internal/disk"
+	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
+)
+
+// Damage is dealt with by the byte, since every copy of one version has the same ones. Bad bytes are fetched
+// from whoever can read them and written over in place, so no copy is ever given up. Those that nobody can
+// read stay as they are; a new copy gets zeros in their place, and a record that they are lost.
+
+// readStored fetches ranges of this OSD's copy of an object as they are now, and says which bytes are bad.
+// Those are zeros. The data is only lent to then, which runs whether or not the interval lasts.
+func (p *PG) readStored(id pglog.ID, ranges []object.Range, then func(data *buffer.Buffer, bad spans.Set)) {
+	if len(ranges) == 0 {
+		p.node.later(func() { then(nil, nil) })
+		return
+	}
+	p.node.Host.Read(&Read{pinned: p.pin(id, ranges), then: then})
+}
+
+func (p *PG) pin(id pglog.ID, ranges []object.Range) disk.Pinned {
+	lost := p.log.Lost[id]
+	for _, was := range p.wasLost {
+		if was.Object == id {
+			lost = spans.Union(lost, was.Ranges)
+		}
+	}
+	return disk.Pin(p.node.Store, p.log.Shard.Stored(id), ranges, lost)
+}
+
+// commitLost commits a transaction that changes which bytes of an object are lost while it may be read.
+// Until the store shows the new bytes, those that were lost count as lost still.
+func (p *PG) commitLost(txn *journal.Txn, data *buffer.Buffer, id pglog.ID, lost spans.Set, then func()) {
+	p.wasLost = append(p.wasLost, part{Object: id, Ranges: p.log.Lost[id]})
+	p.log.SetLost(txn, id, lost)
+	p.node.commit(txn, data, func() {
+		p.wasLost = slices.Delete(p.wasLost, 0, 1)
+		then()
+	})
+}
+
+// salvage is part of one version of an object, with the bytes that are not to be had so far.
+type salvage struct {
+	part
+	data spans.Data
+	bad  spans.Set
+}
+
+// fill asks other OSDs in turn for the bad bytes. Any copy of the version will do, a stray's too.
+func (p *PG) fill(s *salvage, sources []osdmap.OSDID, then func()) {
+	sources = slices.DeleteFunc(sources, func(osd osdmap.OSDID) bool { return !p.node.osdmap.IsUp(osd) })
+	if len(s.bad) == 0 || len(sources) == 0 {
+		then()
+		return
+	}
+	p.ask(sources[0], question{Fetch: &part{s.Object, s.Version, s.bad}}, nil, func(r *response, payload *buffer.Buffer) {
+		if int64(payload.Len()) == spans.Total(s.bad) {
+			good := spans.Subtract(s.bad, spans.Union(r.Bad))
+			s.data.Take(spans.Data{Ranges: s.bad, Bytes: payload.Bytes()}, good)
+			s.bad = spans.Subtract(s.bad, good)
+		}
+		p.fill(s, sources[1:], then)
+	})
+}
+
+func newSalvage(of part, data *buffer.Buffer, bad spans.Set) *salvage {
+	s := &salvage{part: of, data: spans.Make(of.Ranges), bad: bad}
+	copy(s.data.Bytes, data.Bytes())
+	return s
+}
+
+func (p *PG) serveFetch(wanted *part, respond responder) {
+	if p.purging || p.statObject(wanted.Object).Version != wanted.Version {
+		respond(response{}, nil)
+		return
+	}
+	p.readStored(wanted.Object, wanted.Ranges, func(data *buffer.Buffer, bad spans.Set) { respond(response{Bad: bad}, data) })
+}
+
+// mendCopy has an OSD write over what it has bad and the salvage has good, and tells then which bytes that was.
+func (p *PG) mendCopy(osd osdmap.OSDID, bad spans.Set, s *salvage, then func(mended spans.Set)) {
+	good := spans.Make(spans.Subtract(bad, s.bad))
+	if len(good.Ranges) == 0 {
+		then(nil)
+		return
+	}
+	good.Take(s.data, good.Ranges)
+	p.ask(osd, question{Rewrite: &part{s.Object, s.Version, good.Ranges}}, buffer.Wrap(good.Bytes), func(r *response, _ *buffer.Buffer) {
+		if !r.Granted {
+			good.Ranges = nil
+		}
+		then(good.Ranges)
+	})
+}
+
+// rewrite runs on the OSD with the bad bytes. The primary keeps writes away meanwhile.
+func (p *PG) rewrite(good *part, data *buffer.Buffer, respond responder) {
+	room := p.node.fits(p.node.usage(), roomWanted{int64(data.Len()), forWaitingClient})
+	if !room || p.log.Missing.Has(good.Object) || p.statObject(good.Object).Version != good.Version {
+		respond(response{}, nil)
+		return
+	}
+	txn, steps := new(journal.Txn), good.writes()
+	disk.Change(txn, p.log.Shard.Stored(good.Object), steps, data.Bytes())
+	p.commitLost(txn, data, good.Object, p.log.LostAfter(good.Object, steps), func() { respond(response{Granted: true}, nil) })
+}
+
+// writes returns the steps that write the ranges.
+func (p *part) writes() (steps []object.Step) {
+	for _, r := range p.Ranges {
+		steps = append(steps, object.Step{Kind: object.StepWrite, Offset: r.Offset, Length: r.Length})
+	}
+	return steps
+}
+
+// makeGood takes what the primary has read of its own copy, of an object that no write is changing. It makes
+// up the bad bytes from other copies and mends its own, and then runs then, if the interval lasts.
+func (p *PG) makeGood(of part, data *buffer.Buffer, bad spans.Set, then func(*salvage)) {
+	s := newSalvage(of, data, bad)
+	if len(bad) > 0 {
+		p.trace(MarkDamaged, "%s %s", of.Object, describeBad(bad))
+	}
+	p.fill(s, p.mightHave(of.Object), func() {
+		p.noteUnreadable(p.node.ID, s)
+		p.mendCopy(p.node.ID, bad, s, func(mended spans.Set) {
+			if len(mended) > 0 {
+				p.noteRepaired(pglog.Finding{Object: of.Object, Faults: []pglog.Fault{readFault(p.node.ID, mended)}})
+			}
+			// Where one copy had damage that could be made up, there may be more.
+			if !slices.Equal(s.bad, bad) {
+				p.suspect(of.Object)
+			}
+			then(s)
+		})
+	})
+}
+
+// salvageFor holds an object still, and gathers the ranges that a request has failed to read.
+func (p *PG) salvageFor(live *liveObject, request *Request, of part) {
+	live.holds++
+	term := p.term
+	p.backend.read(of.Object, of.Ranges, func(data *buffer.Buffer, bad spans.Set) {
+		if p.term == term {
+			p.makeGood(of, data, bad, func(s *salvage) {
+				request.salvage = s
+				p.release(live)
+			})
+		}
+	})
+}
+
+func describeBad(bad spans.Set) string {
+	text := fmt.Sprintf("has %d bad bytes at offset %d", spans.Total(bad), bad[0].Offset)
+	if len(bad) > 1 {
+		text += fmt.Sprintf(" and %d places after it", len(bad)-1)
+	}
+	return text
+}
+
+func readFault(osd osdmap.OSDID, bad spans.Set) pglog.Fault {
+	return pglog.Fault{OSD: osd, Kind: explain.ReadError, Detail: describeBad(bad)}
+}
+
+// noteUnreadable marks the PG inconsistent at once if a salvage has come up short. An examination follows.
+func (p *PG) noteUnreadable(osd osdmap.OSDID, s *salvage) {
+	damage := &p.log.Info.History.Damage
+	if index := damage.Index(s.Object); len(s.bad) > 0 && (index < 0 || !damage.Findings[index].Unreadable) {
+		p.record(pglog.Finding{Object: s.Object, Unreadable: true, Faults: []pglog.Fault{readFault(osd, s.bad)}})
+		p.suspect(s.Object)
+	}
+}
+
+const (
+	// maxFindings bounds the damaged objects that a PG lists, and maxRepairs the repairs that it remembers.
+	maxFindings = 100
+	maxRepairs  = 20
+)
+
+// record replaces what the PG's history says of an object. A finding with no faults clears it.
+func (p *PG) record(found pglog.Finding) {
+	damage := p.log.Info.History.Damage
+	damage.Findings = slices.Clone(damage.Findings)
+	switch index := damage.Index(found.Object); {
+	case len(found.Faults) == 0 && index < 0:
+		return
+	case len(found.Faults) == 0:
+		damage.Findings = slices.Delete(damage.Findings, index, index+1)
+		p.announce(slog.LevelInfo, MarkResolved, "%s is consistent again", found.Object)
+	case index >= 0 && damage.Findings[index].Unreadable == found.Unreadable && slices.Equal(damage.Findings[index].Faults, found.Faults):
+		return
+	case index >= 0:
+		damage.Findings[index] = found
+	case len(damage.Findings) < maxFindings:
+		damage.Findings = append(damage.Findings, found)
+	default:
+		if run := p.scrub.run; run != nil {
+			run.unlisted++
+		}
+		damage.Unlisted = max(damage.Unlisted, 1)
+	}
+	if found.Unreadable {
+		p.announce(slog.LevelError, MarkUnreadable, "no good copy of part of %s", describeFinding(found))
+	} else if len(found.Faults) > 0 {
+		p.announce(slog.LevelError, MarkInconsistent, "inconsistent: %s", describeFinding(found))
+	}
+	p.setDamage(damage)
+}
+
+func (p *PG) setDamage(damage pglog.Damage) {
+	damage.Revision = pglog.Version{Epoch: uint32(p.node.osdmap.Epoch), Counter: damage.Revision.Counter + 1}
+	p.log.Info.History.Damage, p.node.monitor.reportDue = damage, true
+	p.shareHistory(false)
+	p.later(p.repair)
+}
+
+func (p *PG) noteRepaired(was pglog.Finding) {
+	p.announce(slog.LevelWarn, MarkRepaired, "repaired from a good copy: %s", describeFinding(was))
+	p.repairs = append(p.repairs[max(0, len(p.repairs)+1-maxRepairs):], was)
+	p.node.monitor.report.RepairedObjects++
+	if run := p.scrub.run; run != nil {
+		run.repaired++
+	}
+}
+
+func describeFinding(found pglog.Finding) explain.Damage {
+	damage := explain.Damage{Object: describeID(found.Object), Unreadable: found.Unreadable}
+	for _, fault := range found.Faults {
+		damage.Faults = append(damage.Faults, explain.Fault(fault))
+	}
+	return damage
+}
