@@ -22,24 +22,15 @@ import (
 const primaryPatience = 20 * time.Second
 
 func (a *app) pgCommand() *cobra.Command {
-	force := func(name, short string, kind wire.CommandKind) *cobra.Command {
-		return leaf(name+" PGID...", short, "shoal pg "+name+" 1.2f 1.30", func(ctx context.Context, args []string) error {
-			if _, err := a.commandPGs(ctx, args, kind); err != nil {
-				return err
-			}
-			return a.report(fields{"pgids": args}, func() { a.line("%s: accepted for %d pgs", name, len(args)) })
-		})
-	}
 	command := a.destructive(group("pg", "Inspect and steer placement groups",
 		leaf("stat", "Sum up the PGs in one line", "shoal pg stat", a.statPGs),
-		leaf("dump", "List every PG with its state and its OSDs", "shoal pg dump -f json", a.dumpPGs),
 		leaf("map PGID", "Show the OSDs of a PG", "shoal pg map 1.2f", a.mapPG),
-		leaf("query PGID", "Ask a PG's primary for its state, peers and history, as JSON", "shoal pg 1.2f query\nshoal pg query 1.2f", a.queryPG),
+		leaf("query PGID", "Ask a PG's primary for its state, peers, transitions and log, as JSON", "shoal pg 1.2f query\nshoal pg query 1.2f", a.queryPG),
 		a.destructive(leaf("mark_unfound_lost PGID revert|delete", "Give up on a PG's unfound objects", "shoal pg 1.2f mark_unfound_lost revert --yes", a.giveUpUnfound)),
-		force("force-recovery", "Recover these PGs before all others", wire.ForceRecovery),
-		force("force-backfill", "Backfill these PGs before all others", wire.ForceBackfill),
-		force("cancel-force-recovery", "Undo force-recovery", wire.CancelForceRecovery),
-		force("cancel-force-backfill", "Undo force-backfill", wire.CancelForceBackfill)))
+		leaf("explain PGID", "Say in plain words why a PG is as it is, and what to do", "shoal pg explain 1.2f", a.explainPG),
+		leaf("list-inconsistent [PGID...]", "List the damaged objects, with each wrong copy and the reason", "shoal pg list-inconsistent", a.listInconsistent)))
+	command.AddCommand(a.pgListCommands()...)
+	command.AddCommand(a.verbCommands("PGID...", "shoal pg %s 1.2f 1.30", namedPGs)...)
 
 	// Ceph puts the PG before the verb, which cobra cannot route.
 	unknown := command.RunE
@@ -55,7 +46,7 @@ func (a *app) pgCommand() *cobra.Command {
 		}
 		if len(args) > 0 {
 			if _, err := osdmap.ParsePGID(args[0]); err == nil {
-				return usagef("follow the PG with query or mark_unfound_lost")
+				return usagef("follow the PG with query, explain or mark_unfound_lost")
 			}
 		}
 		return unknown(command, args)
@@ -71,21 +62,6 @@ func (a *app) statPGs(ctx context.Context, _ []string) error {
 	pgs := status.PGMap
 	return a.report(pgs, func() {
 		a.line("%s; %s data, %s", describePGs(pgs), humanize.IBytes(pgs.DataBytes), describeUsage(pgs))
-	})
-}
-
-func (a *app) dumpPGs(ctx context.Context, _ []string) error {
-	stats, err := ask(ctx, a, (*monclient.Client).PGStats)
-	if err != nil {
-		return err
-	}
-	return a.report(fields{"pg_stats": stats}, func() {
-		table := display.NewTable(a.out, "PG", "OBJECTS", "DEGRADED", "MISPLACED", "UNFOUND", "BYTES", "STATE", "UP", "ACTING", "BLOCKED_BY")
-		for _, pg := range stats {
-			table.Row(pg.PGID, pg.Objects, pg.Degraded, pg.Misplaced, pg.Unfound, pg.Bytes, pg.State,
-				osdList(pg.Up), osdList(pg.Acting), either(len(pg.BlockedBy) > 0, osdList(pg.BlockedBy), "-"))
-		}
-		table.End()
 	})
 }
 
@@ -112,32 +88,37 @@ func (a *app) mapPG(ctx context.Context, args []string) error {
 	return a.report(value, func() { a.line("osdmap e%d pg %s -> %s", current.Epoch, pg, sets) })
 }
 
-// commandPGs sends a command to the primary of each PG, and returns the last report.
-func (a *app) commandPGs(ctx context.Context, args []string, kind wire.CommandKind) (report json.RawMessage, err error) {
-	pgs, err := parseAll(args, osdmap.ParsePGID)
-	if err != nil {
-		return nil, err
-	}
+// connectToPGs returns a client, once it has seen that each of some PGs has a primary.
+func (a *app) connectToPGs(ctx context.Context, pgs []osdmap.PGID) (*client.Client, error) {
 	cluster, err := a.connect(ctx)
 	if err != nil {
 		return nil, err
 	}
-	defer cluster.Close()
 	current := cluster.Map()
 	for _, pg := range pgs {
-		if err := checkPG(current, pg); err != nil {
-			return nil, err
+		if err = checkPG(current, pg); err == nil && current.Place(pg).Primary == osdmap.NoOSD {
+			err = fmt.Errorf("pg %s has no primary, because none of its OSDs %s is up: start one, or see `shoal pg explain %[1]s`", pg, osdList(current.Raw(pg)))
 		}
-		if current.Place(pg).Primary == osdmap.NoOSD {
-			return nil, fmt.Errorf("pg %s has no primary, because none of its OSDs %s is up: start one, or see `shoal health detail`", pg, osdList(current.Raw(pg)))
-		}
-	}
-	for _, pg := range pgs {
-		if report, err = commandPG(ctx, cluster, pg, kind); err != nil {
+		if err != nil {
+			cluster.Close()
 			return nil, err
 		}
 	}
-	return report, nil
+	return cluster, nil
+}
+
+// askNamedPG sends a command to a PG's primary, and decodes the report.
+func (a *app) askNamedPG(ctx context.Context, name string, kind wire.CommandKind, answer any) error {
+	pgs, err := namedPGs(ctx, []string{name})
+	if err != nil {
+		return err
+	}
+	cluster, err := a.connectToPGs(ctx, pgs)
+	if err != nil {
+		return err
+	}
+	defer cluster.Close()
+	return askPG(ctx, cluster, pgs[0], kind, answer)
 }
 
 func commandPG(ctx context.Context, cluster *client.Client, pg osdmap.PGID, kind wire.CommandKind) ([]byte, error) {
@@ -154,8 +135,8 @@ func commandPG(ctx context.Context, cluster *client.Client, pg osdmap.PGID, kind
 }
 
 func (a *app) queryPG(ctx context.Context, args []string) error {
-	report, err := a.commandPGs(ctx, args, wire.Query)
-	if err != nil {
+	var report json.RawMessage
+	if err := a.askNamedPG(ctx, args[0], wire.Query, &report); err != nil {
 		return err
 	}
 	return display.JSON(a.out, report)
@@ -174,15 +155,11 @@ func (a *app) giveUpUnfound(ctx context.Context, args []string) error {
 	if err := a.confirm("the unfound objects of pg %s will be %s", pg, fate); err != nil {
 		return err
 	}
-	report, err := a.commandPGs(ctx, args[:1], kind)
-	if err != nil {
-		return err
-	}
 	var outcome struct {
 		Objects int64 `json:"objects"`
 	}
-	if err := json.Unmarshal(report, &outcome); err != nil {
-		return fmt.Errorf("cannot read the answer of pg %s: %w", pg, err)
+	if err := a.askNamedPG(ctx, args[0], kind, &outcome); err != nil {
+		return err
 	}
 	return a.report(outcome, func() { a.line("pg %s gave up %d unfound objects", pg, outcome.Objects) })
 }
