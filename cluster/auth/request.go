@@ -104,15 +104,15 @@ func (c *Credential) update(change func(*holding)) error {
 	if err != nil {
 		return err
 	}
-	stored := found.now()
+	stored, written := found.now(), held
 	if stored.grant.ID != held.grant.ID || found.identity != c.identity {
 		return fmt.Errorf("%q now holds another credential", path)
 	}
 	if stored.grant.Day > held.grant.Day {
-		held.keys = stored.keys
+		written.keys = stored.keys
 	}
 	if info, err := os.Stat(path); err != nil || !ownedByUs(info) {
 		return errors.Join(fmt.Errorf("%q is left to its owner to rewrite", path), err)
 	}
-	return writeSecret(path, held.encode())
+	return writeSecret(path, written.encode())
 }
