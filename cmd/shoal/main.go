@@ -75,6 +75,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.Long = "Shoal keeps data in replicated pools and shows each pool as a directory."
 	root.Example = `  shoal up --detach          start a trial cluster and mount it
   shoal status               see how it is doing
+  shoal watch                watch it live
   shoal daemon kill osd.1    try a failure
   shoal down                 stop; the data stays`
 	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, buildVersion().Version
@@ -95,11 +96,15 @@ func (a *app) rootCommand() *cobra.Command {
 		return err
 	}
 
-	status, noCommand := a.statusCommand(), root.RunE
+	status, watch, noCommand := a.statusCommand(), a.watchCommand(), root.RunE
+	wantWatch := root.Flags().BoolP("watch", "w", false, "the same as the watch command")
 	wantStatus := root.Flags().BoolP("status", "s", false, "the same as the status command")
 	root.RunE = func(command *cobra.Command, args []string) error {
 		if *wantStatus && len(args) == 0 {
 			return status.RunE(command, args)
+		}
+		if *wantWatch && len(args) == 0 {
+			return watch.RunE(command, args)
 		}
 		return noCommand(command, args)
 	}
@@ -113,6 +118,7 @@ func (a *app) rootCommand() *cobra.Command {
 	}
 	section("This machine", append(a.machineCommands(), a.mountCommand(), a.umountCommand())...)
 	section("The cluster", slices.Concat([]*cobra.Command{status}, a.clusterCommands(), []*cobra.Command{a.pgCommand()})...)
+	section("Watching", watch, a.dashboardCommand(), a.demoCommand())
 	section("Members and credentials", append(a.nodeCommands(), a.accessCommands()...)...)
 	section("Data", append(a.objectCommands(), a.fileCommands()...)...)
 	section("Offline", append(a.offlineCommands(), a.versionCommand())...)

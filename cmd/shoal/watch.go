@@ -1,0 +1,115 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"shoal/cluster/monclient"
+	"shoal/cmd/shoal/internal/node"
+	"shoal/cmd/shoal/internal/screen"
+	"shoal/cmd/shoal/internal/supervisor"
+	"shoal/monitor/live"
+)
+
+const watchInterval = 500 * time.Millisecond
+
+func (a *app) watchCommand() *cobra.Command {
+	var lines bool
+	command := leaf("watch", "Watch the cluster live; when piped, print a line for each event", "shoal watch\nshoal -w | tee events.log",
+		func(ctx context.Context, _ []string) error {
+			ctx, stop := untilSignal(ctx)
+			defer stop()
+			monitors, err := a.dialMonitors()
+			if err != nil {
+				return err
+			}
+			defer monitors.Close()
+			if lines || a.format == "json" || !isTerminal(os.Stdout) || os.Getenv("TERM") == "dumb" {
+				return a.printEvents(ctx, monitors)
+			}
+			return screen.Run(ctx, live.NewObserver(monitors).Snapshot)
+		})
+	command.Flags().BoolVar(&lines, "lines", false, "print lines on a terminal too")
+	return command
+}
+
+// printEvents writes the status once, and then follows the cluster log. To that it adds a line when the PGs'
+// states change, and when contact is lost or regained.
+func (a *app) printEvents(ctx context.Context, monitors *monclient.Client) error {
+	ticker := time.NewTicker(watchInterval)
+	defer ticker.Stop()
+	var (
+		cursor        monclient.LogCursor
+		last          *monclient.Status
+		lost, started bool
+	)
+	for {
+		page, err := monitors.Log(ctx, cursor, either(started, monclient.MaxLogEntries, 1))
+		var status *monclient.Status
+		if err == nil {
+			status, err = monitors.Status(ctx)
+		}
+		var events []monclient.LogEntry
+		own := func(level, kind, message string) {
+			events = append(events, monclient.LogEntry{Time: time.Now(), Level: level, Kind: kind, Epoch: last.OSDMap.Epoch, Message: message})
+		}
+		switch {
+		case ctx.Err() != nil:
+			return nil
+		case err != nil && (!started || !errors.Is(err, monclient.ErrNoQuorum)):
+			return err
+		case err != nil:
+			if !lost {
+				own(monclient.LogError, "contact", "lost the cluster: "+err.Error())
+			}
+		case !started:
+			if started, last, cursor = true, status, page.Next; a.format != "json" {
+				a.writeStatus(status)
+				a.line("")
+			}
+		default:
+			changed := !slices.Equal(status.PGMap.PGsByState, last.PGMap.PGsByState)
+			if last, cursor = status, page.Next; lost {
+				own(monclient.LogInfo, "contact", "found the cluster again")
+			}
+			events = append(events, page.Entries...)
+			if changed {
+				own(monclient.LogInfo, "pgs", describePGs(status.PGMap))
+			}
+		}
+		lost = err != nil
+		if err := a.streamLog(events); err != nil {
+			return err
+		}
+		<-ticker.C
+	}
+}
+
+func (a *app) dashboardCommand() *cobra.Command {
+	return leaf("dashboard", "Print the address of this machine's dashboard, with its token", `xdg-open "$(shoal dashboard)"`,
+		func(ctx context.Context, _ []string) error {
+			reply, err := a.dir.Ask(ctx, node.List, "")
+			if err := conclude(reply, err); err != nil {
+				return err
+			}
+			index := slices.IndexFunc(reply.Daemons, func(daemon supervisor.Status) bool { return daemon.Name == "dashboard" })
+			if index < 0 {
+				return errors.New("the dashboard is off: run `shoal down`, then `shoal up --dashboard 127.0.0.1`")
+			}
+			if daemon := reply.Daemons[index]; daemon.State != supervisor.Running {
+				return fmt.Errorf("the dashboard is %s: %s", daemon.State, cmp.Or(daemon.Error, "run `shoal daemon start dashboard`"))
+			}
+			url, err := a.dir.DashboardURL(reply.Daemons[index].Addr)
+			if err != nil {
+				return err
+			}
+			return a.report(fields{"url": url}, func() { a.line("%s", url) })
+		})
+}
