@@ -27,7 +27,7 @@ func (a *app) poolCommand() *cobra.Command {
 	remove.Aliases = []string{"delete"}
 	remove.Flags().BoolVar(&a.yes, "yes-i-really-really-mean-it", false, "Ceph's spelling of --yes")
 	remove.Flags().Lookup("yes-i-really-really-mean-it").Hidden = true
-	return group("pool", "Make, list, change and remove pools", create, remove,
+	parent := group("pool", "Make, list, change and remove pools", create, remove,
 		leaf("rename POOL NAME", "Rename a pool, and so its directory", "shoal osd pool rename photos pictures", a.renamePool),
 		leaf("ls [detail]", "List the pools", "shoal osd pool ls detail", a.listPools),
 		leaf("get POOL KEY", "Show size, min_size, pg_num, pgp_num, crush_rule, recovery_priority or all", "shoal osd pool get data size", a.getPool),
@@ -35,6 +35,8 @@ func (a *app) poolCommand() *cobra.Command {
 		leaf("set-quota POOL max_bytes|max_objects LIMIT", "Limit what a pool holds, counting one copy; 0 is no limit",
 			"shoal osd pool set-quota photos max_bytes 500G\nshoal osd pool set-quota photos max_objects 0", a.setQuota),
 		leaf("get-quota POOL", "Show a pool's quotas, and what it holds", "shoal osd pool get-quota photos", a.getQuota))
+	parent.AddCommand(a.poolScrubCommands()...)
+	return parent
 }
 
 // removePool goes by the id, so that a pool which takes the name while the question is open is spared.

@@ -107,7 +107,7 @@ func TestUsableSpace(t *testing.T) {
 	}{
 		{"on disks of their own", wire.Report{FreeBytes: 99 * gib}, 94, 297},
 		{"sharing a file system", wire.Report{FreeBytes: 97 * gib, FileSystem: "one"}, 92.0 / 3, 97},
-		//CAPPED
+		{"capped well below it", wire.Report{FreeBytes: 19 * gib, FileSystem: "one", FileSystemFree: 900 * gib}, 18, 57},
 		{"past the full ratio", wire.Report{FreeBytes: 1 << 20}, 0, 0.003},
 	} {
 		f := newFixture(t, 3, "127.0.0.1")
@@ -196,7 +196,17 @@ func TestDamageSlowOpsAndClocks(t *testing.T) {
 	if status := f.status(); !status.Clean() || status.Survival.Disks != 1 {
 		t.Errorf("got %+v", status)
 	}
-	//CLOCKS
+	tick := func(offsets ...time.Duration) {
+		for _, offset := range offsets {
+			f.report(f.current.Epoch, wire.Report{Clock: f.now.Add(offset).UnixNano()}, wire.PGStat{})
+		}
+	}
+	tick(0, 0, -time.Minute)
+	f.expectCheck("MON_CLOCK_SKEW", "")
+	tick(720 * time.Hour)
+	f.expectCheck("MON_CLOCK_SKEW", monclient.HealthWarn, "host is 720h0m0s ahead")
+	tick(0, 0, 0)
+	f.expectCheck("MON_CLOCK_SKEW", "")
 	notice := &wire.Notice{Epoch: f.current.Epoch, Report: &wire.Report{Events: []wire.Event{{Seq: 1}, {Seq: 2}}}}
 	if first, again := f.Add(notice, f.now, f.now), f.Add(notice, f.now, f.now); len(first.Events) != 2 || len(again.Events) != 0 {
 		t.Errorf("a repeated report gave %+v, then %+v", first, again)

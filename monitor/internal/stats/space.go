@@ -45,7 +45,7 @@ func (t *Table) volumes() []*volume {
 		}
 		system.osds, system.used = append(system.osds, osd.ID), system.used+float64(report.UsedBytes)
 		// A down OSD's figure is old, and stands only if there is no other.
-		if free := float64(report.FreeBytes); t.speaksFor(osd.ID, system) {
+		if free := float64(max(report.FileSystemFree, report.FreeBytes)); t.speaksFor(osd.ID, system) {
 			system.free = free
 		}
 	}

@@ -114,6 +114,7 @@ func (t *Table) Add(notice *wire.Notice, now, wall time.Time) (news News) {
 			osd.lastEvent, news.Events = event.Seq, append(news.Events, event)
 		}
 	}
+	osd.clock.Add(notice.Report.Clock, wall)
 	osd.meter.add(notice.Report, now)
 
 	for _, stat := range notice.Report.PGs {
