@@ -3,6 +3,7 @@ package fs
 import (
 	"cmp"
 	"context"
+	"errors"
 	"math"
 	"time"
 
@@ -53,6 +54,10 @@ func (f *FS) Open(ctx context.Context, id ID, options OpenOptions) (*File, Attr,
 	}
 	began := time.Now()
 	result, err := f.do(ctx, id, op)
+	if errors.Is(err, object.ErrIO) {
+		// Damage in the first bytes must not keep the others from being read.
+		result, err = f.do(ctx, id, loadOp())
+	}
 	if err != nil {
 		return nil, Attr{}, err
 	}

@@ -288,3 +288,24 @@ func TestGrowingSparesUnflushedWritesElsewhere(t *testing.T) {
 	must(t, errors.Join(fast.WriteAt(background, data[50_000:], 50_000), fast.Close(background), slow.Close(background)))
 	b.expectFile("f", data)
 }
+
+func TestDamageFailsOnlyTheReadsThatTouchIt(t *testing.T) {
+	const block, damaged = 4096, 10
+	u, data := connect(t, memstore.New("data")), noise(1, 100*block)
+	must(t, u.put("f", data))
+	u.client.SetHook(func(_ object.Name, steps []object.Step) error {
+		if read := steps[len(steps)-1]; read.Kind == object.StepRead && read.Offset <= damaged*block && damaged*block < read.Offset+read.Length {
+			return object.ErrIO
+		}
+		return nil
+	})
+	file, got := u.mustOpen("f", OpenOptions{}), make([]byte, block)
+	for index := range 100 {
+		_, err := file.ReadAt(background, got, int64(index*block))
+		if index == damaged {
+			expect(t, err, object.ErrIO)
+		} else if err != nil || !bytes.Equal(got, data[index*block:][:block]) {
+			t.Fatalf("block %d is wrong (%v)", index, err)
+		}
+	}
+}

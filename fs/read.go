@@ -63,7 +63,7 @@ func (file *File) Read(ctx context.Context, offset int64, length int) (*Data, er
 		return nil, ErrInvalid
 	}
 	wanted := int64(min(length, maxRead))
-	for {
+	for exact := false; ; {
 		v, err := file.prepareRead(ctx, offset, wanted)
 		if err != nil {
 			return nil, err
@@ -83,7 +83,11 @@ func (file *File) Read(ctx context.Context, offset int64, length int) (*Data, er
 		data.Release()
 		if err != nil {
 			file.ahead.drop()
-			return nil, err
+			// The damage may lie only in bytes that were read ahead.
+			if exact || !errors.Is(err, object.ErrIO) {
+				return nil, err
+			}
+			exact = true
 		}
 	}
 }
