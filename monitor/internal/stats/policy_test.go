@@ -106,7 +106,7 @@ func TestUsableSpace(t *testing.T) {
 		pool, shared float64
 	}{
 		{"on disks of their own", wire.Report{FreeBytes: 99 * gib}, 94, 297},
-		{"sharing a file system", wire.Report{FreeBytes: 97 * gib, FileSystem: "one"}, 92.0 / 3, 97},
+		{"sharing a file system", wire.Report{FreeBytes: 97 * gib, FileSystem: "one", FileSystemFree: 97 * gib}, 92.0 / 3, 97},
 		{"capped well below it", wire.Report{FreeBytes: 19 * gib, FileSystem: "one", FileSystemFree: 900 * gib}, 18, 57},
 		{"past the full ratio", wire.Report{FreeBytes: 1 << 20}, 0, 0.003},
 	} {

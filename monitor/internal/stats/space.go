@@ -27,7 +27,7 @@ func (v *volume) room(share float64) float64 { return max(share*(v.used+v.free)-
 // volumes returns one for each OSD that has reported, and one for each file system that is shared.
 func (t *Table) volumes() []*volume {
 	var all []*volume
-	shared := map[string]*volume{}
+	shared, newest := map[string]*volume{}, map[string]*osdRecord{}
 	for _, osd := range t.current.OSDs {
 		record := t.osds[osd.ID]
 		if record == nil {
@@ -44,22 +44,18 @@ func (t *Table) volumes() []*volume {
 			shared[report.FileSystem] = system
 		}
 		system.osds, system.used = append(system.osds, osd.ID), system.used+float64(report.UsedBytes)
-		// A down OSD's figure is old, and stands only if there is no other.
-		if free := float64(max(report.FileSystemFree, report.FreeBytes)); t.speaksFor(osd.ID, system) {
-			system.free = free
+		// What an OSD can win back from its own garbage is free to it alone.
+		system.free += float64(report.FreeBytes - min(report.FreeBytes, report.FileSystemFree))
+		if other := newest[report.FileSystem]; other == nil || record.at.After(other.at) {
+			newest[report.FileSystem] = record
 		}
 	}
-	for _, system := range shared {
-		if len(system.osds) > 1 {
+	for name, system := range shared {
+		if system.free += float64(newest[name].report.FileSystemFree); len(system.osds) > 1 {
 			all = append(all, system)
 		}
 	}
 	return all
-}
-
-// speaksFor reports whether an OSD has the newest report of those on a volume.
-func (t *Table) speaksFor(id osdmap.OSDID, v *volume) bool {
-	return !slices.ContainsFunc(v.osds, func(other osdmap.OSDID) bool { return t.osds[other].at.After(t.osds[id].at) })
 }
 
 // shares returns how full each OSD that has reported is, which is as full as its fullest volume.
