@@ -29,7 +29,11 @@ func init() {
 	verbs[monclient.VerbPGStates] = reading(func(o *office, _ request, now time.Time) (any, error) { return o.table.PGStates(now), nil })
 	verbs[monclient.VerbOKToStop] = verdict((*stats.Table).OKToStop)
 	verbs[monclient.VerbSafeToDestroy] = verdict((*stats.Table).SafeToDestroy)
-	verbs[monclient.VerbUsage] = reading(func(o *office, _ request, now time.Time) (any, error) { return o.table.Usage(), o.gatheredLocked(now) })
+	verbs[monclient.VerbUsage] = reading(func(o *office, r request, now time.Time) (any, error) {
+		usage := o.table.Usage()
+		usage.Pools = slices.DeleteFunc(usage.Pools, func(pool monclient.PoolUsage) bool { return o.history.Map.Permits(r.grant, pool.ID, false) != nil })
+		return usage, o.gatheredLocked(now)
+	})
 	verbs[monclient.VerbPoolUsage] = reading(func(o *office, r request, now time.Time) (any, error) {
 		usage, found := o.table.PoolUsage(r.call.Pool.ID)
 		if !found {

@@ -2,6 +2,7 @@ package monitor
 
 import (
 	"log/slog"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -24,7 +25,12 @@ const (
 func init() {
 	verbs[monclient.VerbLog] = reading(func(o *office, r request, _ time.Time) (any, error) {
 		query, err := arguments[monclient.LogQuery](r)
-		return o.log.Read(query), err
+		page := o.log.Read(query)
+		if len(r.grant.Pools) > 0 {
+			// These name objects, of any pool.
+			page.Entries = slices.DeleteFunc(page.Entries, func(entry monclient.LogEntry) bool { return entry.Kind == monclient.LogRepair })
+		}
+		return page, err
 	})
 	verbs[monclient.VerbDiff] = verb{anyone, serveDiff}
 }

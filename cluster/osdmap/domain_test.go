@@ -85,6 +85,9 @@ func TestAnOperatorsRuleIsLeftAlone(t *testing.T) {
 		return change(t, change(t, m, func(d *Draft) { check(t, d.SetCrush(edited)) }), (*Draft).SpreadAcrossHosts)
 	}
 	expectSpread(t, set(withHosts(t, 2, 2, 2), "osd"), "osd", 1)
+	two := withHosts(t, 2, 2)
+	written := must[*crush.Map](t)(two.Crush.WithMove("osd.0", map[string]string{"host": "h2", "root": "default"}))
+	expectSpread(t, change(t, two, func(d *Draft) { check(t, d.SetCrush(written)); d.SpreadAcrossHosts() }), "osd", 1)
 	if strict := set(withHosts(t, 2, 2), "host"); strict.Room(&strict.Pools[0]) != 2 || len(strict.Raw(PGID{1, 0})) != 2 {
 		t.Error("the operator's rule was topped up")
 	}

@@ -48,9 +48,15 @@ func (d *Draft) SetMonitors(monitors []Monitor) {
 	}
 }
 
-// SetCrush replaces the CRUSH map, which must keep the rule of every pool.
+// SetCrush replaces the CRUSH map, which must keep the rule of every pool. A map that itself brings enough
+// hosts, and still spreads the default rule across disks, is taken at its word.
 func (d *Draft) SetCrush(replacement *crush.Map) error {
-	return d.EditCrush(replacement, "the CRUSH map was replaced")
+	_, could := d.next.CouldSpread()
+	err := d.EditCrush(replacement, "the CRUSH map was replaced")
+	if _, can := d.next.CouldSpread(); err == nil && can && !could {
+		err = d.Set(AutoFailureDomain.Name, "false")
+	}
+	return err
 }
 
 // RaiseFloor moves Floor up as far as the reports allow. It does not by itself call for an epoch.
