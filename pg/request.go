@@ -49,7 +49,10 @@ type liveObject struct {
 func (n *Node) Request(now Time, request *Request) {
 	n.handle(now, func() {
 		request.arrived = now
-		n.pacer.NoteClient(now)
+		// An operator who watches a scrub or a recovery must not slow it down.
+		if request.Command == nil || request.Command.Kind == wire.ListObjects {
+			n.pacer.NoteClient(now)
+		}
 		n.takeRequest(request)
 	})
 }
