@@ -79,7 +79,7 @@ func (c *caller) judge(m *osdmap.Map, request *pg.Request) error {
 	}
 	// Whether the session has ended is for the PG to say, since it may have run the request before.
 	if id := request.Session; id != 0 && !m.SessionEnded(id) {
-		if session, live := m.Session(id); !live || session.Owner != holder.Name || (session.Instance != 0 && session.Instance != c.conn.PeerInstance()) {
+		if session, live := m.Session(id); !live || session.Owner != holder.Name || session.Instance != c.conn.PeerInstance() {
 			return fmt.Errorf("%w: session %d was not opened by this client", object.ErrDenied, id)
 		}
 	}
