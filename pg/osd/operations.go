@@ -66,7 +66,8 @@ func (d *daemon) unansweredLocked(yield func(waiting) bool) {
 // Tell adds to a report what only the daemon knows.
 func (h host) Tell(notice *wire.Notice) {
 	if report := notice.Report; report != nil {
-		report.FileSystem = h.store.Usage().FileSystem
+		usage := h.store.Usage()
+		report.FileSystem, report.FileSystemFree = usage.FileSystem, uint64(max(usage.Free, 0))
 		report.ReadLatency, report.WriteLatency = h.operations.reads, h.operations.writes
 		now, slow := time.Now(), h.view.Load().Duration(osdmap.ComplaintTime)
 		for w := range h.unansweredLocked {

@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -159,9 +160,13 @@ func (d *daemon) start() (err error) {
 	if err != nil {
 		return err
 	}
+	path, err := filepath.Abs(d.Dir)
+	if err != nil {
+		return err
+	}
 	node, err := pg.NewNode(now(), pg.Config{
 		Cluster: d.id.Cluster, ID: d.id.OSD, Store: index{d.store}, Host: host{d}, TailCut: d.store.TailCut(),
-		Boot: osdmap.Boot{Disk: d.id.Disk, Instance: d.Instance, Addr: d.listener.Addr().String(), Gossip: d.gossip.Addr()},
+		Boot: osdmap.Boot{Disk: d.id.Disk, Path: path, Instance: d.Instance, Addr: d.listener.Addr().String(), Gossip: d.gossip.Addr()},
 	})
 	if err != nil {
 		return err
