@@ -24,6 +24,7 @@ type churn struct {
 	peak        int64
 	fullest     float64
 	longestWait time.Duration
+	sample      func() // If set, it follows every write.
 }
 
 func (c *churn) write(t testing.TB, size, count int64, place func(i int64) int64) {
@@ -37,6 +38,9 @@ func (c *churn) write(t testing.TB, size, count int64, place func(i int64) int64
 		c.store.Submit(writing(fmt.Sprint(at/benchObjectBytes), at%benchObjectBytes, data), func(error) { <-slots })
 		usage := c.store.Usage()
 		c.peak, c.fullest = max(c.peak, usage.Used), max(c.fullest, fullness(usage))
+		if c.sample != nil {
+			c.sample()
+		}
 	}
 	must(t, commit(c.store, &Txn{}))
 }
@@ -145,4 +149,60 @@ func BenchmarkSpace(b *testing.B) {
 			b.ReportMetric((float64(c.peak)-1.3*float64(w.live))/float64(w.segmentBytes), "reserve-segments")
 		})
 	}
+}
+
+// BenchmarkRealDisk fills 70% of an ext4 file system, and an operation is one pass over that data. What is
+// used and written is the kernel's count for the file system and its device, so nothing is left out.
+func BenchmarkRealDisk(b *testing.B) {
+	for _, w := range []struct {
+		name        string
+		image, size int64
+		depth       int
+	}{
+		{"1GiB/sequential/4MiB", 1 << 30, 4 << 20, 4},
+		{"1GiB/random/256KiB", 1 << 30, 256 << 10, 32},
+		{"256MiB/sequential/4MiB", 256 << 20, 4 << 20, 4},
+		{"256MiB/random/4MiB", 256 << 20, 4 << 20, 4},
+		{"256MiB/random/64KiB", 256 << 20, 64 << 10, 32},
+		{"256MiB/random/4KiB", 256 << 20, 4 << 10, 256},
+	} {
+		b.Run(w.name, func(b *testing.B) {
+			dir := loopFileSystem(b, w.image)
+			empty, err := vfs.Default.GetDiskUsage(dir)
+			must(b, err)
+			s := create(b, dir, Options{Logger: quiet})
+			c := churn{store: s, liveBytes: roundUp(int64(empty.AvailBytes)*7/10, benchObjectBytes), depth: 1}
+			c.inOrder(b, benchObjectBytes, 1)
+			leastFree := empty.AvailBytes
+			c.depth, c.sample = w.depth, func() {
+				disk, err := vfs.Default.GetDiskUsage(dir)
+				must(b, err)
+				leastFree = min(leastFree, disk.AvailBytes)
+			}
+			before := deviceWrittenBytes(b, s)
+			b.SetBytes(c.liveBytes)
+			for random := rand.New(rand.NewPCG(1, 2)); b.Loop(); {
+				if strings.Contains(w.name, "random") {
+					c.atRandom(b, random, w.size, 1)
+				} else {
+					c.inOrder(b, w.size, 1)
+				}
+			}
+			must(b, s.Err())
+			live, peak := float64(c.liveBytes), float64(empty.AvailBytes-leastFree)
+			b.ReportMetric(float64(deviceWrittenBytes(b, s)-before)/float64(b.N)/live, "written/submitted")
+			b.ReportMetric(live/(1<<20), "live-MiB")
+			b.ReportMetric(peak/live, "peak/live")
+			b.ReportMetric((peak-1.3*live)/(1<<20), "reserve-MiB")
+			b.ReportMetric(c.fullest, "fullest")
+		})
+	}
+}
+
+func deviceWrittenBytes(b *testing.B, s *Store) (bytes int64) {
+	counters, err := os.ReadFile("/sys/dev/block/" + s.guard.place.Load().deviceName() + "/stat")
+	must(b, err)
+	_, err = fmt.Sscan(strings.Fields(string(counters))[6], &bytes)
+	must(b, err)
+	return bytes * 512
 }
