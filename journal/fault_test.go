@@ -137,6 +137,12 @@ func TestUnreadableBlockIsDamageAndStopsNothing(t *testing.T) {
 	faulty.Store(true)
 	_, err := tryRead(s, named("a"), Range{0, 1})
 	wantError(t, err, ErrCorrupt)
+	reading, err := s.Pin(named("a"), []Range{{0, 1}})
+	must(t, err)
+	defer reading.Close()
+	if bad, err := reading.Salvage(make([]byte, 1)); len(bad) != 1 || err != nil {
+		t.Fatalf("Salvage gives %v, %v", bad, err)
+	}
 	must(t, commit(s, txn))
 	modelOf(txn).check(t, s)
 }

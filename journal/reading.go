@@ -108,7 +108,7 @@ func (r *Reading) Into(dst []byte) error {
 	clear(dst[filled:r.length])
 	if err := r.readAll(dst); err != nil {
 		clear(dst[:r.length])
-		return fmt.Errorf("read %s: %w", r.object, r.store.readFailed(err))
+		return fmt.Errorf("read %s: %w", r.object, err)
 	}
 	return nil
 }
@@ -140,7 +140,7 @@ func (r *Reading) readPieces(pieces []piece, dst []byte) error {
 			err = readExtent(file, p.extent, dst[p.at:][:p.length])
 		}
 		if err != nil {
-			return fmt.Errorf("segment %d: %w", p.segment, err)
+			return r.store.readFailed(fmt.Errorf("segment %d: %w", p.segment, err))
 		}
 	}
 	return nil
