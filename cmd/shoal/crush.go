@@ -150,5 +150,5 @@ func parseShare(text string) (crush.Weight, error) {
 }
 
 func (a *app) offlineCommands() []*cobra.Command {
-	return []*cobra.Command{a.crushCommand()}
+	return []*cobra.Command{a.crushCommand(), a.storeCommand()}
 }

@@ -1,0 +1,147 @@
+package offline
+
+import (
+	"encoding/binary"
+	"fmt"
+	"io"
+
+	"shoal/cluster/buffer"
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/journal"
+	"shoal/pg/internal/disk"
+	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/spans"
+)
+
+// Transfer describes what an export or an import has carried.
+type Transfer struct {
+	PG osdmap.PGID
+	// From is the OSD whose disk the copy was on.
+	From           osdmap.OSDID
+	LastUpdate     object.Version
+	Objects, Bytes int64
+}
+
+// Export writes a copy of a PG: its info, log, missing set, results and objects. It fails with
+// journal.ErrCorrupt on a damaged disk unless skipped is set. That is then told of each object that cannot
+// be read whole. Its bad blocks are exported as lost, to be mended from another copy or else to fail when
+// read. If its keys or extents are unreadable, it is exported as missing.
+func (d *Disk) Export(id osdmap.PGID, out io.Writer, skipped func(Object, error)) (done Transfer, err error) {
+	if err := d.Damage(); err != nil && skipped == nil {
+		return done, err
+	}
+	chunk := buffer.Get(chunkBytes)
+	defer chunk.Release()
+	err = catch(func() {
+		e := exporter{Disk: d, log: d.load(id), chunk: chunk.Bytes()}
+		var unreadable map[pglog.ID]bool
+		if skipped != nil {
+			unreadable = e.markUnreadable(skipped)
+		}
+		e.writeState(out)
+		done = Transfer{PG: id, From: d.Identity.OSD, LastUpdate: e.log.Info.LastUpdate}
+		e.log.Objects(pglog.ID{}, func(name pglog.ID, o disk.Object) bool {
+			if !unreadable[name] {
+				e.writeObject(name, o)
+				done.Objects, done.Bytes = done.Objects+1, done.Bytes+o.Size
+			}
+			return true
+		})
+		e.frames.frame(kindEnd)
+		disk.Check(e.frames.out.Flush())
+	})
+	return done, err
+}
+
+type exporter struct {
+	*Disk
+	log    *pglog.Log
+	frames *frameWriter
+	chunk  []byte
+}
+
+// markUnreadable changes the log in memory only. It returns the objects to leave out.
+func (e *exporter) markUnreadable(skipped func(Object, error)) map[pglog.ID]bool {
+	unreadable := map[pglog.ID]bool{}
+	e.log.Objects(pglog.ID{}, func(id pglog.ID, o disk.Object) bool {
+		bad, err := e.readObject(e.log.Shard.Stored(id), o.Size, e.chunk)
+		if err == nil && len(bad) > 0 {
+			skipped(describeObject(e.log.Shard.PG, id, o), badBytes(bad))
+			e.log.SetLost(new(journal.Txn), id, spans.Union(bad, e.log.Lost[id]))
+		} else if err != nil {
+			skipped(describeObject(e.log.Shard.PG, id, o), err)
+			item := pglog.Missing{Object: id, Need: o.Version, Size: o.Size}
+			if older, missing := e.log.Missing[id]; missing {
+				item = older
+			}
+			item.Have, item.Dirty = object.Version{}, pglog.Dirty{All: true}
+			if unreadable[id] = true; e.log.Info.Holds(id) {
+				e.log.Missing[id] = item
+			}
+		}
+		return true
+	})
+	return unreadable
+}
+
+func (e *exporter) writeState(out io.Writer) {
+	e.frames = newFrameWriter(out)
+	e.frames.record(kindSummary, &summary{e.Identity.Cluster, e.Identity.OSD, e.superblock().Newest, disk.StoreFormat, e.log.Record})
+	e.frames.record(kindResults, &e.log.Results)
+	for entry := range e.log.Entries() {
+		e.frames.record(kindEntry, entry)
+	}
+	for _, item := range e.log.Missing.Sorted() {
+		e.frames.record(kindMissing, &item)
+	}
+}
+
+func (e *exporter) writeObject(id pglog.ID, o disk.Object) {
+	name := e.log.Shard.Stored(id)
+	lost := e.log.Lost[id]
+	e.frames.record(kindObject, &objectHead{ID: id, Version: o.Version, Size: o.Size, Modified: o.Modified, Lost: lost})
+	bad := e.visitData(name, o.Size, lost, e.chunk, func(offset int64, data []byte) {
+		e.frames.frame(kindData, binary.BigEndian.AppendUint64(nil, uint64(offset)), data)
+	})
+	if len(bad) > 0 {
+		failf("object %s: %w", id, badBytes(bad))
+	}
+	e.visitKeys(name, func(pair keyValue) { e.frames.record(kindKey, &pair) })
+}
+
+func badBytes(bad spans.Set) error {
+	return fmt.Errorf("%w: %d bytes are unreadable, the first at %d", journal.ErrCorrupt, spans.Total(bad), bad[0].Offset)
+}
+
+// visitData leaves out holes and the bytes to skip. It returns the bytes that were bad, and shows them as zeros.
+func (d *Disk) visitData(name journal.Object, size int64, skip spans.Set, chunk []byte, visit func(offset int64, data []byte)) (bad spans.Set) {
+	for _, extent := range spans.Subtract(disk.Extents(d.store, name, object.Range{Length: size}), skip) {
+		for offset, end := extent.Offset, extent.Offset+extent.Length; offset < end; offset += int64(len(chunk)) {
+			part := object.Range{Offset: offset, Length: min(int64(len(chunk)), end-offset)}
+			if unread := disk.Must(disk.Pin(d.store, name, []object.Range{part}, nil).Read(chunk[:part.Length], pglog.MaxLostRanges)); len(unread) > 0 {
+				bad = spans.Union(bad, unread)
+			}
+			visit(offset, chunk[:part.Length])
+		}
+	}
+	return bad
+}
+
+func (d *Disk) visitKeys(name journal.Object, visit func(keyValue)) {
+	for _, space := range []journal.Space{journal.Attrs, journal.Omap} {
+		disk.Check(d.store.Keys(name, space, nil, func(key, value []byte) bool {
+			visit(keyValue{object.Space(space), key, value})
+			return true
+		}))
+	}
+}
+
+// readObject reads all of an object, only to see that it can be.
+func (d *Disk) readObject(name journal.Object, size int64, chunk []byte) (bad spans.Set, err error) {
+	err = catch(func() {
+		bad = d.visitData(name, size, nil, chunk, func(int64, []byte) {})
+		d.visitKeys(name, func(keyValue) {})
+	})
+	return bad, err
+}
