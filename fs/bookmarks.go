@@ -89,6 +89,11 @@ func (f *FS) bookmarked(ctx context.Context, id ID, change func() error) error {
 	return err
 }
 
+func parseBookmark(root ID, raw []byte) (span, error) {
+	stored, err := format.Decode[format.Bookmark](raw)
+	return span{root.sibling(stored.First), root.sibling(min(stored.End, stored.First+blockSize))}, err
+}
+
 // register runs an operation on the register of the pool that holds an inode.
 func (f *FS) register(ctx context.Context, in ID, op *object.Op) (*object.Result, error) {
 	return awaitHead(ctx, f.send(ctx, in, format.Register, op))
@@ -172,6 +177,29 @@ func (f *FS) eraseBookmarks(ctx context.Context, s *session, before time.Time) {
 	for root, keys := range s.bookmarks.takeIdle(before) {
 		f.reportReclaim(f.eraseKeys(s.bind(ctx), root, format.Register, object.Omap, keys))
 	}
+}
+
+// finishBookmarks erases all bookmarks but those of orphans. It gives work in the background a moment to let go.
+func (f *FS) finishBookmarks() {
+	s := f.sessions.current.Load()
+	if s == nil {
+		return
+	}
+	var w waiter
+	for s.bookmarks.users() > f.orphans.count() && !s.ended() && w.wait(f.life, time.Second) {
+	}
+	f.eraseBookmarks(f.life, s, time.Now().Add(bookmarkLifetime))
+}
+
+func (all *bookmarks) users() (count int) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	for _, table := range []map[span]*bookmark{all.single, all.blocks} {
+		for _, m := range table {
+			count += m.users
+		}
+	}
+	return count
 }
 
 func (f *FS) eraseKeys(ctx context.Context, in ID, name object.Name, space object.Space, keys []string) error {

@@ -17,7 +17,7 @@ func putBounded[K comparable, V any](entries *map[K]V, limit int, key K, value V
 	if *entries == nil {
 		*entries = make(map[K]V)
 	}
-	if len(*entries) >= limit {
+	if _, known := (*entries)[key]; !known && len(*entries) >= limit {
 		for victim := range *entries {
 			delete(*entries, victim)
 			break
@@ -51,13 +51,26 @@ func (c *directoryCache) put(id ID, r record) {
 	}
 }
 
-// touch notes a change of names. With no record it still keeps the version, to turn away an older read.
-func (c *directoryCache) touch(id ID, times format.Times, version object.Version) {
+// touch notes a stored change of names, whose times are nil if it set none. With no record it still keeps the
+// version, to turn away an older read.
+func (c *directoryCache) touch(id ID, times *format.Times, subdirectories []byte, version object.Version) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if r := c.records[id]; r.version.Before(version) {
-		r.times, r.version = times, version
+		if r.subdirectories, r.version = subdirectories, version; times != nil {
+			r.times = *times
+		}
 		putBounded(&c.records, maxCachedDirectories, id, r)
+	}
+}
+
+// advance notes a change of names that waits in a batch.
+func (c *directoryCache) advance(id ID, times format.Times, subdirectories []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if r, found := c.records[id]; found {
+		r.times, r.subdirectories = times, subdirectories
+		c.records[id] = r
 	}
 }
 
@@ -67,20 +80,36 @@ func (c *directoryCache) forget(id ID) {
 	delete(c.records, id)
 }
 
-// hints remembers entries last seen, which saves an unlink from reading first. They are only ever used
-// as guards, so a wrong one costs a retry.
+// hints remembers entries last seen, which saves an unlink from reading first. They are checked before anything
+// depends on them, so a wrong one costs a retry.
 type hints struct {
 	mu      sync.Mutex
 	entries map[slot][]byte
+	homes   map[ID]home
 }
 
-func (h *hints) put(e entry) {
-	if e.Arriving != nil {
+// home is the name of an inode that had only one.
+type home struct {
+	slot
+	// bornUnder is the token of the lease under which this FS created the inode, if any.
+	bornUnder []byte
+}
+
+func (h *hints) put(e entry, links uint32, bornUnder *lease) {
+	if e.moving() {
 		return
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	putBounded(&h.entries, maxHints, e.slot, e.raw)
+	switch {
+	case links != 1 && !e.isDirectory():
+		delete(h.homes, e.id())
+	case bornUnder != nil:
+		putBounded(&h.homes, maxHints, e.id(), home{e.slot, bornUnder.token})
+	case h.homes[e.id()].slot != e.slot:
+		putBounded(&h.homes, maxHints, e.id(), home{slot: e.slot})
+	}
 }
 
 func (h *hints) take(at slot) (entry, bool) {
@@ -90,4 +119,17 @@ func (h *hints) take(at slot) (entry, bool) {
 	h.mu.Unlock()
 	e, err := parseEntry(at, raw)
 	return e, found && err == nil
+}
+
+func (h *hints) home(id ID) (home, bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	at, known := h.homes[id]
+	return at, known
+}
+
+func (h *hints) forgetHome(id ID) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	delete(h.homes, id)
 }

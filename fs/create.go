@@ -1,11 +1,14 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"math/rand/v2"
 	"time"
 
 	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
 	"shoal/fs/internal/format"
 )
 
@@ -59,8 +62,11 @@ func (s *Spec) inode(dir ID, parent *record) format.Inode {
 }
 
 // Make creates an inode of any type under a name that must be free. Of several clients that race for
-// the name, one succeeds.
+// the name, one succeeds. A directory in Root is a new pool.
 func (f *FS) Make(ctx context.Context, dir ID, name string, spec Spec) (Attr, error) {
+	if dir == Root && spec.Mode&format.TypeMask == format.TypeDirectory {
+		return f.makePool(ctx, name, spec)
+	}
 	id, r, err := f.create(ctx, slot{dir, name}, spec)
 	return r.attr(id), err
 }
@@ -72,6 +78,10 @@ func (f *FS) Create(ctx context.Context, dir ID, name string, spec Spec) (*File,
 	if err != nil {
 		return nil, Attr{}, err
 	}
+	return f.openCreated(ctx, id, r)
+}
+
+func (f *FS) openCreated(ctx context.Context, id ID, r record) (*File, Attr, error) {
 	n, err := f.lock(ctx, id)
 	if err != nil {
 		return nil, Attr{}, err
@@ -83,22 +93,32 @@ func (f *FS) Create(ctx context.Context, dir ID, name string, spec Spec) (*File,
 	return n.openLocked(OpenOptions{Write: true}), n.attrLocked(), nil
 }
 
-func (f *FS) create(ctx context.Context, at slot, spec Spec) (ID, record, error) {
+func (f *FS) create(ctx context.Context, at slot, spec Spec) (id ID, r record, err error) {
 	if err := errors.Join(f.checkChange(at.dir, at.name), spec.check()); err != nil {
 		return 0, record{}, err
 	}
-	parent, err := f.loadDirectory(ctx, at.dir)
-	if err != nil {
-		return 0, record{}, err
-	}
-	for {
-		id, err := f.allocate(ctx, at.dir)
+	err = f.change(ctx, at.dir, func(ctx context.Context) error {
+		parent, err := f.loadDirectory(ctx, at.dir)
 		if err != nil {
-			return 0, record{}, err
+			return err
 		}
-		r := newRecord(spec.inode(at.dir, &parent), time.Now())
-		if err := f.tryCreate(ctx, at, id, &r); !refused(err) {
-			return id, r, err
+		return f.untilFilled(ctx, at, func() (err error) {
+			var unbookmark func(error)
+			if id, unbookmark, err = f.allocate(ctx, at.dir); err != nil {
+				return err
+			}
+			r = newRecord(spec.inode(at.dir, &parent), time.Now())
+			return f.tryCreate(ctx, at, id, &r, unbookmark)
+		})
+	})
+	return id, r, err
+}
+
+// untilFilled repeats an attempt to fill a free name, until it is not refused or the name proves to be taken.
+func (f *FS) untilFilled(ctx context.Context, at slot, attempt func() error) error {
+	for {
+		if err := attempt(); !refused(err) {
+			return err
 		}
 		e, err := f.liveEntry(ctx, at)
 		if err == nil && e.exists() {
@@ -108,7 +128,7 @@ func (f *FS) create(ctx context.Context, at slot, spec Spec) (ID, record, error)
 			err = f.breakSeal(ctx, at.dir)
 		}
 		if err != nil {
-			return 0, record{}, err
+			return err
 		}
 	}
 }
@@ -121,20 +141,59 @@ func (f *FS) loadDirectory(ctx context.Context, dir ID) (record, error) {
 	return r, err
 }
 
-// tryCreate writes the name and the inode in one round. A name with no inode is invisible, and an inode
+// tryCreate takes over the bookmark on the new inode.
+func (f *FS) tryCreate(ctx context.Context, at slot, id ID, r *record, unbookmark func(error)) error {
+	target := format.Target{Inode: id.number(), Type: r.Type(), Link: format.FirstLink}
+	named := newEntry(at, format.Entry{Target: target, Stamp: rand.Uint64(), Creator: sessionID(ctx)})
+	fill := edit{names: replacing(entry{slot: at}, named), fills: true, grows: true}
+	hold := format.Encode(newHold(ctx, at))
+	l, err := f.lockBatch(ctx, at.dir)
+	switch {
+	case l != nil:
+		defer l.mu.Unlock()
+		if err = l.addLocked(ctx, fill); err == nil {
+			l.bearLocked(ctx, &heldInode{id: id, unbookmark: unbookmark, unborn: true, hold: hold, record: *r})
+			unbookmark = func(error) {}
+		}
+	case err == nil:
+		err = f.bookmarked(ctx, at.dir, func() error { return f.createNow(ctx, fill, r, hold) })
+	}
+	if unbookmark(err); err == nil {
+		f.directories.put(id, *r)
+		f.hints.put(named, 1, l)
+	}
+	return err
+}
+
+// bearLocked adds a new inode to the batch that has its name. A directory is leased from the start.
+func (l *lease) bearLocked(ctx context.Context, h *heldInode) {
+	f := l.fs
+	if h.record.Type() == format.TypeDirectory {
+		inner := f.newLease(l.session, h.id)
+		inner.complete, inner.subdirectories = true, h.record.subdirectories
+		// This shares the bookmark that the inode already has, and so does not wait.
+		done, err := f.bookmark(context.WithoutCancel(ctx), h.id)
+		if inner.unbookmark = done; err == nil && f.leases.add(inner) {
+			h.token = inner.token
+		} else if err == nil {
+			done(nil)
+		}
+	}
+	l.holdLocked(h)
+	l.batch.last = h
+}
+
+// createNow writes the name and the inode in one round. A name with no inode is invisible, and an inode
 // with no name carries a hold that says where its name should be.
-func (f *FS) tryCreate(ctx context.Context, at slot, id ID, r *record) error {
-	free := entry{slot: at}
-	named := plainEntry(at, format.Target{Inode: id.number(), Type: r.Type(), Link: format.FirstLink})
-	call := f.start(ctx, id, 0, r.createOp().SetKey(object.Attrs, format.KeyNew, format.Encode(f.newHold(at))))
-	nameErr := f.changeNames(ctx, at.dir, free.fillOp().SetKey(object.Omap, at.name, named.raw))
+func (f *FS) createNow(ctx context.Context, fill edit, r *record, hold []byte) error {
+	named := fill.names[0].after
+	call := f.start(ctx, named.id(), 0, r.createOp().SetKey(object.Attrs, format.KeyNew, hold))
+	nameErr := f.rewrite(ctx, fill)
 	result, inodeErr := awaitHead(ctx, call)
 	unwanted := r.raw
 	switch {
 	case nameErr == nil && inodeErr == nil:
 		r.version = result.Version
-		f.directories.put(id, *r)
-		f.hints.put(named)
 		return nil
 	case nameErr == nil && errors.Is(inodeErr, object.ErrExists):
 		// Another client lost patience and called this create off.
@@ -142,24 +201,30 @@ func (f *FS) tryCreate(ctx context.Context, at slot, id ID, r *record) error {
 			return err
 		}
 		nameErr, unwanted = object.ErrGuard, calledOff
+	case nameErr == nil && outOfSpace(inodeErr):
+		return cmp.Or(f.dropName(ctx, named), inodeErr)
 	case nameErr == nil:
 		return inodeErr
-	case unlessOvertaken(nameErr) != nil:
+	case !settled(nameErr):
 		// The name may have been stored, so the inode has to stay.
 		return nameErr
 	}
 	// The guard spares another file's inode, should damage to the grants ever repeat a number.
-	_, err := f.do(ctx, id, object.NewOp().IfKeyEquals(object.Attrs, format.KeyInode, unwanted).Delete())
-	if unlessOvertaken(err) != nil {
-		return err
-	}
-	return nameErr
+	_, err := f.do(ctx, named.id(), object.NewOp().Reclaiming().IfKeyEquals(object.Attrs, format.KeyInode, unwanted).Delete())
+	return cmp.Or(unlessOvertaken(err), nameErr)
 }
 
 // abortCreate frees a name whose inode has not appeared. It first puts a dead inode in that place, so that
 // a creator who is only slow fails.
 func (f *FS) abortCreate(ctx context.Context, e entry) error {
-	_, err := f.do(ctx, e.id(), object.NewOp().IfAbsent().SetKey(object.Attrs, format.KeyInode, calledOff))
+	if e.Creator != 0 && f.store.SessionEnded(osdmap.SessionID(e.Creator)) {
+		// Nobody would delete the dead inode, and nobody is left to stop.
+		if _, err := f.load(ctx, e.id()); !errors.Is(err, ErrStale) {
+			return err
+		}
+		return f.dropName(ctx, e)
+	}
+	_, err := f.do(ctx, e.id(), object.NewOp().Reclaiming().IfAbsent().SetKey(object.Attrs, format.KeyInode, calledOff))
 	if errors.Is(err, object.ErrExists) {
 		if _, err = f.load(ctx, e.id()); err == nil {
 			return nil
@@ -173,6 +238,5 @@ func (f *FS) abortCreate(ctx context.Context, e entry) error {
 
 // dropName removes a name that no inode counts, unless it has changed.
 func (f *FS) dropName(ctx context.Context, e entry) error {
-	_, err := f.do(ctx, e.dir, e.changeOp().DeleteKey(object.Omap, e.name))
-	return unlessOvertaken(err)
+	return unlessOvertaken(f.rewrite(ctx, edit{names: replacing(e, entry{}), quiet: true}))
 }

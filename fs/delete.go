@@ -2,6 +2,7 @@ package fs
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -9,86 +10,118 @@ import (
 	"shoal/fs/internal/format"
 )
 
-// dropLink takes a link from an inode, and deletes the inode if that was the last and no one needs it.
+// errOpen stops the deletion of a file that this FS has open.
+var errOpen = errors.New("the file is open")
+
+// finishUnlink takes a link from an inode. If that leaves none, it deletes the inode or makes it an orphan.
 // Doing so twice changes nothing.
-func (f *FS) dropLink(ctx context.Context, dir ID, unlink format.Unlink) error {
+func (f *FS) finishUnlink(ctx context.Context, dir ID, unlink format.Unlink) error {
 	id := dir.sibling(unlink.Target.Inode)
 	if unlink.Target.Type == format.TypeDirectory {
-		return unlessStale(f.deleteDirectory(ctx, id))
+		return f.deleteDirectory(ctx, id, object.NewOp())
 	}
-	n := f.lockEvenClosed(id)
-	defer f.unlock(n)
 	for {
-		if err := n.dropLinkLocked(ctx, unlink); !refused(err) {
+		if err := f.tryUnlink(ctx, id, unlink); !refused(err) {
 			return unlessStale(err)
 		}
 	}
 }
 
-func (n *node) dropLinkLocked(ctx context.Context, unlink format.Unlink) error {
-	f := n.fs
-	r, claims, err := f.loadForDelete(ctx, n.id)
+func (f *FS) tryUnlink(ctx context.Context, id ID, unlink format.Unlink) error {
+	r, claims, err := f.loadForDelete(ctx, id)
 	if err != nil {
 		return err
 	}
-	others := slices.DeleteFunc(slices.Clone(r.Links), func(link uint64) bool { return link == unlink.Target.Link })
-	last := len(others) == 0
-	keep := len(n.files) > 0 || unlink.Replaced
-	switch {
-	case !r.Dead && len(others) == len(r.Links):
-		return nil
-	case r.Dead || last && !keep:
-		return f.deleteInode(ctx, n.id, r, claims)
-	case last:
-		hold := format.Encode(format.Hold{ID: unlink.ID, Owner: f.store.ID()})
-		if err := f.changeOrphans(ctx, n.id, object.NewOp().SetKey(object.Omap, orphanKey(n.id), hold)); err != nil {
+	linger := unlink.Replaced && !r.Dead && f.orphans.mayLinger()
+	if slices.Equal(r.Links, []uint64{unlink.Target.Link}) && !linger {
+		// The last name is gone, so a client that joins from now on cannot find the file.
+		_, alone, err := f.askOthers(ctx, id)
+		if err == nil && alone {
+			err = f.deleteUnopened(ctx, id, r, claims)
+		}
+		if !errors.Is(err, errOpen) && (err != nil || alone) {
 			return err
 		}
-		if unlink.Replaced {
-			f.keepLingering(n.id)
-		} else {
-			n.orphan = true
-		}
 	}
-	r.Links, r.Changed = others, format.At(time.Now())
-	if err := f.swapInode(ctx, n.id, r); err != nil {
+	// The link goes before the others are asked, so that one who opens the file after answering sees it gone.
+	if r, err = f.dropLink(ctx, id, r, unlink.Target.Link); err != nil || len(r.Links) > 0 {
 		return err
 	}
-	n.stored.Links, n.stored.read = others, time.Time{}
-	return nil
-}
-
-// swapInode stores an edited record, unless the inode has changed since it was read.
-func (f *FS) swapInode(ctx context.Context, id ID, r record) error {
-	_, err := f.do(ctx, id, object.NewOp().IfExists().IfKeyEquals(object.Attrs, format.KeyInode, r.raw).
-		SetKey(object.Attrs, format.KeyInode, format.Encode(r.Inode)))
-	return err
-}
-
-func orphanKey(id ID) string { return string(format.Number(id.number())) }
-
-func (f *FS) changeOrphans(ctx context.Context, in ID, op *object.Op) error {
-	_, err := f.store.Start(ctx, in.pool(), format.Orphans, op).Wait(ctx)
-	return err
-}
-
-// deleteOrphan deletes an inode that has no name, now or when its last File closes.
-func (f *FS) deleteOrphan(ctx context.Context, id ID) error {
-	n := f.lockEvenClosed(id)
-	defer f.unlock(n)
-	if n.orphan = len(n.files) > 0; n.orphan {
-		return nil
+	if linger {
+		return f.keepOrphan(ctx, id, f.linger)
 	}
+	if gone, err := f.deleteOrphan(ctx, id); gone || err != nil {
+		return err
+	}
+	return f.keepOrphan(ctx, id, 0)
+}
+
+// dropLink takes a link, and any hold on it, from an inode that was last seen as r.
+func (f *FS) dropLink(ctx context.Context, id ID, r record, link uint64) (record, error) {
+	dropped := false
+	r, err := f.update(ctx, id, r, func(r *record, op *object.Op) bool {
+		dropped = withoutLink(r, op, link)
+		return dropped
+	})
+	if err == nil && dropped {
+		f.relink(ctx, id, r)
+	}
+	return r, err
+}
+
+func withoutLink(r *record, op *object.Op, link uint64) bool {
+	index := slices.Index(r.Links, link)
+	if index >= 0 {
+		r.Links, r.Changed = slices.Delete(slices.Clone(r.Links), index, index+1), format.At(time.Now())
+		op.Reclaiming().DeleteKey(object.Attrs, format.HoldKey(link))
+	}
+	return index >= 0
+}
+
+// relink tells the node of an open inode, if any, of a change to its links or its ctime.
+func (f *FS) relink(ctx context.Context, id ID, r record) {
+	n := f.pin(id, false)
+	if n == nil {
+		return
+	}
+	defer f.unpin(n)
+	if n.mu.LockContext(ctx) == nil {
+		n.stored.Links, n.stored.Changed, n.stored.read = r.Links, r.Changed, time.Time{}
+		n.mu.Unlock()
+	}
+}
+
+// hasOpen reports whether this FS has a File for an inode, or could not find out.
+func (f *FS) hasOpen(ctx context.Context, id ID) bool {
+	n := f.pin(id, false)
+	if n == nil {
+		return false
+	}
+	defer f.unpin(n)
+	if n.mu.LockContext(ctx) != nil {
+		return true
+	}
+	defer n.mu.Unlock()
+	return len(n.files) > 0
+}
+
+// deleteOrphan deletes an inode if it has no name and no client has it open. It reports whether that leaves
+// nothing to look after.
+func (f *FS) deleteOrphan(ctx context.Context, id ID) (gone bool, err error) {
 	for {
 		r, claims, err := f.loadForDelete(ctx, id)
-		if err == nil && len(r.Links) == 0 {
-			err = f.deleteInode(ctx, id, r, claims)
+		open := false
+		if err == nil && len(r.Links) == 0 && !r.Dead {
+			open, _, err = f.askOthers(ctx, id)
 		}
-		if unlessStale(err) == nil {
-			return f.changeOrphans(ctx, id, object.NewOp().DeleteKey(object.Omap, orphanKey(id)))
+		if err == nil && len(r.Links) == 0 && !open {
+			err = f.deleteUnopened(ctx, id, r, claims)
 		}
-		if !refused(err) {
-			return err
+		switch {
+		case open || errors.Is(err, errOpen):
+			return false, nil
+		case !refused(err):
+			return unlessStale(err) == nil, unlessStale(err)
 		}
 	}
 }
@@ -103,21 +136,32 @@ func (f *FS) loadForDelete(ctx context.Context, id ID) (r record, claims bool, e
 	return r, len(result.Output(loadSteps).Pairs) > 0, err
 }
 
-// deleteInode deletes a file's objects, the head last. It is refused if the head has changed since r.
-func (f *FS) deleteInode(ctx context.Context, id ID, r record, claims bool) error {
+// deleteUnopened deletes a file's objects, the head last. It is refused if the head has changed since r.
+func (f *FS) deleteUnopened(ctx context.Context, id ID, r record, claims bool) error {
+	n := f.pin(id, true)
+	defer f.unpin(n)
+	if err := n.mu.LockContext(ctx); err != nil {
+		return err
+	}
+	defer n.mu.Unlock()
+	if len(n.files) > 0 && !r.Dead {
+		return errOpen
+	}
 	if claims && !r.Dead {
-		// Readers elsewhere must learn of this before they can take a deleted object for a hole.
+		// A reader that nobody knows of must learn of this before it can take a deleted object for a hole.
 		r.Dead, r.Links = true, nil
-		if err := f.swapInode(ctx, id, r); err != nil {
+		result, err := f.do(ctx, id, object.NewOp().Reclaiming().IfVersion(r.version).
+			SetKey(object.Attrs, format.KeyInode, format.Encode(r.Inode)))
+		if err != nil {
 			return err
 		}
-		return object.ErrGuard
+		r.version = result.Version
 	}
 	if claims {
-		if err := f.forClaimedObjects(ctx, id, 1, func(int64) *object.Op { return deleteOp() }); err != nil {
+		if err := f.forClaimedObjects(ctx, id, 1, func(int64) *object.Op { return deleteOp().Reclaiming() }); err != nil {
 			return err
 		}
 	}
-	_, err := f.do(ctx, id, object.NewOp().IfVersion(r.version).Delete())
+	_, err := f.do(ctx, id, object.NewOp().Reclaiming().IfVersion(r.version).Delete())
 	return err
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"time"
 
 	"shoal/cluster/object"
 	"shoal/fs/internal/format"
@@ -30,23 +29,26 @@ func (e *entry) exists() bool      { return e.Target.Inode != 0 }
 func (e *entry) id() ID            { return e.dir.sibling(e.Target.Inode) }
 func (e *entry) isDirectory() bool { return e.Target.Type == format.TypeDirectory }
 
+// moving reports whether a move between directories involves the entry.
+func (e *entry) moving() bool { return e.Arriving != nil || e.Left != nil }
+
 // guard makes an operation depend on the slot being as it was read.
-func (e *entry) guard(op *object.Op) *object.Op {
+func (e *entry) guard(op *object.Op) {
 	if e.raw == nil {
-		return op.IfKeyAbsent(object.Omap, e.name)
+		op.IfKeyAbsent(object.Omap, e.name)
+	} else {
+		op.IfKeyEquals(object.Omap, e.name, e.raw)
 	}
-	return op.IfKeyEquals(object.Omap, e.name, e.raw)
 }
 
-// changeOp starts an operation on the entry's directory that depends on the entry.
-func (e *entry) changeOp() *object.Op { return e.guard(object.NewOp().IfExists()) }
+func newEntry(at slot, stored format.Entry) entry { return entry{at, stored, format.Encode(stored)} }
 
-// fillOp is changeOp for a change that may add a name, which a sealed directory refuses.
-func (e *entry) fillOp() *object.Op { return e.changeOp().IfKeyAbsent(object.Attrs, format.KeySeal) }
-
+// plainEntry returns an entry with no intent. With no target, that is a free slot.
 func plainEntry(at slot, target format.Target) entry {
-	stored := format.Entry{Target: target, Stamp: rand.Uint64()}
-	return entry{at, stored, format.Encode(stored)}
+	if target.Inode == 0 {
+		return entry{slot: at}
+	}
+	return newEntry(at, format.Entry{Target: target, Stamp: rand.Uint64()})
 }
 
 func parseEntry(at slot, raw []byte) (entry, error) {
@@ -61,14 +63,27 @@ func parseEntry(at slot, raw []byte) (entry, error) {
 }
 
 func (f *FS) readEntry(ctx context.Context, at slot) (entry, error) {
-	result, err := f.do(ctx, at.dir, object.NewOp().GetKey(object.Omap, at.name))
+	raw, err := f.readName(ctx, at)
 	if errors.Is(err, ErrStale) && at.dir.number() == format.RootNumber {
 		_, err = f.load(ctx, at.dir)
 	}
-	if err != nil || !result.Output(0).Found {
+	if err != nil || len(raw) == 0 {
 		return entry{slot: at}, err
 	}
-	return parseEntry(at, result.Output(0).Value)
+	return parseEntry(at, raw)
+}
+
+func (f *FS) readName(ctx context.Context, at slot) ([]byte, error) {
+	l, err := f.lockLease(ctx, at.dir)
+	if err != nil {
+		return nil, err
+	}
+	if l != nil {
+		defer l.mu.Unlock()
+		return l.entryLocked(ctx, at.name)
+	}
+	result, err := f.readNames(ctx, at.dir, func(op *object.Op) *object.Op { return op.GetKey(object.Omap, at.name) })
+	return result.Output(1).Value, err
 }
 
 // peekEntry is readEntry for a slot named by an intent, whose directory may be gone by now.
@@ -77,26 +92,9 @@ func (f *FS) peekEntry(ctx context.Context, at slot) (entry, error) {
 	return e, unlessStale(err)
 }
 
-// changeNames runs an operation that changes what a directory lists, and so its times.
-func (f *FS) changeNames(ctx context.Context, dir ID, op *object.Op) error {
-	times := format.Touched(time.Now())
-	result, err := f.do(ctx, dir, op.SetKey(object.Attrs, format.KeyTimes, times.Encode()))
-	if err == nil {
-		f.directories.touch(dir, times, result.Version)
-	}
-	return err
-}
-
 // restamp rewrites an entry with the same meaning and no intent, which stops all changes prepared against it.
 func (f *FS) restamp(ctx context.Context, e entry) error {
-	op := e.changeOp()
-	if e.exists() {
-		op.SetKey(object.Omap, e.name, plainEntry(e.slot, e.Target).raw)
-	} else {
-		op.DeleteKey(object.Omap, e.name)
-	}
-	_, err := f.do(ctx, e.dir, op)
-	return err
+	return f.rewrite(ctx, edit{names: replacing(e, plainEntry(e.slot, e.Target)), quiet: true})
 }
 
 // visibleEntry reads what a name means now. It finishes a move that has committed, and looks past one that has not.
@@ -125,7 +123,7 @@ func (f *FS) visibleEntry(ctx context.Context, at slot) (entry, error) {
 			}
 			return e, nil
 		}
-		if err := f.finishMove(ctx, at.dir, committed); err != nil {
+		if err := f.inSession(ctx, func(ctx context.Context) error { return f.finishMove(ctx, at.dir, committed) }); err != nil {
 			return e, err
 		}
 	}
@@ -184,8 +182,8 @@ func (f *FS) fence(ctx context.Context, id ID, hold *format.Hold) error {
 	}
 }
 
-func (f *FS) newHold(at slot) format.Hold {
-	return format.Hold{ID: rand.Uint64(), Owner: f.store.ID(), Dir: at.dir.number(), Name: at.name}
+func newHold(ctx context.Context, at slot) format.Hold {
+	return format.Hold{ID: rand.Uint64(), Owner: sessionID(ctx), Dir: at.dir.number(), Name: at.name}
 }
 
 // Lookup describes what a name in a directory refers to.
@@ -196,6 +194,7 @@ func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
 	if dir == Root {
 		return f.lookupPool(ctx, name)
 	}
+	f.join(ctx, dir)
 	var dangling []byte
 	for {
 		e, err := f.visibleEntry(ctx, slot{dir, name})
@@ -206,9 +205,12 @@ func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
 		if !e.exists() || bytes.Equal(e.raw, dangling) {
 			return Attr{}, ErrNotFound
 		}
+		if !f.inUse(e.id()) {
+			f.leases.found(e.id())
+		}
 		attr, err := f.Stat(ctx, e.id())
 		if err == nil {
-			f.hints.put(e)
+			f.hints.put(e, attr.Links, nil)
 		}
 		if !errors.Is(err, ErrStale) {
 			return attr, err

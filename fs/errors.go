@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"errors"
 	"strings"
 
@@ -22,6 +23,7 @@ var (
 	ErrReadOnly     = errors.New("the file system is read-only")
 	ErrPoolList     = errors.New("the list of pools cannot be changed as a directory")
 	ErrNoNumbers    = errors.New("there are no inode numbers left")
+	ErrTooManyLinks = errors.New("the file has too many links")
 	ErrClosed       = errors.New("the file is closed")
 	// ErrStale means that an ID refers to an inode that has been deleted.
 	ErrStale = errors.New("the file no longer exists")
@@ -30,6 +32,9 @@ var (
 	// ErrNewer means that stored metadata has a later format. It is left as it is.
 	ErrNewer = format.ErrNewer
 )
+
+// errLost is the failure of a change that had been acknowledged, and was waiting in a batch.
+var errLost = errors.New("a change that was not yet durable has been lost")
 
 func checkName(name string) error {
 	switch {
@@ -43,13 +48,17 @@ func checkName(name string) error {
 
 // checkChange reports whether a name in a directory may be made or removed.
 func (f *FS) checkChange(dir ID, name string) error {
+	return cmp.Or(f.checkWritable(dir), checkName(name))
+}
+
+func (f *FS) checkWritable(id ID) error {
 	switch {
 	case f.readOnly:
 		return ErrReadOnly
-	case dir == Root:
+	case id == Root:
 		return ErrPoolList
 	}
-	return checkName(name)
+	return nil
 }
 
 // refused reports whether an operation changed nothing because the object was not as its guards expected.
@@ -65,15 +74,37 @@ func unlessOvertaken(err error) error {
 
 // settled reports whether a change with this outcome has left nothing half done.
 func settled(err error) bool {
+	if errors.Is(err, errLost) {
+		return false
+	}
 	for _, expected := range []error{
 		object.ErrGuard, object.ErrNoSpace, object.ErrQuota, ErrStale, ErrNotFound, ErrExists, ErrNotEmpty, ErrNotDirectory,
-		ErrIsDirectory, ErrInvalid, ErrTooLarge,
+		ErrIsDirectory, ErrInvalid, ErrTooLarge, ErrTooManyLinks, object.ErrDenied,
 	} {
 		if errors.Is(err, expected) {
 			return true
 		}
 	}
 	return err == nil
+}
+
+func outOfSpace(err error) bool {
+	return errors.Is(err, object.ErrNoSpace) || errors.Is(err, object.ErrQuota)
+}
+
+func unlessFenced(err error) error {
+	if fenced(err) {
+		return nil
+	}
+	return err
+}
+
+// staleIfGone turns the absence of an object or its pool into ErrStale.
+func staleIfGone(err error) error {
+	if errors.Is(err, object.ErrNotFound) || errors.Is(err, object.ErrNoPool) {
+		return ErrStale
+	}
+	return err
 }
 
 func unlessStale(err error) error {

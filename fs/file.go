@@ -21,7 +21,7 @@ type OpenOptions struct {
 	Random bool
 }
 
-// File is an open regular file. It stays usable if this FS removes its name.
+// File is an open regular file. It stays usable if any client removes its name.
 type File struct {
 	node     *node
 	writable bool
@@ -38,6 +38,7 @@ func (f *FS) Open(ctx context.Context, id ID, options OpenOptions) (*File, Attr,
 	case options.Write && f.readOnly:
 		return nil, Attr{}, ErrReadOnly
 	}
+	f.join(ctx, id)
 	n, err := f.lock(ctx, id)
 	if err != nil {
 		return nil, Attr{}, err
@@ -135,6 +136,9 @@ func (file *File) sync(ctx context.Context, times bool) error {
 
 func (n *node) syncLocked(ctx context.Context, file *File, times bool) error {
 	err := n.flushLocked(ctx, times)
+	if err == nil {
+		err = n.fs.Sync(ctx, n.id)
+	}
 	return cmp.Or(file.failure, err)
 }
 
@@ -195,10 +199,6 @@ func (n *node) releaseLocked(file *File) {
 	delete(n.files, file)
 	if len(n.files) == 0 {
 		n.discardLocked()
-		if n.orphan {
-			n.orphan = false
-			f.deleteSoon(n.id)
-		}
 	}
 	f.unpin(n)
 }

@@ -182,7 +182,10 @@ func TestFileDeletedElsewhereIsStaleNotZeros(t *testing.T) {
 	a, b := connect(t, cluster), connect(t, cluster)
 	must(t, a.put("f", noise(1, 50_000)))
 	file := a.mustOpen("f", OpenOptions{Write: true})
+	// Nothing is kept for a client whose session has ended.
+	a.client.Fence()
 	must(t, errors.Join(b.unlink("f"), b.Close(background)))
+	a.sessions.current.Load().end()
 	_, err := file.ReadAt(background, make([]byte, 100), 30_000)
 	expect(t, err, ErrStale)
 	must(t, file.WriteAt(background, []byte("x"), 30_000))

@@ -3,10 +3,12 @@
 // checks no permissions.
 //
 // Invariants:
-//   - A change to names or attributes is durable when its call returns. Written bytes are durable when
-//     File.Sync or File.Close returns nil.
+//   - Written bytes, and the file's whole path, are durable when File.Sync or File.Close returns nil. A change
+//     to names or attributes is durable when its call returns or, under a lease, within a second or at FS.Sync.
+//   - Every change is stamped with a session, and none happens after that has ended.
 //   - A change that spans objects stores an intent with its first step and guards each later step by it.
-//     Stopping anywhere leaves a valid tree, which whoever meets the intent finishes or calls off.
+//     Stopping anywhere leaves a valid tree, which whoever meets the intent finishes or calls off. If nobody
+//     does, a sweeper finds it by the bookmarks of the ended session.
 //   - A file's stored size grows only over bytes that are already stored. Only a large append departs from that.
 //
 // All methods are safe for concurrent use. They wait while data is unreachable. A change whose context
@@ -20,6 +22,7 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -35,6 +38,7 @@ import (
 const (
 	MaxNameLength   = 255
 	MaxTargetLength = 4095
+	MaxLinks        = 1024
 	MaxFileSize     = format.MaxFileSize
 )
 
@@ -46,8 +50,8 @@ const (
 	tendInterval  = 250 * time.Millisecond
 	// defaultPatience is how long another client's unfinished change is given before it is called off.
 	defaultPatience = 250 * time.Millisecond
-	// defaultLinger is how long a file that a rename replaced is kept for its readers on other mounts.
-	defaultLinger = 10 * time.Second
+	// defaultLinger is how long a file that a rename replaced is kept for those who have just looked it up.
+	defaultLinger = 5 * time.Second
 )
 
 // ID names an inode among all the pools of a cluster, and is never used for another.
@@ -74,12 +78,15 @@ type Options struct {
 
 // FS is one client's view of the files in a cluster.
 type FS struct {
-	store    store.Store
-	readOnly bool
-	logger   *slog.Logger
-	started  time.Time
-	patience time.Duration
-	linger   time.Duration
+	store     store.Store
+	readOnly  bool
+	logger    *slog.Logger
+	started   time.Time
+	patience  time.Duration
+	linger    time.Duration
+	tendEvery time.Duration
+	// unleased and unswept turn leases and the sweeper off, for tests of what happens without them.
+	unleased, unswept bool
 
 	// life ends in Close. Work that outlives its caller runs under it, and is counted in workers.
 	life    context.Context
@@ -94,7 +101,13 @@ type FS struct {
 	directories directoryCache
 	hints       hints
 	reclaim     reclaimer
-	usage       usageCache
+	orphans     orphans
+	sweeper     sweeper
+	leases      leases
+	presences   presences
+	// recalled has the directories whose leases are being given up for another client.
+	recalled sync.Map
+	usage    usageCache
 
 	mu     sync.Mutex
 	nodes  map[ID]*node
@@ -105,7 +118,9 @@ type FS struct {
 func New(c *client.Client, options Options) *FS { return Over(store.Cluster(c), options) }
 
 // Over is New for another object store. It is for the tests of this package and its front ends.
-func Over(objects store.Store, options Options) *FS {
+func Over(objects store.Store, options Options) *FS { return newFS(objects, options).begin() }
+
+func newFS(objects store.Store, options Options) *FS {
 	f := &FS{
 		store:       objects,
 		readOnly:    options.ReadOnly,
@@ -113,13 +128,20 @@ func Over(objects store.Store, options Options) *FS {
 		started:     time.Now(),
 		patience:    defaultPatience,
 		linger:      defaultLinger,
+		tendEvery:   tendInterval,
 		memory:      semaphore.NewWeighted(memoryBudget),
 		aheadMemory: semaphore.NewWeighted(memoryBudget / 2),
 		nodes:       make(map[ID]*node),
 	}
-	f.reclaim.slots = semaphore.NewWeighted(maxReclaims)
+	f.reclaim.slots, f.reclaim.room = semaphore.NewWeighted(maxReclaims), semaphore.NewWeighted(maxRemovals)
+	f.reclaim.directories = make(map[ID]*removals)
 	f.sessions.opening = semaphore.NewWeighted(1)
 	f.life, f.end = context.WithCancel(context.Background())
+	return f
+}
+
+// begin starts the work in the background.
+func (f *FS) begin() *FS {
 	f.workers.Go(f.tend)
 	// With a session at hand, changes go on if the monitors lose their quorum. A failure is met again by the first.
 	f.workers.Go(func() { _, _ = f.session(f.life) })
@@ -138,17 +160,23 @@ func (f *FS) Close(ctx context.Context) error {
 		failures = append(failures, n.shutDown())
 		f.unpin(n)
 	}
+	failures = append(failures, f.releaseLeases())
 	f.finishReclaiming()
-	if s := f.sessions.current.Load(); s != nil {
-		f.eraseBookmarks(f.life, s, time.Now().Add(bookmarkLifetime))
-	}
+	f.finishBookmarks()
 	f.end()
 	// Passing through the lock orders this after every spawn that saw the FS alive.
 	f.mu.Lock()
 	clear(f.nodes)
 	f.mu.Unlock()
 	f.workers.Wait()
+	f.leavePools()
 	return errors.Join(failures...)
+}
+
+func (f *FS) isClosed() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.closed
 }
 
 // spawn runs work that ends when life does, and that Close waits for.
@@ -164,10 +192,23 @@ func (f *FS) spawn(work func()) {
 	}
 }
 
-// tend does what is due by time: flushing idle files, dropping unused read-ahead, and reclaiming space.
+// tend does what is due by time: flushing idle files and batches, dropping what is unused, and reclaiming space.
 func (f *FS) tend() {
-	ticker := time.NewTicker(tendInterval)
+	ticker := time.NewTicker(f.tendEvery)
 	defer ticker.Stop()
+	chores := []func(){
+		f.repeatable(f.eraseFinished),
+		f.repeatable(func() { f.deleteOrphans(false) }),
+		f.repeatable(func() {
+			if s := f.sessions.current.Load(); s != nil {
+				f.eraseBookmarks(f.life, s, time.Now().Add(-bookmarkLifetime))
+			}
+		}),
+		f.tendPresences,
+	}
+	if !f.readOnly && !f.unswept {
+		chores = append(chores, f.tendSweeps)
+	}
 	for {
 		select {
 		case <-f.life.Done():
@@ -178,7 +219,25 @@ func (f *FS) tend() {
 			n.tend()
 			f.unpin(n)
 		}
-		f.reclaimDue(time.Now())
+		f.tendLeases()
+		if !f.isClosed() {
+			for _, chore := range chores {
+				chore()
+			}
+		}
+	}
+}
+
+// repeatable returns a function that starts some work in the background, unless that is still running.
+func (f *FS) repeatable(work func()) func() {
+	var running atomic.Bool
+	return func() {
+		if running.CompareAndSwap(false, true) {
+			f.spawn(func() {
+				defer running.Store(false)
+				work()
+			})
+		}
 	}
 }
 
@@ -189,10 +248,7 @@ func (f *FS) do(ctx context.Context, id ID, op *object.Op) (*object.Result, erro
 
 func awaitHead(ctx context.Context, call store.Call) (*object.Result, error) {
 	result, err := call.Wait(ctx)
-	if errors.Is(err, object.ErrNotFound) || errors.Is(err, object.ErrNoPool) {
-		err = ErrStale
-	}
-	return result, err
+	return result, staleIfGone(err)
 }
 
 // waiter paces a loop that waits for another client to finish.

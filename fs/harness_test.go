@@ -38,11 +38,24 @@ func connect(t *testing.T, cluster *memstore.Cluster) *user {
 	return connectWith(t, cluster, Options{})
 }
 
+// connectWith returns a client that takes no leases and sweeps only when told to, so that each of its calls is
+// stored when it returns and a test sees what others have left.
 func connectWith(t *testing.T, cluster *memstore.Cluster, options Options) *user {
+	return connectTuned(t, cluster, options, func(f *FS) { f.unleased, f.unswept = true, true })
+}
+
+// connectLeasing is connect for a client that takes leases.
+func connectLeasing(t *testing.T, cluster *memstore.Cluster) *user {
+	return connectTuned(t, cluster, Options{}, func(f *FS) { f.unswept = true })
+}
+
+func connectTuned(t *testing.T, cluster *memstore.Cluster, options Options, tune func(*FS)) *user {
 	client := cluster.Connect()
 	options.Logger = slog.New(slog.DiscardHandler)
-	u := &user{Over(client, options), t, client}
+	u := &user{newFS(client, options), t, client}
 	u.patience = 2 * time.Millisecond
+	tune(u.FS)
+	u.begin()
 	t.Cleanup(func() {
 		_ = u.Close(background)
 		if !u.memory.TryAcquire(memoryBudget) {
@@ -58,8 +71,11 @@ func stripedCluster(t *testing.T) *memstore.Cluster {
 	u := connect(t, cluster)
 	r, err := u.load(background, top)
 	must(t, err)
-	r.Layout = smallLayout
-	must(t, u.swapInode(background, top, r))
+	_, err = u.update(background, top, r, func(r *record, _ *object.Op) bool {
+		r.Layout = smallLayout
+		return true
+	})
+	must(t, errors.Join(err, u.Close(background)))
 	return cluster
 }
 
@@ -140,10 +156,56 @@ func (u *user) mkdir(name string) error {
 	})
 }
 
-func (u *user) rename(from, to string) error {
+func (u *user) rename(from, to string) error { return u.renameWith(from, to, RenameOptions{}) }
+func (u *user) exchange(from, to string) error {
+	return u.renameWith(from, to, RenameOptions{Exchange: true})
+}
+
+func (u *user) link(from, to string) error {
+	attr, err := u.find(from)
+	if err != nil {
+		return err
+	}
+	return u.linkInode(attr.ID, to)
+}
+
+func (u *user) linkInode(id ID, to string) error {
+	return u.at(to, func(ctx context.Context, dir ID, base string) error {
+		_, err := u.Link(ctx, id, dir, base)
+		return err
+	})
+}
+
+func (u *user) chmod(name string, mode uint32) error {
+	attr, err := u.find(name)
+	if err == nil {
+		_, err = u.SetAttr(background, attr.ID, Change{Mode: &mode})
+	}
+	return err
+}
+
+func (u *user) mustFind(name string) Attr {
+	u.t.Helper()
+	attr, err := u.find(name)
+	must(u.t, err)
+	return attr
+}
+
+// syncAll stores every batch, and reports any change that has been lost.
+func (u *user) syncAll() error {
+	err := u.commitPool(background, top)
+	u.leases.mu.Lock()
+	defer u.leases.mu.Unlock()
+	for _, loss := range u.leases.unreported {
+		err = loss
+	}
+	return err
+}
+
+func (u *user) renameWith(from, to string, options RenameOptions) error {
 	return u.at(from, func(_ context.Context, fromDir ID, fromName string) error {
 		return u.at(to, func(ctx context.Context, toDir ID, toName string) error {
-			return u.Rename(ctx, fromDir, fromName, toDir, toName, RenameOptions{})
+			return u.Rename(ctx, fromDir, fromName, toDir, toName, options)
 		})
 	})
 }
@@ -222,10 +284,10 @@ func readAll(file *File) (all []byte, err error) {
 // tree maps paths to the content of files, and to "/" for directories.
 type tree map[string]string
 
-// walk reads the whole pool, and checks that every inode has one name and every parent pointer is true.
+// walk reads the whole pool, and checks that no inode has more names than links and every parent pointer is true.
 func (u *user) walk() (tree, map[uint64]bool) {
 	u.t.Helper()
-	all, inodes := tree{}, map[uint64]bool{format.RootNumber: true}
+	all, inodes, names := tree{}, map[uint64]bool{format.RootNumber: true}, map[ID]uint32{}
 	var visit func(dir ID, prefix string)
 	visit = func(dir ID, prefix string) {
 		for after, more := "", true; more; {
@@ -234,8 +296,9 @@ func (u *user) walk() (tree, map[uint64]bool) {
 			more = again
 			for _, e := range entries {
 				name := prefix + e.Name
-				if after = e.Name; inodes[e.Attr.ID.number()] || e.Attr.Links != 1 {
-					u.t.Fatalf("%s is a second name, or its inode has %d links", name, e.Attr.Links)
+				after = e.Name
+				if names[e.Attr.ID]++; names[e.Attr.ID] > e.Attr.Links || names[e.Attr.ID] > 1 && e.Attr.Mode&format.TypeMask == format.TypeDirectory {
+					u.t.Fatalf("%s is a name too many for %d links", name, e.Attr.Links)
 				}
 				inodes[e.Attr.ID.number()] = true
 				if e.Attr.Mode&format.TypeMask != format.TypeDirectory {
@@ -256,14 +319,17 @@ func (u *user) walk() (tree, map[uint64]bool) {
 	return all, inodes
 }
 
-// strays returns the objects that belong to no named inode. With excused set, it leaves out those that a
-// stored intent would lead a sweeper to.
+// strays returns the objects that belong to no named inode. With excused set, it leaves out those of inodes that
+// a bookmark or an Unlink would lead a sweeper to.
 func strays(t *testing.T, cluster *memstore.Cluster, named map[uint64]bool, excused bool) (names []string) {
 	objects := cluster.Objects(1)
 	recorded := make(map[uint64]bool)
-	for key := range objects[format.Orphans.Name].Keys[object.Omap] {
-		number, _ := format.ParseNumber([]byte(key))
-		recorded[number] = true
+	for _, raw := range objects[format.Register.Name].Keys[object.Omap] {
+		inodes, err := parseBookmark(top, raw)
+		must(t, err)
+		for id := inodes.first; id < inodes.end; id++ {
+			recorded[id.number()] = true
+		}
 	}
 	for _, o := range objects {
 		for key, raw := range o.Keys[object.Attrs] {
@@ -275,26 +341,44 @@ func strays(t *testing.T, cluster *memstore.Cluster, named map[uint64]bool, excu
 		}
 	}
 	for name := range objects {
-		headName, indexText, isData := strings.Cut(name, ".")
-		number, err := strconv.ParseUint(headName, 16, 64)
-		if err != nil {
-			continue
-		}
-		head := objects[headName]
-		if isData {
-			index, _ := strconv.ParseInt(indexText, 16, 64)
-			if _, claimed := head.Keys[object.Omap][format.GroupOf(index).Key()]; !claimed {
+		number, index, valid := format.ParseObject(name)
+		if index > 0 {
+			if _, claimed := objects[format.Object(number, 0).Name].Keys[object.Omap][format.GroupOf(index).Key()]; !claimed {
 				t.Fatalf("object %s is not claimed by its head", name)
 			}
 		}
-		inode, _ := format.Decode[format.Inode](head.Keys[object.Attrs][format.KeyInode])
-		_, isNew := head.Keys[object.Attrs][format.KeyNew]
-		findable := recorded[number] || isNew || inode.Dead && inode.Mode == 0
-		if !named[number] && (!excused || !findable) {
+		if valid && !named[number] && (!excused || !recorded[number]) {
 			names = append(names, name)
 		}
 	}
 	return names
+}
+
+// expectSound fails unless a check finds no problem.
+func (u *user) expectSound() Report {
+	u.t.Helper()
+	report, err := u.Check(background, 1, CheckOptions{})
+	if err != nil || len(report.Problems) > 0 {
+		u.t.Fatalf("a check found %+v (%v)", report.Problems, err)
+	}
+	return report
+}
+
+// expectSwept sweeps a pool whose other clients have ended, and fails unless that leaves exactly a sound tree.
+func expectSwept(t *testing.T, cluster *memstore.Cluster) tree {
+	t.Helper()
+	sweeper := connect(t, cluster)
+	must(t, errors.Join(sweeper.sweep(background, top), sweeper.Close(background)))
+	u := connectWith(t, cluster, Options{ReadOnly: true})
+	defer u.Close(background)
+	all, named := u.walk()
+	if lost, report := strays(t, cluster, named, false), u.expectSound(); len(lost) > 0 || report.Unswept > 0 {
+		t.Fatalf("a sweep left %q and %d unfinished changes", lost, report.Unswept)
+	}
+	if left := cluster.Objects(1)[format.Register.Name].Keys[object.Omap]; len(left) > 0 {
+		t.Fatalf("a sweep left %d bookmarks", len(left))
+	}
+	return all
 }
 
 // tally records the operations that a client starts.
@@ -305,7 +389,11 @@ type tally struct {
 
 func (u *user) count(work func()) *tally {
 	counts := new(tally)
-	u.client.SetHook(func(_ object.Name, steps []object.Step) error {
+	u.client.SetHook(func(name object.Name, steps []object.Step) error {
+		if name == format.Register {
+			// Its operations are shared between many calls.
+			return nil
+		}
 		counts.mu.Lock()
 		defer counts.mu.Unlock()
 		if object.Changes(steps) {

@@ -18,7 +18,7 @@ type Attr struct {
 	Mode     uint32
 	UID, GID uint32
 	Device   uint32
-	// Links is the number of names. For a directory too it is 1.
+	// Links is the number of names. For a directory it is 2 more than its subdirectories, or 1 if they are not counted.
 	Links uint32
 	Size  int64
 	// Allocated is how many bytes are not holes.
@@ -44,8 +44,10 @@ type record struct {
 	pending []byte
 	// allocation and xattrs are the stored forms of a format.Allocation and a format.XattrIndex, or nil.
 	allocation, xattrs []byte
-	version            object.Version
-	read               time.Time
+	// subdirectories is the stored form of their number, or nil.
+	subdirectories []byte
+	version        object.Version
+	read           time.Time
 }
 
 func (r *record) fresh() bool { return time.Since(r.read) < cacheLifetime }
@@ -63,7 +65,7 @@ func (r *record) attr(id ID) Attr {
 	case format.TypeSymlink:
 		attr.Size = int64(len(r.Target))
 	case format.TypeDirectory:
-		attr.Parent = Root
+		attr.Parent, attr.Links = Root, directoryLinks(r.subdirectories)
 		if r.Parent != 0 {
 			attr.Parent = id.sibling(r.Parent)
 		}
@@ -72,18 +74,18 @@ func (r *record) attr(id ID) Attr {
 }
 
 // loadSteps is the number of steps in loadOp; a caller's own steps come after them.
-const loadSteps = 6
+const loadSteps = 7
 
 func loadOp() *object.Op {
 	return object.NewOp().GetKey(object.Attrs, format.KeyInode).GetKey(object.Attrs, format.KeyExtent).
 		GetKey(object.Attrs, format.KeyTimes).GetKey(object.Attrs, format.KeyPending).
-		GetKey(object.Attrs, format.KeyAllocation).GetKey(object.Attrs, format.KeyXattrs)
+		GetKey(object.Attrs, format.KeyAllocation).GetKey(object.Attrs, format.KeyXattrs).GetKey(object.Attrs, format.KeySubdirectories)
 }
 
 // parseRecord reads the result of a loadOp that began at a given time. It accepts a dead inode.
 func parseRecord(id ID, result *object.Result, began time.Time) (r record, err error) {
 	r = record{raw: result.Output(0).Value, pending: result.Output(3).Value, version: result.Version, read: began}
-	r.allocation, r.xattrs = result.Output(4).Value, result.Output(5).Value
+	r.allocation, r.xattrs, r.subdirectories = result.Output(4).Value, result.Output(5).Value, result.Output(6).Value
 	if r.Inode, err = format.Decode[format.Inode](r.raw); err == nil && r.Mode != 0 {
 		r.times, err = format.DecodeTimes(result.Output(2).Value)
 	}
@@ -128,6 +130,9 @@ func (f *FS) load(ctx context.Context, id ID) (record, error) {
 
 // loadCached is load, but may use a directory's record from the last second.
 func (f *FS) loadCached(ctx context.Context, id ID) (record, error) {
+	if _, doomed := f.reclaim.doomed.Load(id); doomed {
+		return record{}, ErrStale
+	}
 	if r, found := f.directories.get(id); found {
 		return r, nil
 	}
@@ -136,7 +141,11 @@ func (f *FS) loadCached(ctx context.Context, id ID) (record, error) {
 
 func newRecord(inode format.Inode, now time.Time) record {
 	inode.Accessed, inode.Links = format.At(now), []uint64{format.FirstLink}
-	return record{Inode: inode, raw: format.Encode(inode), times: format.Touched(now), read: now}
+	r := record{Inode: inode, raw: format.Encode(inode), times: format.Touched(now), read: now}
+	if r.Type() == format.TypeDirectory {
+		r.subdirectories = format.Number(0)
+	}
+	return r
 }
 
 // createOp stores a new inode.
@@ -146,7 +155,7 @@ func (r *record) createOp() *object.Op {
 	if r.Type() == format.TypeRegular {
 		op.SetKey(object.Attrs, format.KeyExtent, r.extent.Encode())
 	}
-	return op
+	return withCount(op, r.subdirectories)
 }
 
 // processDirectory returns a directory that belongs to the user of this process.
@@ -162,7 +171,10 @@ func (f *FS) makePoolRoot(ctx context.Context, id ID) (record, error) {
 		return processDirectory(f.started), nil
 	}
 	r := processDirectory(time.Now())
-	_, err := f.do(ctx, id, r.createOp())
+	err := f.inSession(ctx, func(ctx context.Context) error {
+		_, err := f.do(ctx, id, r.createOp().Reclaiming())
+		return err
+	})
 	if errors.Is(err, object.ErrExists) {
 		return f.load(ctx, id)
 	}
@@ -196,6 +208,7 @@ func (f *FS) update(ctx context.Context, id ID, r record, edit func(*record, *ob
 func (f *FS) Stat(ctx context.Context, id ID) (Attr, error) {
 	if id == Root {
 		r := processDirectory(f.started)
+		r.subdirectories = format.Number(uint64(len(f.store.Pools())))
 		return r.attr(Root), nil
 	}
 	if attr, open, err := f.statOpen(ctx, id); open {
@@ -225,11 +238,8 @@ type Change struct {
 
 // SetAttr changes an inode's attributes, after flushing what was written to it.
 func (f *FS) SetAttr(ctx context.Context, id ID, change Change) (Attr, error) {
-	switch {
-	case f.readOnly:
-		return Attr{}, ErrReadOnly
-	case id == Root:
-		return Attr{}, ErrPoolList
+	if err := f.checkWritable(id); err != nil {
+		return Attr{}, err
 	}
 	n, err := f.lock(ctx, id)
 	if err != nil {
@@ -237,16 +247,27 @@ func (f *FS) SetAttr(ctx context.Context, id ID, change Change) (Attr, error) {
 	}
 	defer f.unlock(n)
 	// The flush comes first so that the time of an earlier write cannot replace one set here.
-	if err = n.flushQuietlyLocked(ctx); err == nil && (len(n.files) == 0 || !n.stored.fresh()) {
+	if err = n.flushQuietlyLocked(ctx); err == nil {
+		err = f.inSession(ctx, func(ctx context.Context) error { return n.setLocked(ctx, change) })
+	}
+	return n.attrLocked(), err
+}
+
+func (n *node) setLocked(ctx context.Context, change Change) (err error) {
+	if len(n.files) == 0 || !n.stored.fresh() {
 		err = n.reloadLocked(ctx)
 	}
 	if err == nil && change.Size != nil {
 		err = n.truncateLocked(ctx, *change.Size)
 	}
 	if err == nil && change != (Change{Size: change.Size}) {
+		if r, batched := n.fs.changeLater(ctx, n.id, n.stored, change); batched {
+			n.stored = r
+			return nil
+		}
 		err = n.changeLocked(ctx, change)
 	}
-	return n.attrLocked(), err
+	return err
 }
 
 func (n *node) changeLocked(ctx context.Context, change Change) error {

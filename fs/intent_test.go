@@ -44,7 +44,47 @@ func populated(t *testing.T) *memstore.Cluster {
 			must(t, u.put(name, []byte(startTree[name])))
 		}
 	}
+	must(t, u.Close(background))
 	return cluster
+}
+
+// modes are the ways in which a client can make its changes.
+var modes = map[string]func(*testing.T, *memstore.Cluster) *user{"unleased": connect, "leased": connectLeasing}
+
+// inTurn makes one change after another, until one fails.
+func inTurn(changes ...func(*user) error) func(*user) error {
+	return func(u *user) error {
+		for _, change := range changes {
+			if err := change(u); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+func on(name string, change func(*user, string) error) func(*user) error {
+	return func(u *user) error { return change(u, name) }
+}
+
+func putting(name, content string) func(*user) error {
+	return func(u *user) error { return u.put(name, []byte(content)) }
+}
+
+func exchanging(from, to string, outcome tree) scenario {
+	return scenario{"exchange " + from + " " + to, func(u *user) error { return u.exchange(from, to) }, []tree{outcome}}
+}
+
+// putUnnamed writes a file that has no name, and then gives it one.
+func (u *user) putUnnamed(name string, data []byte) error {
+	file, attr, err := u.CreateUnnamed(background, top, Spec{Mode: 0o644})
+	if err != nil {
+		return err
+	}
+	if err = errors.Join(file.WriteAt(background, data, 0), file.Sync(background)); err == nil {
+		err = u.linkInode(attr.ID, name)
+	}
+	return errors.Join(err, file.Close(background))
 }
 
 // scenario is a change of startTree, with the states that it may pass through. The last is its outcome.
@@ -69,6 +109,20 @@ var scenarios = []scenario{
 	renaming("a/f", "b/h", tree{"a/f": "-", "b/h": bigA}),
 	renaming("a/d", "b/n", tree{"a/d": "-", "a/d/x": "-", "b/n": "/", "b/n/x": "x"}),
 	renaming("a/d", "b/e", tree{"a/d": "-", "a/d/x": "-", "b/e/x": "x"}),
+	exchanging("a/f", "a/g", tree{"a/f": "g", "a/g": bigA}),
+	exchanging("a/d", "b/h", tree{"a/d": bigB, "a/d/x": "-", "b/h": "/", "b/h/x": "x"}),
+	exchanging("a/d", "b/e", tree{"a/d/x": "-", "b/e/x": "x"}),
+	{"link", func(u *user) error { return u.link("a/g", "b/l") }, []tree{{"b/l": "g"}}},
+	{"unnamed", func(u *user) error { return u.putUnnamed("b/l", []byte(bigB[:9000])) }, []tree{{"b/l": bigB[:9000]}}},
+	{
+		"a new path", inTurn(on("b/p", (*user).mkdir), on("b/p/q", (*user).mkdir), putting("b/p/q/s", "s")),
+		[]tree{{"b/p": "/"}, {"b/p": "/", "b/p/q": "/"}, {"b/p": "/", "b/p/q": "/", "b/p/q/s": ""}, {"b/p": "/", "b/p/q": "/", "b/p/q/s": "s"}},
+	},
+	{
+		"in order", inTurn(on("a/p", (*user).mkdir), on("a/g", (*user).unlink), on("a/q", (*user).mkdir), putting("a/g", "new")),
+		[]tree{{"a/p": "/"}, {"a/p": "/", "a/g": "-"}, {"a/p": "/", "a/g": "-", "a/q": "/"}, {"a/p": "/", "a/g": "", "a/q": "/"}, {"a/p": "/", "a/g": "new", "a/q": "/"}},
+	},
+	{"a tree", inTurn(on("a/d/x", (*user).unlink), on("a/d", (*user).rmdir)), []tree{{"a/d/x": "-"}, {"a/d/x": "-", "a/d": "-"}}},
 }
 
 func (s scenario) check(t *testing.T, got tree, finished bool) {
@@ -87,10 +141,8 @@ func exercise(t *testing.T, u *user, all tree) {
 	t.Helper()
 	for _, name := range slices.Backward(all.names()) {
 		if all[name] != "/" {
-			if strings.HasSuffix(name, "/n") {
-				// A writer killed before its flush leaves its bytes past the size, until the next cut.
-				must(t, u.truncate(name, int64(len(all[name]))))
-			}
+			must(t, u.link(name, "twin"))
+			must(t, u.unlink("twin"))
 			must(t, u.truncate(name, 70_000))
 			u.expectFile(name, append([]byte(all[name]), make([]byte, 70_000-len(all[name]))...))
 			must(t, u.unlink(name))
@@ -110,19 +162,23 @@ func TestKilledAtEveryStep(t *testing.T) {
 	for _, s := range scenarios {
 		// With overtaking, the write after the lost one lands, as one sent at the same time could.
 		for _, overtaking := range []bool{false, true} {
-			for step, killed := int64(1), true; killed; step++ {
-				t.Run(fmt.Sprintf("%s/overtaking=%v/%d", s.name, overtaking, step), func(t *testing.T) {
-					killed = false
-					killed = killAt(t, s, step, overtaking)
+			for mode, connect := range modes {
+				t.Run(fmt.Sprintf("%s/%s/overtaking=%v", s.name, mode, overtaking), func(t *testing.T) {
+					t.Parallel()
+					for step, killed := int64(1), true; killed; step++ {
+						t.Run(fmt.Sprint(step), func(t *testing.T) {
+							killed = false
+							killed = killAt(t, s, connect(t, populated(t)), step, overtaking)
+						})
+					}
 				})
 			}
 		}
 	}
 }
 
-func killAt(t *testing.T, s scenario, step int64, overtaking bool) bool {
-	cluster := populated(t)
-	victim := connect(t, cluster)
+func killAt(t *testing.T, s scenario, victim *user, step int64, overtaking bool) bool {
+	cluster := victim.client.Cluster()
 	var writes atomic.Int64
 	victim.client.SetHook(func(_ object.Name, steps []object.Step) error {
 		if !object.Changes(steps) {
@@ -133,16 +189,26 @@ func killAt(t *testing.T, s scenario, step int64, overtaking bool) bool {
 		}
 		return errKilled
 	})
-	err := s.change(victim)
+	err := errors.Join(s.change(victim), victim.syncAll())
 	_ = victim.Close(background)
-	if err != nil {
-		expect(t, err, errKilled)
+	killed := writes.Load() >= step
+	if !killed {
+		must(t, err)
 	}
 
 	observer := connectWith(t, cluster, Options{ReadOnly: true})
 	var seen tree
-	if counts := observer.count(func() { seen, _ = observer.walk() }); counts.writes > 0 {
+	if counts := observer.count(func() { seen, _ = observer.walk(); observer.expectSound() }); counts.writes > 0 {
 		t.Fatalf("a read-only FS made %d writes", counts.writes)
+	}
+	must(t, observer.Close(background))
+	if overtaking {
+		// Here the sweeper meets the intents first, and otherwise a user does.
+		got := expectSwept(t, cluster)
+		if s.check(t, got, err == nil); !maps.Equal(got, seen) {
+			t.Fatalf("a sweep changed the tree from %q to %q", seen.names(), got.names())
+		}
+		return killed
 	}
 	u := connect(t, cluster)
 	got, named := u.walk()
@@ -155,18 +221,26 @@ func killAt(t *testing.T, s scenario, step int64, overtaking bool) bool {
 	}
 	exercise(t, u, got)
 	must(t, u.Close(background))
-	killed := writes.Load() >= step
-	if lost := strays(t, cluster, map[uint64]bool{format.RootNumber: true}, killed); len(lost) > 0 {
+	if lost := strays(t, cluster, map[uint64]bool{format.RootNumber: true}, false); len(lost) > 0 && !killed {
 		t.Fatalf("space was not returned: %q", lost)
 	}
+	expectSwept(t, cluster)
 	return killed
 }
 
 // pauseAt holds a client's operation with a number, and all later ones, until resume is called.
 func pauseAt(u *user, step int64) (paused <-chan struct{}, resume func()) {
+	return pauseWhen(u, step, func([]object.Step) bool { return true })
+}
+
+// pauseWhen is pauseAt for some operations only.
+func pauseWhen(u *user, step int64, counts func([]object.Step) bool) (paused <-chan struct{}, resume func()) {
 	reached, resumed := make(chan struct{}), make(chan struct{})
 	var count atomic.Int64
-	u.client.SetHook(func(object.Name, []object.Step) error {
+	u.client.SetHook(func(_ object.Name, steps []object.Step) error {
+		if !counts(steps) {
+			return nil
+		}
 		number := count.Add(1)
 		if number == step {
 			close(reached)
@@ -197,24 +271,67 @@ func TestFrozenAtEveryStep(t *testing.T) {
 					meetEveryIntent(t, other)
 					during, _ := other.walk()
 					s.check(t, during, false)
+					other.expectSound()
 					resume()
 					must(t, <-outcome)
 				case err := <-outcome:
 					resume()
 					must(t, err)
 				}
-				must(t, slow.Close(background))
-				got, named := connect(t, cluster).walk()
-				s.check(t, got, true)
-				if lost := strays(t, cluster, named, true); len(lost) > 0 {
-					t.Fatalf("no name or intent leads to %q", lost)
+				must(t, errors.Join(slow.Close(background), other.Close(background)))
+				s.check(t, expectSwept(t, cluster), true)
+			})
+		}
+	}
+}
+
+// A client that sleeps past the end of its session changes nothing with what it held. What it was doing then
+// either fails or happens once, under a new session.
+func TestFencedAtEveryStep(t *testing.T) {
+	for _, s := range scenarios {
+		for mode, connect := range modes {
+			t.Run(s.name+"/"+mode, func(t *testing.T) {
+				t.Parallel()
+				for step, froze := int64(1), true; froze; step++ {
+					t.Run(fmt.Sprint(step), func(t *testing.T) {
+						froze = false
+						froze = fenceAt(t, s, connect(t, populated(t)), step)
+					})
 				}
 			})
 		}
 	}
 }
 
+func fenceAt(t *testing.T, s scenario, slow *user, step int64) bool {
+	cluster := slow.client.Cluster()
+	slow.join(background, top)
+	paused, resume := pauseWhen(slow, step, object.Changes)
+	defer resume()
+	outcome := make(chan error, 1)
+	go func() { outcome <- errors.Join(s.change(slow), slow.syncAll()) }()
+	select {
+	case err := <-outcome:
+		must(t, err)
+		return false
+	case <-paused:
+	}
+	slow.client.Fence()
+	s.check(t, expectSwept(t, cluster), false)
+	resume()
+	err := <-outcome
+	if unlessStale(err) != nil && !errors.Is(err, errLost) && !strings.Contains(err.Error(), "session") && !fenced(err) {
+		t.Fatal(err)
+	}
+	must(t, errors.Join(slow.put("after", nil), slow.unlink("after"), slow.Close(background)))
+	s.check(t, expectSwept(t, cluster), err == nil)
+	return true
+}
+
 func meetEveryIntent(t *testing.T, u *user) {
+	s, err := u.session(background)
+	must(t, err)
+	background := s.bind(background)
 	for name, o := range u.client.Cluster().Objects(1) {
 		inode, _ := format.Decode[format.Inode](o.Keys[object.Attrs][format.KeyInode])
 		if inode.Type() != format.TypeDirectory {
@@ -228,7 +345,7 @@ func meetEveryIntent(t *testing.T, u *user) {
 			must(t, unlessStale(err))
 		}
 		must(t, unlessStale(u.breakSeal(background, dir)))
-		_, err := u.loadAtRest(background, dir)
+		_, err = u.loadAtRest(background, dir)
 		must(t, unlessStale(err))
 	}
 }
@@ -236,7 +353,8 @@ func meetEveryIntent(t *testing.T, u *user) {
 // A helper that wakes after the world has moved on must change nothing.
 func TestSlowHelperChangesNothing(t *testing.T) {
 	for _, s := range scenarios {
-		for step, killed := int64(1), true; killed && step < 8; step++ {
+		// The first write joins the pool, and only the later ones leave anything to help with.
+		for step, killed := int64(3), true; killed && step < 11; step++ {
 			for pause, froze := int64(1), true; froze; pause++ {
 				cluster := populated(t)
 				victim, helper, u := connect(t, cluster), connect(t, cluster), connect(t, cluster)
@@ -250,6 +368,7 @@ func TestSlowHelperChangesNothing(t *testing.T) {
 				killed = s.change(victim) != nil
 				_ = victim.Close(background)
 				froze = outliveHelper(t, helper, u, pause)
+				must(t, errors.Join(helper.Close(background), u.Close(background)))
 			}
 		}
 	}

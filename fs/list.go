@@ -30,23 +30,19 @@ func (f *FS) List(ctx context.Context, dir ID, after string, limit int) (entries
 		entries, more = f.listPools(ctx, after, limit)
 		return entries, more, nil
 	}
+	f.join(ctx, dir)
 	if _, err := f.loadDirectory(ctx, dir); err != nil {
 		return nil, false, err
 	}
 	for more = true; more && len(entries) == 0; {
-		op := object.NewOp().ListKeys(object.Omap, after+"\x00", limit)
-		if after == "" {
-			op.ListKeys(object.Attrs, format.PrefixUnlink, maxReclaims)
-		}
-		result, err := f.do(ctx, dir, op)
+		result, err := f.readNames(ctx, dir, func(op *object.Op) *object.Op { return op.ListKeys(object.Omap, after+"\x00", limit) })
 		if errors.Is(err, ErrStale) && dir.number() == format.RootNumber {
 			_, err = f.load(ctx, dir)
 		}
 		if err != nil {
 			return nil, false, err
 		}
-		f.adoptUnlinks(dir, result.Output(1).Pairs)
-		page := result.Output(0)
+		page := result.Output(1)
 		if entries, err = f.describe(ctx, dir, page.Pairs); err != nil {
 			return nil, false, err
 		}
@@ -64,7 +60,7 @@ func (f *FS) describe(ctx context.Context, dir ID, pairs []object.Pair) ([]DirEn
 	calls := make([]store.Call, len(pairs))
 	for index, pair := range pairs {
 		e, err := parseEntry(slot{dir, pair.Key}, pair.Value)
-		if stored[index] = e; err == nil && e.exists() && e.Arriving == nil && !f.inUse(e.id()) {
+		if stored[index] = e; err == nil && e.exists() && !e.moving() && !f.inUse(e.id()) {
 			calls[index] = f.start(ctx, e.id(), 0, loadOp())
 		}
 	}
@@ -88,7 +84,7 @@ func (f *FS) describeOne(ctx context.Context, e entry, call store.Call, began ti
 		if result, err := awaitHead(ctx, call); err == nil {
 			if r, err := parseLiving(e.id(), result, began); err == nil {
 				f.directories.put(e.id(), r)
-				f.hints.put(e)
+				f.hints.put(e, uint32(len(r.Links)), nil)
 				return r.attr(e.id()), nil
 			}
 		}

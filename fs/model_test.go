@@ -12,6 +12,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 )
 
 // model applies the same random operations to two FSs in turn and to a local directory.
@@ -23,18 +25,28 @@ type model struct {
 
 func TestAgainstLocalDirectory(t *testing.T) {
 	cluster := stripedCluster(t)
-	users := []*user{connect(t, cluster), connect(t, cluster)}
+	users := []*user{connectLeasing(t, cluster), connectLeasing(t, cluster)}
 	m := model{t, rand.New(rand.NewPCG(seed(t), 0)), t.TempDir()}
 	for step := range 4000 {
-		m.step(users[m.random.IntN(2)])
+		// Each has the tree to itself for a while, and so takes leases, and then they take turns.
+		u := users[m.random.IntN(2)]
+		if step%200 < 120 {
+			u = users[step/200%2]
+			u.leases.mu.Lock()
+			clear(u.leases.shared)
+			u.leases.mu.Unlock()
+		}
+		m.step(u)
 		if step%200 == 0 {
 			m.compare(users[0])
 		}
 	}
 	must(t, errors.Join(users[0].Close(background), users[1].Close(background)))
-	if lost := strays(t, cluster, m.compare(connect(t, cluster)), false); len(lost) > 0 {
+	u := connect(t, cluster)
+	if lost := strays(t, cluster, m.compare(u), false); len(lost) > 0 {
 		t.Fatalf("space was not returned: %q", lost)
 	}
+	u.expectSound()
 }
 
 func (m *model) path() string {
@@ -48,7 +60,7 @@ func (m *model) path() string {
 func (m *model) step(u *user) {
 	name, other := m.path(), m.path()
 	local := filepath.Join(m.local, name)
-	switch m.random.IntN(9) {
+	switch m.random.IntN(11) {
 	case 0, 1:
 		m.agree("mkdir "+name, u.mkdir(name), os.Mkdir(local, 0o755))
 	case 2:
@@ -61,6 +73,11 @@ func (m *model) step(u *user) {
 		if related := strings.HasPrefix(name, other) || strings.HasPrefix(other, name); !related || got == nil || want == nil {
 			m.agree("rename "+name+" "+other, got, want)
 		}
+	case 9:
+		got, want := u.exchange(name, other), unix.Renameat2(unix.AT_FDCWD, local, unix.AT_FDCWD, filepath.Join(m.local, other), unix.RENAME_EXCHANGE)
+		m.agreeOnSuccess("exchange "+name+" "+other, got, want)
+	case 10:
+		m.agreeOnSuccess("link "+name+" "+other, u.link(name, other), os.Link(local, filepath.Join(m.local, other)))
 	case 5:
 		file, got := u.createFile(name)
 		twin, want := os.OpenFile(local, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o644)
@@ -73,6 +90,13 @@ func (m *model) step(u *user) {
 		if m.agree("open "+name, got, want) {
 			m.edit(u, file, twin)
 		}
+	}
+}
+
+// agreeOnSuccess is for changes that can be wrong in several ways at once.
+func (m *model) agreeOnSuccess(what string, got, want error) {
+	if got == nil || want == nil {
+		m.agree(what, got, want)
 	}
 }
 

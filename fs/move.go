@@ -16,25 +16,29 @@ func sameMove(a, b *format.Move) bool { return a != nil && a.ID == b.ID }
 // move renames between directories in four steps:
 //
 //  1. reserve: the destination gets Arriving, and keeps its meaning
-//  2. commit: the source, if unchanged, becomes Left
-//  3. arrive: the destination gets the file, and an Unlink for what it held
-//  4. tidy: the source is deleted
+//  2. commit: the source, if unchanged, gets Left, and means nothing or, in an exchange, the other file
+//  3. arrive: the destination gets the file and, except in an exchange, an Unlink for what it held
+//  4. tidy: the source loses Left
 //
 // Only the mover commits, so it always knows the outcome. Anyone may do steps 3 and 4 of a move that has
 // committed, or call off one that has not.
-func (f *FS) move(ctx context.Context, from, to entry, id uint64) error {
+func (f *FS) move(ctx context.Context, from, to entry, id uint64, exchange bool) error {
 	m := &format.Move{
-		ID: id, Owner: f.store.ID(), Target: from.Target,
+		ID: id, Owner: sessionID(ctx), Target: from.Target,
 		FromDir: from.dir.number(), FromName: from.name, FromStamp: from.Stamp,
 		ToDir: to.dir.number(), ToName: to.name,
 	}
-	reserved := format.Encode(format.Entry{Target: to.Target, Arriving: m})
-	if _, err := f.do(ctx, to.dir, to.fillOp().SetKey(object.Omap, to.name, reserved)); err != nil {
+	if exchange {
+		m.Back = to.Target
+	}
+	reserved := newEntry(to.slot, format.Entry{Target: to.Target, Arriving: m})
+	if err := f.rewrite(ctx, edit{names: replacing(to, reserved), fills: true, quiet: true}); err != nil {
 		return err
 	}
-	err := f.changeNames(ctx, from.dir, from.changeOp().SetKey(object.Omap, from.name, format.Encode(format.Entry{Left: m})))
+	err := f.rewrite(ctx, edit{names: replacing(from, newEntry(from.slot, format.Entry{Target: m.Back, Left: m}))})
 	if err == nil {
-		return f.finishMove(ctx, from.dir, m)
+		// If the session has ended, the move has still happened, and a sweeper finishes it.
+		return unlessFenced(f.finishMove(ctx, from.dir, m))
 	}
 	if unlessOvertaken(err) != nil {
 		return err
@@ -53,10 +57,18 @@ func (f *FS) finishMove(ctx context.Context, in ID, m *format.Move) error {
 			return err
 		}
 	}
+	if m.Back.Type == format.TypeDirectory {
+		if err := f.endMoving(ctx, in.sibling(m.Back.Inode), m.ID, m.FromDir); err != nil {
+			return err
+		}
+	}
 	to, err := f.peekEntry(ctx, destinationOf(in, m))
 	if err == nil && sameMove(to.Arriving, m) {
-		op := to.changeOp().SetKey(object.Omap, to.name, plainEntry(to.slot, m.Target).raw)
-		err = f.changeNames(ctx, to.dir, withUnlink(op, format.Unlink{ID: m.ID, Owner: m.Owner, Target: to.Target, Replaced: true}))
+		arrive := edit{names: replacing(to, plainEntry(to.slot, m.Target))}
+		if m.Back.Inode == 0 {
+			arrive.unlink = format.Unlink{ID: m.ID, Owner: m.Owner, Target: to.Target, Replaced: true}
+		}
+		err = f.rewrite(ctx, arrive)
 	}
 	if unlessOvertaken(err) != nil {
 		return err

@@ -35,7 +35,7 @@ func TestRefusals(t *testing.T) {
 	must(t, errors.Join(u.put("f", nil), u.put("g", nil)))
 	expect(t, u.Rename(background, top, "f", top, "g", RenameOptions{NoReplace: true}), ErrExists)
 	expect(t, u.Rename(background, top, "f", poolRoot(2), "f", RenameOptions{}), ErrCrossPool)
-	expect(t, u.Rmdir(background, Root, "other"), ErrPoolList)
+	expect(t, u.Rename(background, Root, "other", Root, "another", RenameOptions{}), ErrPoolList)
 	expect(t, u.truncate("f", MaxFileSize+1), ErrTooLarge)
 	_, err := u.Make(background, top, "l", Spec{Mode: format.TypeSymlink, Target: strings.Repeat("t", MaxTargetLength+1)})
 	expect(t, err, ErrNameTooLong)
@@ -58,6 +58,7 @@ func TestNewerAndDamagedInodesAreLeftAlone(t *testing.T) {
 		must(t, err)
 		_, err = u.do(background, attr.ID, object.NewOp().SetKey(object.Attrs, format.KeyInode, raw))
 		must(t, err)
+		u.join(background, top)
 		before := cluster.Objects(1)
 		_, err = u.get("f")
 		expect(t, err, want)
@@ -77,7 +78,8 @@ func TestNumbersAreNeverSharedOrReused(t *testing.T) {
 		u := connect(t, cluster)
 		go func() {
 			for range each {
-				id, _ := u.allocate(background, top)
+				s, _ := u.session(background)
+				id, _, _ := u.allocate(s.bind(background), top)
 				ids <- id
 			}
 		}()
@@ -89,26 +91,6 @@ func TestNumbersAreNeverSharedOrReused(t *testing.T) {
 			t.Errorf("%x was given twice", id)
 		}
 		seen[id] = true
-	}
-}
-
-func TestListingFinishesAbandonedUnlinks(t *testing.T) {
-	cluster := populated(t)
-	victim, u := connect(t, cluster), connect(t, cluster)
-	attr, err := victim.find("a/f")
-	must(t, err)
-	victim.client.SetHook(func(name object.Name, steps []object.Step) error {
-		if name == format.Object(attr.ID.number(), 0) && object.Changes(steps) {
-			return errKilled
-		}
-		return nil
-	})
-	must(t, errors.Join(victim.unlink("a/f"), victim.Close(background)))
-	u.linger = 0
-	_, named := u.walk()
-	must(t, u.Close(background))
-	if lost := strays(t, cluster, named, false); len(lost) > 0 {
-		t.Fatalf("space was not returned: %q", lost)
 	}
 }
 

@@ -33,8 +33,6 @@ type node struct {
 	stored record
 	// generation changes whenever data that was read ahead may have become wrong.
 	generation uint64
-	// orphan says that the inode is to be deleted when the last File closes.
-	orphan bool
 	// doubt says that a change of size had no clear outcome, so the inode must be read before the next write.
 	doubt bool
 	// session is the one that the node's writes, mark and locks belong to, and end with.
@@ -130,21 +128,6 @@ func (f *FS) lock(ctx context.Context, id ID) (*node, error) {
 	return n, nil
 }
 
-func (f *FS) lockEvenClosed(id ID) *node {
-	n := f.pin(id, true)
-	n.mu.Lock()
-	return n
-}
-
-// lockIfUsed returns an inode's node, locked, or nil if it has none.
-func (f *FS) lockIfUsed(id ID) *node {
-	n := f.pin(id, false)
-	if n != nil {
-		n.mu.Lock()
-	}
-	return n
-}
-
 func (f *FS) unlock(n *node) {
 	n.mu.Unlock()
 	f.unpin(n)
@@ -168,14 +151,6 @@ func (f *FS) statOpen(ctx context.Context, id ID) (attr Attr, open bool, err err
 		n.stored.Links, err = nil, nil
 	}
 	return n.attrLocked(), true, err
-}
-
-// expireOpen makes an open inode be read again before it is next described.
-func (f *FS) expireOpen(id ID) {
-	if n := f.lockIfUsed(id); n != nil {
-		n.stored.read = time.Time{}
-		f.unlock(n)
-	}
 }
 
 func (n *node) dirtyLocked() bool { return !n.last.IsZero() }

@@ -14,47 +14,57 @@ import (
 const (
 	smallestGrant = 1 << 10
 	largestGrant  = 1 << 20
+	// blockSize is how many numbers of a grant share a bookmark.
+	blockSize = 256
 )
 
-// numbers hands out inode numbers from the runs that each pool has granted to this client.
+// numbers hands out inode numbers from the runs that each pool has granted to a session.
 type numbers struct {
 	mu    sync.Mutex
 	pools map[osdmap.PoolID]*grant
 }
 
 type grant struct {
-	mu              sync.Mutex
-	next, end, size uint64
+	mu                     mutex
+	first, next, end, size uint64
 }
 
-// allocate returns an unused ID in the pool of dir.
-func (f *FS) allocate(ctx context.Context, dir ID) (ID, error) {
-	s, err := f.session(ctx)
-	if err != nil {
-		return 0, err
+// allocate returns an unused ID in the pool of dir, with a bookmark on it. The context is bound to a session.
+func (f *FS) allocate(ctx context.Context, dir ID) (id ID, unbookmark func(error), err error) {
+	id, block, err := f.nextNumber(ctx, dir)
+	if err == nil {
+		unbookmark, err = f.bookmarkSpan(ctx, block)
 	}
-	ctx = s.bind(ctx)
+	return id, unbookmark, err
+}
+
+func (f *FS) nextNumber(ctx context.Context, dir ID) (ID, span, error) {
+	s := boundSession(ctx)
 	s.numbers.mu.Lock()
 	g := s.numbers.pools[dir.pool()]
 	if g == nil {
-		g = new(grant)
+		g = &grant{mu: newMutex()}
 		putBounded(&s.numbers.pools, osdmap.MaxPools, dir.pool(), g)
 	}
 	s.numbers.mu.Unlock()
 
-	g.mu.Lock()
+	if err := g.mu.LockContext(ctx); err != nil {
+		return 0, span{}, err
+	}
 	defer g.mu.Unlock()
 	for g.next == g.end {
 		size := min(max(2*g.size, smallestGrant), largestGrant)
 		granted, err := f.requestGrant(ctx, dir.pool(), size)
 		if err == nil {
-			g.next, g.end, g.size = granted.First, granted.End, size
+			g.first, g.next, g.end, g.size = granted.First, granted.First, granted.End, size
 		} else if !refused(err) {
-			return 0, err
+			return 0, span{}, err
 		}
 	}
+	id := dir.sibling(g.next)
+	first := id - ID((g.next-g.first)%blockSize)
 	g.next++
-	return dir.sibling(g.next - 1), nil
+	return id, span{first, first + blockSize}, nil
 }
 
 func (f *FS) requestGrant(ctx context.Context, pool osdmap.PoolID, size uint64) (format.Grant, error) {
@@ -71,7 +81,7 @@ func (f *FS) requestGrant(ctx context.Context, pool osdmap.PoolID, size uint64) 
 	if err != nil {
 		return format.Grant{}, err
 	}
-	next := format.Grant{Owner: f.store.ID(), First: last.End, End: last.End + size}
+	next := format.Grant{Owner: sessionID(ctx), First: last.End, End: last.End + size}
 	if next.End > 1<<format.NumberBits {
 		return format.Grant{}, ErrNoNumbers
 	}

@@ -1,12 +1,18 @@
 package fs
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"sync"
 	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"golang.org/x/sync/errgroup"
 
 	"shoal/cluster/osdmap"
 	"shoal/fs/internal/format"
@@ -41,6 +47,93 @@ func (f *FS) lookupPool(ctx context.Context, name string) (Attr, error) {
 		return Attr{}, fmt.Errorf("%w: pool %q has an id above %d", ErrNoNumbers, name, maxPoolID)
 	}
 	return f.Stat(ctx, poolRoot(pools[index].ID))
+}
+
+// makePool makes a pool with the defaults, whose top directory has a spec's owner and permissions.
+func (f *FS) makePool(ctx context.Context, name string, spec Spec) (Attr, error) {
+	switch {
+	case f.readOnly:
+		return Attr{}, ErrReadOnly
+	case len(name) > osdmap.MaxPoolName:
+		return Attr{}, ErrNameTooLong
+	case checkName(name) != nil || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl):
+		return Attr{}, fmt.Errorf("%w: a pool's name is UTF-8 with no control character", ErrInvalid)
+	}
+	pool, err := f.store.CreatePool(ctx, name)
+	switch {
+	case errors.Is(err, osdmap.ErrPoolExists):
+		return Attr{}, ErrExists
+	case err != nil:
+		return Attr{}, fmt.Errorf("make pool %q: %w", name, err)
+	case pool > maxPoolID:
+		return f.lookupPool(ctx, name)
+	}
+	return f.SetAttr(ctx, poolRoot(pool), Change{Mode: &spec.Mode, UID: &spec.UID, GID: &spec.GID})
+}
+
+// removePool seals a pool's top directory, so that no file can be made there, and then has the monitors remove
+// the pool. They do so only while the session is live, so others may unseal once it has ended.
+func (f *FS) removePool(ctx context.Context, name string) error {
+	if f.readOnly {
+		return ErrReadOnly
+	}
+	f.refreshPools(ctx)
+	root, err := f.lookupPool(ctx, name)
+	if err != nil {
+		return err
+	}
+	return f.change(ctx, root.ID, func(ctx context.Context) error {
+		// A seal that an interrupted caller left behind would last as long as the session.
+		return f.detach(ctx, boundSession(ctx), func(ctx context.Context) error {
+			for {
+				if _, err := f.load(ctx, root.ID); err != nil {
+					return err
+				}
+				if err := f.tryRemovePool(ctx, root.ID); !refused(err) {
+					return err
+				}
+			}
+		})
+	})
+}
+
+func (f *FS) tryRemovePool(ctx context.Context, root ID) error {
+	s := boundSession(ctx)
+	err := f.whileSealed(ctx, root, newHold(ctx, slot{}), func() error {
+		if err := f.checkUnused(ctx, root); err != nil {
+			return err
+		}
+		return s.RemovePool(ctx, root.pool())
+	})
+	if f.directories.forget(root); !settled(err) {
+		// The pool may yet be removed, or be left sealed. The session's end settles both.
+		s.end()
+	}
+	return err
+}
+
+// checkUnused fails if a pool with no names has raw objects, or a file that is still open.
+func (f *FS) checkUnused(ctx context.Context, root ID) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(maxInquiry)
+	for name, err := range f.store.Objects(ctx, root.pool()) {
+		if err == nil && name.Namespace != format.Namespace {
+			err = fmt.Errorf("%w: the pool has raw objects", ErrNotEmpty)
+		}
+		if err != nil {
+			return cmp.Or(group.Wait(), err)
+		}
+		if number, index, valid := format.ParseObject(name.Name); valid && index == 0 && number != format.RootNumber {
+			group.Go(func() error {
+				open, _, err := f.askOthers(ctx, root.sibling(number))
+				if open || f.hasOpen(ctx, root.sibling(number)) {
+					err = fmt.Errorf("%w: a removed file is still open", ErrNotEmpty)
+				}
+				return err
+			})
+		}
+	}
+	return group.Wait()
 }
 
 // listPools describes no pool, so that one whose PGs are down does not hide the others.

@@ -3,10 +3,9 @@ package fs
 import (
 	"context"
 	"fmt"
-	"slices"
+	"iter"
 	"strings"
 	"sync"
-	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -15,212 +14,231 @@ import (
 )
 
 const (
-	// maxReclaims bounds the inodes being deleted in the background. Past it, removing a name waits.
+	// maxReclaims bounds the inodes being deleted at once, and maxRemovals those that wait for that too. Past
+	// it, removing a name waits.
 	maxReclaims = 64
-	// maxLingering bounds the replaced files that are kept. Past it, the oldest goes early.
-	maxLingering = 16 << 10
-	// maxFinished bounds the finished intents that wait to be erased in one operation.
-	maxFinished = 1024
+	maxRemovals = 4096
+	// keyPage is how many keys are listed at a time.
+	keyPage = 1024
 )
 
-// reclaimer is the state of the background work that returns space. Whatever it fails to do stays
-// recorded in the pool, as an Unlink or an orphan.
+// reclaimer is the state of the background work that returns space. Whatever it fails to do stays recorded in
+// the pool, under a bookmark.
 type reclaimer struct {
-	slots *semaphore.Weighted
+	slots, room *semaphore.Weighted
 
-	mu sync.Mutex
-	// finished has the ids of the Unlinks that are done, by directory.
-	finished map[ID][]uint64
-	// lingering is in order of deadline.
-	lingering []lingerer
+	mu          sync.Mutex
+	directories map[ID]*removals
+	// doomed has the directories that have lost their names and are not yet deleted.
+	doomed sync.Map
 }
 
-type lingerer struct {
-	id       ID
-	deadline time.Time
+// removal is an Unlink of this FS's. It holds room in the reclaimer, and a bookmark on its directory.
+type removal struct {
+	dir        ID
+	unlink     format.Unlink
+	unbookmark func(error)
 }
 
-// reclaimInSlot runs work in the background, in a slot that the caller has acquired.
-func (f *FS) reclaimInSlot(work func(context.Context) error) {
+func (r *removal) target() ID { return r.dir.sibling(r.unlink.Target.Inode) }
+
+// doom makes a directory seem gone from the moment that its name is.
+func (f *FS) doom(removed removal) {
+	if removed.unlink.Target.Type == format.TypeDirectory {
+		f.reclaim.doomed.Store(removed.target(), true)
+	}
+}
+
+// removals is the stored Unlinks of this FS's in one directory.
+type removals struct {
+	running int
+	// idle is closed when none is running.
+	idle chan struct{}
+	// finished wait to be erased together.
+	finished []removal
+}
+
+// newRemoval prepares to take the name from an entry. It must be given to finishRemoval.
+func (f *FS) newRemoval(ctx context.Context, e entry, id uint64, replaced bool) (removal, error) {
+	if err := f.reclaim.room.Acquire(ctx, 1); err != nil {
+		return removal{}, err
+	}
+	done, err := f.bookmark(ctx, e.dir)
+	if err != nil {
+		f.reclaim.room.Release(1)
+	}
+	return removal{e.dir, format.Unlink{ID: id, Owner: sessionID(ctx), Target: e.Target, Replaced: replaced}, done}, err
+}
+
+// finishRemoval drops the link in the background, given the outcome of storing the Unlink.
+func (f *FS) finishRemoval(s *session, removed removal, outcome error) {
+	r := &f.reclaim
+	if outcome != nil || removed.unlink.Target.Inode == 0 {
+		r.doomed.Delete(removed.target())
+		removed.unbookmark(outcome)
+		r.room.Release(1)
+		return
+	}
+	r.mu.Lock()
+	state := r.directories[removed.dir]
+	if state == nil {
+		state = new(removals)
+		r.directories[removed.dir] = state
+	}
+	if state.running++; state.running == 1 {
+		state.idle = make(chan struct{})
+	}
+	r.mu.Unlock()
 	f.spawn(func() {
-		defer f.reclaim.slots.Release(1)
-		f.reportReclaim(work(f.life))
+		defer r.room.Release(1)
+		defer r.doomed.Delete(removed.target())
+		err := f.runRemoval(s.bind(f.life), removed)
+		if f.reportReclaim(err); err != nil {
+			removed.unbookmark(errLost)
+		}
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if err == nil {
+			state.finished = append(state.finished, removed)
+		}
+		if state.running--; state.running == 0 {
+			close(state.idle)
+		}
 	})
 }
 
+func (f *FS) runRemoval(ctx context.Context, removed removal) error {
+	r := &f.reclaim
+	// A directory goes after the Unlinks in it, which would otherwise be done twice.
+	r.mu.Lock()
+	var idle chan struct{}
+	if inside := r.directories[removed.target()]; inside != nil {
+		idle = inside.idle
+	}
+	r.mu.Unlock()
+	if idle != nil {
+		if err := await(ctx, idle); err != nil {
+			return err
+		}
+	}
+	if err := r.slots.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer r.slots.Release(1)
+	return f.finishUnlink(ctx, removed.dir, removed.unlink)
+}
+
 func (f *FS) reportReclaim(err error) {
-	if unlessStale(err) != nil && f.life.Err() == nil {
+	if unlessStale(err) != nil && !fenced(err) && f.life.Err() == nil {
 		f.logger.Warn("the space of a removed file was not returned", "error", err)
 	}
 }
 
-// reclaimLink finishes an Unlink that this FS has just stored.
-func (f *FS) reclaimLink(ctx context.Context, dir ID, unlink format.Unlink) {
-	id := dir.sibling(unlink.Target.Inode)
-	f.directories.forget(id)
-	if f.inUse(id) {
-		// Whoever has the file open expects its link count to have dropped.
-		f.reportReclaim(f.finishUnlink(ctx, dir, unlink))
-	} else if f.reclaim.slots.Acquire(ctx, 1) == nil {
-		f.reclaimInSlot(func(ctx context.Context) error { return f.finishUnlink(ctx, dir, unlink) })
+// takeFinished returns the Unlinks that are done: those of one directory or, if that is zero, of all.
+func (r *reclaimer) takeFinished(only ID) map[ID][]removal {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	taken := make(map[ID][]removal)
+	for dir, state := range r.directories {
+		if only != 0 && dir != only {
+			continue
+		}
+		if len(state.finished) > 0 {
+			taken[dir], state.finished = state.finished, nil
+		}
+		if state.running == 0 {
+			delete(r.directories, dir)
+		}
+	}
+	return taken
+}
+
+// eraseFinished erases the Unlinks that are done, with one operation for each directory.
+func (f *FS) eraseFinished() {
+	var group sync.WaitGroup
+	defer group.Wait()
+	for dir, done := range f.reclaim.takeFinished(0) {
+		group.Go(func() {
+			keys := make([]string, len(done))
+			for index, removed := range done {
+				keys[index] = format.UnlinkKey(removed.unlink.ID)
+			}
+			err := f.eraseKeys(f.life, dir, format.Object(dir.number(), 0), object.Attrs, keys)
+			f.reportReclaim(err)
+			for _, removed := range done {
+				removed.unbookmark(err)
+			}
+		})
 	}
 }
 
-// adoptUnlinks finishes those of a directory's Unlinks that their owners seem to have abandoned.
-func (f *FS) adoptUnlinks(dir ID, attributes []object.Pair) {
-	unlinks, _ := parseUnlinks(attributes)
-	for _, unlink := range unlinks {
-		abandoned := unlink.Owner != f.store.ID() && time.Since(unlink.Began.Time()) >= f.linger
-		if abandoned && !f.readOnly && f.reclaim.slots.TryAcquire(1) {
-			f.reclaimInSlot(func(ctx context.Context) error { return f.finishUnlink(ctx, dir, unlink) })
-		}
-	}
-}
-
-func parseUnlinks(attributes []object.Pair) (unlinks []format.Unlink, err error) {
-	for _, pair := range attributes {
-		if !strings.HasPrefix(pair.Key, format.PrefixUnlink) {
-			break
-		}
-		unlink, err := format.Decode[format.Unlink](pair.Value)
-		if err != nil {
-			return unlinks, err
-		}
-		unlinks = append(unlinks, unlink)
-	}
-	return unlinks, nil
-}
-
-// finishUnlinks drops the links that a directory's Unlinks name: all of them, or if only is set, that inode's.
-func (f *FS) finishUnlinks(ctx context.Context, dir, only ID) error {
-	for from := format.PrefixUnlink; ; {
-		result, err := f.do(ctx, dir, object.NewOp().ListKeys(object.Attrs, from, maxFinished))
-		if err != nil {
-			return unlessStale(err)
-		}
-		page := result.Output(0)
-		unlinks, err := parseUnlinks(page.Pairs)
-		if err != nil {
-			return err
-		}
-		f.reclaim.mu.Lock()
-		done := slices.Clone(f.reclaim.finished[dir])
-		f.reclaim.mu.Unlock()
-		for _, unlink := range unlinks {
-			if (only == 0 || only.number() == unlink.Target.Inode) && !slices.Contains(done, unlink.ID) {
-				if err := f.dropLink(ctx, dir, unlink); err != nil {
-					return err
+// listKeys yields those keys of an object that have a prefix, and ends at the first error.
+func (f *FS) listKeys(ctx context.Context, in ID, name object.Name, space object.Space, prefix string) iter.Seq2[object.Pair, error] {
+	return func(yield func(object.Pair, error) bool) {
+		for from := prefix; ; {
+			result, err := awaitHead(ctx, f.send(ctx, in, name, object.NewOp().ListKeys(space, from, keyPage)))
+			if err != nil {
+				yield(object.Pair{}, err)
+				return
+			}
+			page := result.Output(0)
+			for _, pair := range page.Pairs {
+				if !strings.HasPrefix(pair.Key, prefix) || !yield(pair, nil) {
+					return
 				}
+				from = pair.Key + "\x00"
+			}
+			if !page.More || len(page.Pairs) == 0 {
+				return
 			}
 		}
-		if !page.More || len(unlinks) < len(page.Pairs) {
-			return nil
+	}
+}
+
+// finishUnlinks finishes those of a directory's stored Unlinks that are wanted, and returns their keys.
+func (f *FS) finishUnlinks(ctx context.Context, dir ID, wanted func(format.Unlink) bool) (keys []string, err error) {
+	for pair, err := range f.listKeys(ctx, dir, format.Object(dir.number(), 0), object.Attrs, format.PrefixUnlink) {
+		if err != nil {
+			return keys, unlessStale(err)
 		}
-		from = page.Pairs[len(page.Pairs)-1].Key + "\x00"
+		unlink, err := format.Decode[format.Unlink](pair.Value)
+		if err == nil && wanted(unlink) {
+			keys, err = append(keys, pair.Key), f.finishUnlink(ctx, dir, unlink)
+		}
+		if err != nil {
+			return nil, err
+		}
 	}
+	return keys, nil
 }
 
-func (f *FS) finishUnlink(ctx context.Context, dir ID, unlink format.Unlink) error {
-	if err := f.dropLink(ctx, dir, unlink); err != nil {
+// deleteDirectory deletes a directory that has no name, after the intents that only it records. The operation
+// has the guards, if any, on which that depends.
+func (f *FS) deleteDirectory(ctx context.Context, dir ID, op *object.Op) error {
+	done := make(map[uint64]bool)
+	for _, removed := range f.reclaim.takeFinished(dir)[dir] {
+		done[removed.unlink.ID] = true
+		// The directory's own removal stays recorded until it is gone, and leads to these.
+		removed.unbookmark(nil)
+	}
+	if _, err := f.finishUnlinks(ctx, dir, func(unlink format.Unlink) bool { return !done[unlink.ID] }); err != nil {
 		return err
 	}
-	r := &f.reclaim
-	r.mu.Lock()
-	if r.finished == nil {
-		r.finished = make(map[ID][]uint64)
-	}
-	ids := append(r.finished[dir], unlink.ID)
-	if r.finished[dir] = ids; len(ids) < maxFinished {
-		r.mu.Unlock()
-		return nil
-	}
-	delete(r.finished, dir)
-	r.mu.Unlock()
-	return f.eraseUnlinks(ctx, dir, ids)
-}
-
-func (f *FS) eraseUnlinks(ctx context.Context, dir ID, ids []uint64) error {
-	op := object.NewOp().IfExists()
-	for _, id := range ids {
-		op.DeleteKey(object.Attrs, format.UnlinkKey(id))
-	}
-	_, err := f.do(ctx, dir, op)
-	return err
-}
-
-// deleteDirectory deletes a sealed directory whose name is gone, after the intents that only it records.
-func (f *FS) deleteDirectory(ctx context.Context, dir ID) error {
-	if err := f.finishUnlinks(ctx, dir, 0); err != nil {
-		return err
-	}
-	_, err := f.do(ctx, dir, object.NewOp().IfNoKeys(object.Omap).Delete())
+	guards := len(op.Steps())
+	result, err := f.do(ctx, dir, op.Reclaiming().IfExists().IfNoKeys(object.Omap).Delete())
 	f.directories.forget(dir)
-	if refused(err) {
+	if refused(err) && result.Failed >= guards {
 		err = fmt.Errorf("%w: removed directory %x still has names", ErrCorrupt, dir.number())
 	}
-	return err
-}
-
-func (f *FS) keepLingering(id ID) {
-	f.reclaim.mu.Lock()
-	defer f.reclaim.mu.Unlock()
-	f.reclaim.lingering = append(f.reclaim.lingering, lingerer{id, time.Now().Add(f.linger)})
-}
-
-// reclaimDue starts as much of the postponed work as there are slots for, and reports whether it found any.
-func (f *FS) reclaimDue(now time.Time) (found bool) {
-	r := &f.reclaim
-	var due []func(context.Context) error
-	r.mu.Lock()
-	found = len(r.finished)+len(r.lingering) > 0
-	for dir, ids := range r.finished {
-		if !r.slots.TryAcquire(1) {
-			break
-		}
-		delete(r.finished, dir)
-		due = append(due, func(ctx context.Context) error { return f.eraseUnlinks(ctx, dir, ids) })
-	}
-	if len(r.lingering) > 0 && r.slots.TryAcquire(1) {
-		due = append(due, func(ctx context.Context) error { return f.deleteLingering(ctx, now) })
-	}
-	r.mu.Unlock()
-	for _, work := range due {
-		f.reclaimInSlot(work)
-	}
-	return found
-}
-
-// deleteLingering deletes the replaced files whose time is up.
-func (f *FS) deleteLingering(ctx context.Context, now time.Time) error {
-	r := &f.reclaim
-	for {
-		r.mu.Lock()
-		if len(r.lingering) == 0 || len(r.lingering) <= maxLingering && r.lingering[0].deadline.After(now) {
-			r.mu.Unlock()
-			return nil
-		}
-		id := r.lingering[0].id
-		r.lingering = r.lingering[1:]
-		r.mu.Unlock()
-		if err := f.deleteOrphan(ctx, id); err != nil {
-			return err
-		}
-	}
+	return unlessOvertaken(err)
 }
 
 // finishReclaiming does all postponed work now.
 func (f *FS) finishReclaiming() {
-	for f.life.Err() == nil && f.reclaim.slots.Acquire(f.life, maxReclaims) == nil {
-		f.reclaim.slots.Release(maxReclaims)
-		if !f.reclaimDue(time.Now().Add(f.linger)) {
-			return
-		}
+	if f.reclaim.room.Acquire(f.life, maxRemovals) != nil {
+		return
 	}
-}
-
-// deleteSoon has an orphan deleted in the background.
-func (f *FS) deleteSoon(id ID) {
-	f.reclaim.mu.Lock()
-	defer f.reclaim.mu.Unlock()
-	f.reclaim.lingering = slices.Insert(f.reclaim.lingering, 0, lingerer{id: id})
+	f.reclaim.room.Release(maxRemovals)
+	f.eraseFinished()
+	f.deleteOrphans(true)
 }

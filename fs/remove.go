@@ -2,56 +2,64 @@ package fs
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"math/rand/v2"
-	"time"
 
 	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
 	"shoal/fs/internal/format"
 )
 
-// Unlink removes the name of anything but a directory. The space returns in the background, once this FS
-// has closed the file.
+// Unlink removes a name of anything but a directory. The space returns in the background, once the file has
+// no name and no client has it open.
 func (f *FS) Unlink(ctx context.Context, dir ID, name string) error {
 	if err := f.checkChange(dir, name); err != nil {
 		return err
 	}
-	if e, found := f.hints.take(slot{dir, name}); found && !e.isDirectory() {
-		if err := f.removeEntry(ctx, e); !refused(err) {
-			return err
+	return f.change(ctx, dir, func(ctx context.Context) error {
+		if e, found := f.hints.take(slot{dir, name}); found && !e.isDirectory() {
+			if err := f.removeEntry(ctx, e); !refused(err) {
+				return err
+			}
 		}
-	}
-	for {
-		e, err := f.existingEntry(ctx, slot{dir, name})
-		if err != nil {
-			return err
+		for {
+			e, err := f.existingEntry(ctx, slot{dir, name})
+			if err != nil {
+				return err
+			}
+			if e.isDirectory() {
+				return ErrIsDirectory
+			}
+			if err := f.removeEntry(ctx, e); !refused(err) {
+				return err
+			}
 		}
-		if e.isDirectory() {
-			return ErrIsDirectory
-		}
-		if err := f.removeEntry(ctx, e); !refused(err) {
-			return err
-		}
-	}
+	})
 }
 
-// Rmdir removes an empty directory.
+// Rmdir removes an empty directory. In Root it removes a pool that has no files and no other objects.
 func (f *FS) Rmdir(ctx context.Context, dir ID, name string) error {
+	if dir == Root {
+		return f.removePool(ctx, name)
+	}
 	if err := f.checkChange(dir, name); err != nil {
 		return err
 	}
-	for {
-		e, err := f.existingEntry(ctx, slot{dir, name})
-		if err != nil {
-			return err
+	return f.change(ctx, dir, func(ctx context.Context) error {
+		for {
+			e, err := f.existingEntry(ctx, slot{dir, name})
+			if err != nil {
+				return err
+			}
+			if !e.isDirectory() {
+				return ErrNotDirectory
+			}
+			if err := f.whileSealed(ctx, e.id(), newHold(ctx, e.slot), func() error { return f.removeEntry(ctx, e) }); !refused(err) {
+				return err
+			}
 		}
-		if !e.isDirectory() {
-			return ErrNotDirectory
-		}
-		if err := f.whileSealed(ctx, e, func() error { return f.removeEntry(ctx, e) }); !refused(err) {
-			return err
-		}
-	}
+	})
 }
 
 func (f *FS) existingEntry(ctx context.Context, at slot) (entry, error) {
@@ -62,56 +70,92 @@ func (f *FS) existingEntry(ctx context.Context, at slot) (entry, error) {
 	return e, err
 }
 
+// removeEntry swaps a name for an Unlink.
 func (f *FS) removeEntry(ctx context.Context, e entry) error {
-	unlink := format.Unlink{ID: rand.Uint64(), Owner: f.store.ID(), Target: e.Target}
-	if err := f.changeNames(ctx, e.dir, withUnlink(e.changeOp().DeleteKey(object.Omap, e.name), unlink)); err != nil {
-		return err
-	}
-	f.reclaimLink(ctx, e.dir, unlink)
-	return nil
-}
-
-// withUnlink adds the intent to drop a link to the operation that takes its name away.
-func withUnlink(op *object.Op, unlink format.Unlink) *object.Op {
-	if unlink.Target.Inode == 0 {
-		return op
-	}
-	unlink.Began = format.At(time.Now())
-	return op.SetKey(object.Attrs, format.UnlinkKey(unlink.ID), format.Encode(unlink))
-}
-
-// whileSealed closes an empty directory to new names and runs remove, which must be guarded by e. Since e
-// was read before the seal was set, anyone can make the seal void by restamping the entry.
-func (f *FS) whileSealed(ctx context.Context, e entry, remove func() error) error {
-	seal := format.Encode(f.newHold(e.slot))
-	_, err := f.do(ctx, e.id(), object.NewOp().IfExists().IfKeyAbsent(object.Attrs, format.KeySeal).
-		IfNoKeys(object.Omap).SetKey(object.Attrs, format.KeySeal, seal))
+	removed, err := f.newRemoval(ctx, e, rand.Uint64(), false)
 	if err != nil {
-		if unlessOvertaken(err) == nil {
-			err = unlessStale(f.checkEmpty(ctx, e.id()))
-		}
-		if err == nil {
-			err = object.ErrGuard
-		}
 		return err
 	}
-	err = remove()
-	if refused(err) {
-		if err := f.unseal(ctx, e.id(), seal); err != nil {
+	clearing, observed := edit{names: replacing(e, entry{}), unlink: removed.unlink}, f.isObserved(ctx, e)
+	var l *lease
+	if !observed {
+		l, err = f.lockBatch(ctx, e.dir)
+	}
+	if l != nil {
+		defer l.mu.Unlock()
+		if err = l.addLocked(ctx, clearing); err == nil {
+			l.batch.removals = append(l.batch.removals, removed)
+			f.doom(removed)
+			return nil
+		}
+	} else if err == nil {
+		err = f.rewrite(ctx, clearing)
+	}
+	f.concludeRemoval(ctx, removed, observed, err)
+	return err
+}
+
+// isObserved reports whether the link count of an entry's inode may be looked at after the name has gone.
+func (f *FS) isObserved(ctx context.Context, e entry) bool {
+	if !e.exists() || e.isDirectory() {
+		return false
+	}
+	if _, single := f.hints.home(e.id()); single || f.inUse(e.id()) {
+		return f.inUse(e.id())
+	}
+	r, err := f.load(ctx, e.id())
+	return err == nil && len(r.Links) > 1
+}
+
+// concludeRemoval follows the attempt to store an Unlink. The link of an observed inode is dropped at once.
+func (f *FS) concludeRemoval(ctx context.Context, removed removal, observed bool, outcome error) {
+	if outcome == nil {
+		f.doom(removed)
+	}
+	if id := removed.target(); outcome == nil && observed {
+		r, err := f.load(ctx, id)
+		if err == nil {
+			_, err = f.dropLink(ctx, id, r, removed.unlink.Target.Link)
+		}
+		f.reportReclaim(err)
+	}
+	f.finishRemoval(boundSession(ctx), removed, outcome)
+}
+
+// whileSealed closes an empty directory to new names and runs remove. That must be guarded by the entry that
+// the hold names, as it was read before the seal was set, so that anyone can make the seal void by restamping it.
+func (f *FS) whileSealed(ctx context.Context, dir ID, hold format.Hold, remove func() error) error {
+	if l := f.leases.of(dir); l != nil {
+		if err := l.release(ctx); err != nil {
 			return err
 		}
 	}
-	return err
+	return f.bookmarked(ctx, dir, func() error {
+		seal := format.Encode(hold)
+		_, err := f.changeUnleased(ctx, dir, func(op *object.Op) *object.Op {
+			return op.Reclaiming().IfKeyAbsent(object.Attrs, format.KeySeal).IfNoKeys(object.Omap).SetKey(object.Attrs, format.KeySeal, seal)
+		})
+		if err != nil {
+			if unlessOvertaken(err) == nil {
+				err = unlessStale(f.checkEmpty(ctx, dir))
+			}
+			return cmp.Or(err, error(object.ErrGuard))
+		}
+		if err = remove(); err != nil && settled(err) {
+			err = cmp.Or(f.unseal(ctx, dir, seal), err)
+		}
+		return err
+	})
 }
 
 // checkEmpty clears a directory of what unfinished changes left in it, and fails if it has a real name.
 func (f *FS) checkEmpty(ctx context.Context, dir ID) error {
-	const batch = 16
-	result, err := f.do(ctx, dir, object.NewOp().ListKeys(object.Omap, "", batch))
+	const page = 16
+	result, err := f.readNames(ctx, dir, func(op *object.Op) *object.Op { return op.ListKeys(object.Omap, "", page) })
 	if err != nil {
 		return err
 	}
-	for _, pair := range result.Output(0).Pairs {
+	for _, pair := range result.Output(1).Pairs {
 		e, err := f.liveEntry(ctx, slot{dir, pair.Key})
 		if err != nil {
 			return err
@@ -135,26 +179,41 @@ func (f *FS) breakSeal(ctx context.Context, dir ID) error {
 		if !bytes.Equal(seal, result.Output(0).Value) {
 			w, seal = waiter{}, result.Output(0).Value
 		}
-		if !w.wait(ctx, f.patience) {
-			break
+		if w.wait(ctx, f.patience) {
+			continue
 		}
+		hold, err := format.Decode[format.Hold](seal)
+		switch {
+		case err != nil:
+			return err
+		case dir.number() != format.RootNumber:
+			return f.voidSeal(ctx, dir, seal, &hold)
+		case f.store.SessionEnded(osdmap.SessionID(hold.Owner)):
+			// The monitors remove a pool only for a live session.
+			return f.unseal(ctx, dir, seal)
+		}
+		f.refreshPools(ctx)
+		w = waiter{}
 	}
-	hold, err := format.Decode[format.Hold](seal)
-	if err != nil {
-		return err
-	}
-	if err := f.fence(ctx, dir, &hold); err != nil {
+}
+
+func (f *FS) voidSeal(ctx context.Context, dir ID, seal []byte, hold *format.Hold) error {
+	parent := dir.sibling(hold.Dir)
+	if err := f.fence(ctx, dir, hold); err != nil {
 		return err
 	}
 	// If the name was removed, its intent is in the parent, and finishing that deletes the directory.
-	if err := f.finishUnlinks(ctx, dir.sibling(hold.Dir), dir); err != nil {
+	if err := unlessStale(f.commitInode(ctx, parent)); err != nil {
+		return err
+	}
+	if _, err := f.finishUnlinks(ctx, parent, func(unlink format.Unlink) bool { return unlink.Target.Inode == dir.number() }); err != nil {
 		return err
 	}
 	return f.unseal(ctx, dir, seal)
 }
 
 func (f *FS) unseal(ctx context.Context, dir ID, seal []byte) error {
-	_, err := f.do(ctx, dir, object.NewOp().IfExists().
+	_, err := f.do(ctx, dir, object.NewOp().Reclaiming().IfExists().
 		IfKeyEquals(object.Attrs, format.KeySeal, seal).DeleteKey(object.Attrs, format.KeySeal))
 	return unlessOvertaken(err)
 }

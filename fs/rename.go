@@ -1,9 +1,11 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"time"
 
 	"shoal/cluster/object"
@@ -13,35 +15,41 @@ import (
 // maxDepth bounds the walk from a directory up to the top of its pool.
 const maxDepth = 1 << 16
 
-// RenameOptions qualifies a rename.
+// RenameOptions qualifies a rename. At most one may be set.
 type RenameOptions struct {
 	// NoReplace fails with ErrExists if the new name is taken.
 	NoReplace bool
+	// Exchange swaps two names that both exist, whatever their types.
+	Exchange bool
 }
 
-// Rename gives an inode another name in its pool, atomically replacing what had that name.
+// Rename gives an inode another name in its pool, atomically replacing what had that name. It is never batched.
 func (f *FS) Rename(ctx context.Context, fromDir ID, fromName string, toDir ID, toName string, options RenameOptions) error {
-	if err := errors.Join(f.checkChange(fromDir, fromName), f.checkChange(toDir, toName)); err != nil {
+	switch err := errors.Join(f.checkChange(fromDir, fromName), f.checkChange(toDir, toName)); {
+	case err != nil:
 		return err
-	}
-	if fromDir.pool() != toDir.pool() {
+	case options.NoReplace && options.Exchange:
+		return ErrInvalid
+	case fromDir.pool() != toDir.pool():
 		return ErrCrossPool
 	}
-	if _, err := f.loadDirectory(ctx, toDir); err != nil {
-		return err
-	}
-	var w waiter
-	for {
-		if err := f.tryRename(ctx, slot{fromDir, fromName}, slot{toDir, toName}, options); !refused(err) {
+	return f.change(ctx, toDir, func(ctx context.Context) error {
+		if _, err := f.loadDirectory(ctx, toDir); err != nil {
 			return err
 		}
-		if err := f.breakSeal(ctx, toDir); err != nil {
-			return err
+		var w waiter
+		for {
+			if err := f.tryRename(ctx, slot{fromDir, fromName}, slot{toDir, toName}, options); !refused(err) {
+				return err
+			}
+			if err := f.breakSeal(ctx, toDir); err != nil {
+				return err
+			}
+			if !w.wait(ctx, 2*f.patience) {
+				w = waiter{}
+			}
 		}
-		if !w.wait(ctx, 2*f.patience) {
-			w = waiter{}
-		}
-	}
+	})
 }
 
 func (f *FS) tryRename(ctx context.Context, source, destination slot, options RenameOptions) error {
@@ -53,85 +61,118 @@ func (f *FS) tryRename(ctx context.Context, source, destination slot, options Re
 	if err != nil {
 		return err
 	}
-	rename := func() error { return f.renameEntry(ctx, from, to) }
+	rename := func() error { return f.renameEntry(ctx, from, to, options.Exchange) }
 	switch {
+	case !to.exists() && options.Exchange:
+		return ErrNotFound
 	case !to.exists():
 		return rename()
 	case options.NoReplace:
 		return ErrExists
 	case to.id() == from.id():
 		return nil
+	case options.Exchange:
+		return rename()
 	case from.isDirectory() && !to.isDirectory():
 		return ErrNotDirectory
 	case to.isDirectory() && !from.isDirectory():
 		return ErrIsDirectory
 	case to.isDirectory():
-		return f.whileSealed(ctx, to, rename)
+		return f.whileSealed(ctx, to.id(), newHold(ctx, to.slot), rename)
 	}
 	return rename()
 }
 
-func (f *FS) renameEntry(ctx context.Context, from, to entry) error {
-	hold := f.newHold(from.slot)
-	reparent := from.isDirectory() && from.dir != to.dir
-	err := f.prepareRename(ctx, from.id(), hold, reparent)
-	if errors.Is(err, ErrStale) {
-		return object.ErrGuard
+func (f *FS) renameEntry(ctx context.Context, from, to entry, exchange bool) error {
+	id := rand.Uint64()
+	replace := func() error { return f.replace(ctx, from, to, id, exchange) }
+	if exchange {
+		return f.whileLeaving(ctx, from, to.dir, id, func() error { return f.whileLeaving(ctx, to, from.dir, id, replace) })
 	}
-	if err == nil && reparent {
-		err = f.checkAncestors(ctx, to.dir, from.id())
-	}
-	if err == nil {
-		err = f.replace(ctx, from, to, hold.ID)
-	}
-	if reparent && (refused(err) || errors.Is(err, ErrInvalid)) {
-		if err := f.endMoving(ctx, from.id(), hold.ID, 0); err != nil {
+	return f.whileLeaving(ctx, from, to.dir, id, replace)
+}
+
+// whileLeaving readies an entry's inode for a new name in a directory, and runs the rename.
+func (f *FS) whileLeaving(ctx context.Context, e entry, toDir ID, id uint64, rename func() error) error {
+	if e.isDirectory() {
+		// Programs fill a directory and then rename it, so that it appears whole.
+		if err := f.commitPool(ctx, e.dir); err != nil {
 			return err
 		}
 	}
-	return err
+	if !e.isDirectory() || e.dir == toDir {
+		if err := f.prepareRename(ctx, e, nil); err != nil {
+			return err
+		}
+		return rename()
+	}
+	hold := newHold(ctx, e.slot)
+	hold.ID = id
+	return f.bookmarked(ctx, e.id(), func() error {
+		err := f.prepareRename(ctx, e, &hold)
+		if err == nil {
+			err = f.checkAncestors(ctx, toDir, e.id())
+		}
+		if err == nil {
+			err = rename()
+		}
+		if err != nil && settled(err) {
+			err = cmp.Or(f.endMoving(ctx, e.id(), id, 0), err)
+		}
+		return err
+	})
 }
 
 // replace changes the names. Within a directory that is one operation.
-func (f *FS) replace(ctx context.Context, from, to entry, id uint64) (err error) {
-	unlink := format.Unlink{ID: id, Owner: f.store.ID(), Target: to.Target, Replaced: true}
+func (f *FS) replace(ctx context.Context, from, to entry, id uint64, exchange bool) (err error) {
+	replaced, back := to, format.Target{}
+	if exchange {
+		replaced, back = entry{slot: to.slot}, to.Target
+	}
+	if from.dir == to.dir && !replaced.exists() {
+		return f.rewrite(ctx, edit{names: []replacement{{from, plainEntry(from.slot, back)}, {to, plainEntry(to.slot, from.Target)}}})
+	}
+	removed, err := f.newRemoval(ctx, replaced, id, true)
+	if err != nil {
+		return err
+	}
 	if from.dir == to.dir {
-		op := from.guard(to.changeOp()).
-			DeleteKey(object.Omap, from.name).SetKey(object.Omap, to.name, plainEntry(to.slot, from.Target).raw)
-		err = f.changeNames(ctx, to.dir, withUnlink(op, unlink))
+		err = f.rewrite(ctx, edit{names: []replacement{{from, entry{}}, {to, plainEntry(to.slot, from.Target)}}, unlink: removed.unlink})
 	} else {
-		err = f.move(ctx, from, to, id)
+		err = f.bookmarked(ctx, from.dir, func() error { return f.move(ctx, from, to, id, exchange) })
 	}
-	if err == nil && to.exists() {
-		f.reclaimLink(ctx, to.dir, unlink)
-	}
+	f.concludeRemoval(ctx, removed, err == nil && f.isObserved(ctx, replaced), err)
 	return err
 }
 
-// prepareRename sets an inode's ctime and drops the hold from its creation, which is about to name the
-// wrong place. It announces the move of a directory to another parent.
-func (f *FS) prepareRename(ctx context.Context, id ID, hold format.Hold, reparent bool) error {
+// prepareRename sets an inode's ctime and erases the hold on the entry's link, which is about to name the
+// wrong place. Given an announcement, it stores that in a directory that is to get another parent.
+func (f *FS) prepareRename(ctx context.Context, e entry, announcement *format.Hold) error {
+	load := f.load
+	if announcement != nil {
+		load = f.loadAtRest
+	}
 	for {
-		load := f.load
-		if reparent {
-			load = f.loadAtRest
-		}
-		r, err := load(ctx, id)
-		if err != nil {
-			return err
-		}
 		busy := false
-		_, err = f.update(ctx, id, r, func(r *record, op *object.Op) bool {
-			if busy = reparent && r.Moving != nil; reparent {
-				r.Moving = &hold
-			}
-			r.Changed = format.At(time.Now())
-			op.DeleteKey(object.Attrs, format.KeyNew)
-			return !busy
-		})
-		if err != nil || !busy {
-			f.expireOpen(id)
+		r, err := load(ctx, e.id())
+		if err == nil {
+			r, err = f.update(ctx, e.id(), r, func(r *record, op *object.Op) bool {
+				if busy = announcement != nil && r.Moving != nil; announcement != nil {
+					r.Moving = announcement
+				}
+				r.Changed = format.At(time.Now())
+				op.Reclaiming().DeleteKey(object.Attrs, format.HoldKey(e.Target.Link))
+				return !busy
+			})
+		}
+		switch {
+		case errors.Is(err, ErrStale):
+			return object.ErrGuard
+		case err != nil:
 			return err
+		case !busy:
+			f.relink(ctx, e.id(), r)
+			return nil
 		}
 	}
 }
@@ -181,7 +222,8 @@ func (f *FS) endMoving(ctx context.Context, dir ID, moveID, parent uint64) error
 	if err != nil {
 		return unlessStale(err)
 	}
-	_, err = f.update(ctx, dir, r, func(r *record, _ *object.Op) bool {
+	_, err = f.update(ctx, dir, r, func(r *record, op *object.Op) bool {
+		op.Reclaiming()
 		if r.Moving == nil || r.Moving.ID != moveID {
 			return false
 		}

@@ -8,7 +8,6 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"shoal/cluster/object"
-	"shoal/fs/internal/format"
 	"shoal/fs/internal/store"
 )
 
@@ -122,12 +121,35 @@ func (f *FS) inSession(ctx context.Context, change func(context.Context) error) 
 	}
 }
 
-func fenced(err error) bool { return errors.Is(err, object.ErrFenced) }
-
-// start begins an operation on one of an inode's objects.
-func (f *FS) start(ctx context.Context, id ID, index int64, op *object.Op) store.Call {
-	return f.send(ctx, id, format.Object(id.number(), index), op)
+// change is inSession for a change of names in the pool of an inode.
+func (f *FS) change(ctx context.Context, in ID, change func(context.Context) error) error {
+	if f.isClosed() {
+		return ErrClosed
+	}
+	return f.inSession(ctx, func(ctx context.Context) error {
+		f.join(ctx, in)
+		return change(ctx)
+	})
 }
+
+// detach runs work under a session and waits for it. If ctx ends first, the work goes on.
+func (f *FS) detach(ctx context.Context, s *session, work func(context.Context) error) error {
+	var err error
+	done := make(chan struct{})
+	f.spawn(func() {
+		defer close(done)
+		err = work(s.bind(f.life))
+	})
+	if err := await(ctx, done); err != nil {
+		return err
+	}
+	return err
+}
+
+// sessionID returns what an intent stores of the session that a context is bound to.
+func sessionID(ctx context.Context) uint64 { return uint64(boundSession(ctx).ID()) }
+
+func fenced(err error) bool { return errors.Is(err, object.ErrFenced) }
 
 // send begins an operation on any object in the pool of an inode. A change is stamped with the session.
 func (f *FS) send(ctx context.Context, in ID, name object.Name, op *object.Op) store.Call {

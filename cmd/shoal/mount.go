@@ -115,5 +115,5 @@ func (a *app) umountCommand() *cobra.Command {
 }
 
 func (a *app) fileCommands() []*cobra.Command {
-	return []*cobra.Command{a.fileCommand(), a.mountHelperCommand(), a.keyMountCommand()}
+	return []*cobra.Command{a.fileCommand(), a.fsckCommand(), a.mountHelperCommand(), a.keyMountCommand()}
 }

@@ -32,12 +32,13 @@ type adapter struct {
 	root   fs.ID
 	server *fuse.Server
 
-	open     handles[*fs.File]
-	listings handles[*listing]
-	retries  retries
-	pipes    pipes
-	callers  callers
-	bare     bare
+	open             handles[*fs.File]
+	listings         handles[*listing]
+	retries          retries
+	lastSeen         lastSeen
+	staleDirectories staleDirectories
+	callers          callers
+	bare             bare
 }
 
 func newAdapter(files *fs.FS, cluster string, logger *slog.Logger) *adapter {
@@ -68,6 +69,7 @@ var errnos = []struct {
 	{fs.ErrPoolList, unix.EPERM},
 	{fs.ErrInvalid, unix.EINVAL},
 	{fs.ErrTooLarge, unix.EFBIG},
+	{fs.ErrTooManyLinks, unix.EMLINK},
 	{fs.ErrCrossPool, unix.EXDEV},
 	{fs.ErrNoNumbers, unix.ENOSPC},
 	{fs.ErrClosed, unix.ENOTCONN},
@@ -109,7 +111,7 @@ func fillAttr(out *fuse.Attr, attr fs.Attr) {
 
 // fillEntry gives the kernel a reference to a node, which it returns with Forget.
 func (a *adapter) fillEntry(out *fuse.EntryOut, attr fs.Attr) {
-	a.pipes.note(attr, 1)
+	a.lastSeen.note(attr, 1)
 	a.bare.note(attr)
 	out.NodeId = uint64(attr.ID)
 	fillAttr(&out.Attr, attr)
@@ -126,7 +128,7 @@ func (a *adapter) replyEntry(out *fuse.EntryOut, attr fs.Attr, err error) fuse.S
 
 func (a *adapter) replyAttr(out *fuse.AttrOut, attr fs.Attr, err error) fuse.Status {
 	if err == nil {
-		a.pipes.note(attr, 0)
+		a.lastSeen.note(attr, 0)
 		a.bare.note(attr)
 		fillAttr(&out.Attr, attr)
 		out.SetTimeout(max(time.Until(attr.Expires), 0))

@@ -33,7 +33,7 @@ func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out 
 	ctx, done := a.begin(in.Pid)
 	defer done()
 	file, attr, err := a.files.Create(ctx, a.id(in.NodeId), name, fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
-	if errors.Is(err, fs.ErrExists) && in.Flags&unix.O_EXCL == 0 {
+	if err = a.inDirectory(&in.InHeader, err); errors.Is(err, fs.ErrExists) && in.Flags&unix.O_EXCL == 0 {
 		// Another mount made the file just now. The kernel must start again, to check its permissions.
 		err = fs.ErrStale
 	}

@@ -2,6 +2,7 @@ package mount
 
 import (
 	"context"
+	"errors"
 	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -114,11 +115,11 @@ func (a *adapter) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut)
 }
 
 func (a *adapter) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return a.status(a.list(in, func(entry fs.DirEntry) bool { return out.AddDirEntry(direntOf(entry)) }))
+	return a.listed(a.list(in, func(entry fs.DirEntry) bool { return out.AddDirEntry(direntOf(entry)) }))
 }
 
 func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return a.status(a.list(in, func(entry fs.DirEntry) bool {
+	return a.listed(a.list(in, func(entry fs.DirEntry) bool {
 		added := out.AddDirLookupEntry(direntOf(entry))
 		if added != nil && entry.Described {
 			a.fillEntry(added, entry.Attr)
@@ -129,5 +130,16 @@ func (a *adapter) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 
 func (a *adapter) ReleaseDir(in *fuse.ReleaseIn) { a.listings.remove(in.Fh) }
 
-// FsyncDir has nothing to do, since every change of a name is durable when it returns.
-func (a *adapter) FsyncDir(<-chan struct{}, *fuse.FsyncIn) fuse.Status { return fuse.OK }
+func (a *adapter) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	return a.status(a.files.Sync(ctx, a.id(in.NodeId)))
+}
+
+// listed gives a removed directory the error that it has on a local file system, which readdir(3) takes for the end.
+func (a *adapter) listed(err error) fuse.Status {
+	if errors.Is(err, fs.ErrStale) {
+		return fuse.ENOENT
+	}
+	return a.status(err)
+}

@@ -1,7 +1,7 @@
 // Package mount shows a cluster's pools as a FUSE file system. It is a thin adapter from the kernel's
 // requests to package fs.
 //
-// A node id is the fs.ID of its inode, so only named pipes need a table of nodes. The kernel checks
+// A node id is the fs.ID of its inode, so only directories and named pipes need a table of nodes. The kernel checks
 // permissions, and caches names and attributes for a second; file data bypasses its page cache unless it is
 // mapped. Requests are served concurrently, and run to their end unless their caller is killed.
 package mount

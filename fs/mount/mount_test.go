@@ -267,8 +267,8 @@ func TestUnlinkedPipeStaysUsable(t *testing.T) {
 	must(t, err)
 	defer unix.Close(pipe)
 	must(t, os.Remove(m.at("p")))
-	// What stays is the record of inode numbers.
-	for deadline := time.Now().Add(time.Minute); len(cluster.Objects(1)) > before+1; time.Sleep(time.Millisecond) {
+	// What stays is the register and the record of inode numbers.
+	for deadline := time.Now().Add(time.Minute); len(cluster.Objects(1)) > before+2; time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatal("the inode was never deleted")
 		}

@@ -13,7 +13,7 @@ func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 	ctx, done := a.begin(in.Pid)
 	defer done()
 	attr, err := a.files.Lookup(ctx, a.id(in.NodeId), name)
-	return a.replyEntry(out, attr, err)
+	return a.replyEntry(out, attr, a.inDirectory(in, err))
 }
 
 func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
@@ -21,7 +21,7 @@ func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrO
 	defer done()
 	attr, err := a.files.Stat(ctx, a.id(in.NodeId))
 	if errors.Is(err, fs.ErrStale) {
-		if last, known := a.pipes.removed(a.id(in.NodeId)); known {
+		if last, known := a.lastSeen.removed(a.id(in.NodeId)); known {
 			attr, err = last, nil
 		}
 	}
@@ -48,7 +48,7 @@ func (a *adapter) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrO
 		// Truncating sets the time by itself, in the same write.
 		change.Modified = nil
 	}
-	attr, err := a.files.SetAttr(ctx, a.id(in.NodeId), change)
+	attr, err := a.setAttr(ctx, in, change)
 	return a.replyAttr(out, attr, err)
 }
 
@@ -57,7 +57,7 @@ func (a *adapter) make(in *fuse.InHeader, name string, spec fs.Spec, out *fuse.E
 	defer done()
 	spec.UID, spec.GID = in.Uid, in.Gid
 	attr, err := a.files.Make(ctx, a.id(in.NodeId), name, spec)
-	return a.replyEntry(out, attr, err)
+	return a.replyEntry(out, attr, a.inDirectory(in, err))
 }
 
 func (a *adapter) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
@@ -82,27 +82,42 @@ func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.S
 func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	return a.status(a.files.Unlink(ctx, a.id(in.NodeId), name))
+	return a.status(a.inDirectory(in, a.files.Unlink(ctx, a.id(in.NodeId), name)))
 }
 
 func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	return a.status(a.files.Rmdir(ctx, a.id(in.NodeId), name))
+	return a.status(a.inDirectory(in, a.files.Rmdir(ctx, a.id(in.NodeId), name)))
 }
 
 func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	if in.Flags&^unix.RENAME_NOREPLACE != 0 {
+	if in.Flags&^(unix.RENAME_NOREPLACE|unix.RENAME_EXCHANGE) != 0 {
 		return fuse.EINVAL
 	}
-	options := fs.RenameOptions{NoReplace: in.Flags != 0}
-	return a.status(a.files.Rename(ctx, a.id(in.NodeId), from, a.id(in.Newdir), to, options))
+	options := fs.RenameOptions{NoReplace: in.Flags&unix.RENAME_NOREPLACE != 0, Exchange: in.Flags&unix.RENAME_EXCHANGE != 0}
+	return a.status(a.inDirectory(&in.InHeader, a.files.Rename(ctx, a.id(in.NodeId), from, a.id(in.Newdir), to, options)))
 }
 
-func (a *adapter) Link(<-chan struct{}, *fuse.LinkIn, string, *fuse.EntryOut) fuse.Status {
-	return fuse.ENOTSUP
+func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	attr, err := a.files.Link(ctx, a.id(in.Oldnodeid), a.id(in.NodeId), name)
+	return a.replyEntry(out, attr, a.inDirectory(&in.InHeader, err))
+}
+
+func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
+	ctx, done := a.begin(in.Pid)
+	defer done()
+	file, attr, err := a.files.CreateUnnamed(ctx, a.id(in.NodeId), fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
+	if err == nil {
+		out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
+	}
+	// The kernel takes one link off what it is told.
+	attr.Links = 1
+	return a.replyEntry(&out.EntryOut, attr, a.inDirectory(&in.InHeader, err))
 }
 
 func (a *adapter) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {

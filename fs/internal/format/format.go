@@ -31,6 +31,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 
 	"shoal/cluster/codec"
 	"shoal/cluster/object"
@@ -89,6 +90,14 @@ func Object(inode uint64, index int64) object.Name {
 		name += "." + strconv.FormatInt(index, 16)
 	}
 	return object.Name{Namespace: Namespace, Name: name}
+}
+
+// ParseObject is the inverse of Object.
+func ParseObject(name string) (inode uint64, index int64, valid bool) {
+	head, tail, _ := strings.Cut(name, ".")
+	inode, _ = strconv.ParseUint(head, 16, NumberBits)
+	index, _ = strconv.ParseInt(tail, 16, 64)
+	return inode, index, inode > 0 && Object(inode, index).Name == name
 }
 
 // Number encodes a number so that bytewise order is numeric order.

@@ -67,6 +67,8 @@ type Entry struct {
 	// Stamp is drawn afresh whenever a plain entry is written. So a guard on an entry that has failed once
 	// can never hold again, and rewriting an entry stops every change that was prepared against it.
 	Stamp uint64 `msgpack:"s"`
+	// Creator is the session that may still be storing the inode, if the name came with it.
+	Creator uint64 `msgpack:"c"`
 	// Arriving reserves the name for a move. Until that commits, Target is still what the name means.
 	Arriving *Move `msgpack:"a"`
 	// Left says that a move away from this name has committed.
@@ -83,12 +85,14 @@ type Move struct {
 	FromStamp uint64 `msgpack:"s"`
 	ToDir     uint64 `msgpack:"d"`
 	ToName    string `msgpack:"m"`
+	// Back is what an exchange moves the other way.
+	Back Target `msgpack:"b"`
 }
 
 // Hold is an intent on an inode whose outcome is decided by an entry in a directory.
 type Hold struct {
 	ID uint64 `msgpack:"i"`
-	// Owner is the id of the client that began the change.
+	// Owner is the session that began the change. In format 1 it is the id of a client.
 	Owner uint64 `msgpack:"o"`
 	Dir   uint64 `msgpack:"d"`
 	Name  string `msgpack:"n"`
@@ -99,10 +103,8 @@ type Unlink struct {
 	ID     uint64 `msgpack:"i"`
 	Owner  uint64 `msgpack:"o"`
 	Target Target `msgpack:"t"`
-	// Replaced says that a rename took the name, so that other mounts may well be reading the file.
+	// Replaced says that a rename took the name, so that others may well be about to open the file.
 	Replaced bool `msgpack:"r"`
-	// Began only tells others when helping is likely to be of use.
-	Began Time `msgpack:"b"`
 }
 
 // Pending is the intent of an append: bytes that the size already covers, until they are in their objects.
@@ -117,7 +119,16 @@ type Bookmark struct {
 	End   uint64 `msgpack:"e"`
 }
 
-// Grant gives a client the inode numbers [First, End).
+// Question is what a client asks the others, through a notification on the register. It is not stored.
+type Question struct {
+	// Recall is a directory whose lease, with Token, is wanted.
+	Recall uint64 `msgpack:"r"`
+	Token  []byte `msgpack:"t"`
+	// Open has inodes. The answer has a bit for each, set if the client has it open.
+	Open []uint64 `msgpack:"o"`
+}
+
+// Grant gives a session the inode numbers [First, End).
 type Grant struct {
 	Owner uint64 `msgpack:"o"`
 	First uint64 `msgpack:"f"`

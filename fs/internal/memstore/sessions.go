@@ -118,6 +118,11 @@ type watch struct {
 
 // Watch implements store.Store.
 func (c *Client) Watch(_ context.Context, pool osdmap.PoolID, name object.Name, handle func(client.Notification) []byte) (store.Watch, error) {
+	c.cluster.fence.RLock()
+	defer c.cluster.fence.RUnlock()
+	if c.killed {
+		return nil, ErrKilled
+	}
 	return c.cluster.add(&watch{client: c, target: key{pool, name}, handle: handle}), nil
 }
 

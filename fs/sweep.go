@@ -1,0 +1,326 @@
+package fs
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/fs/internal/format"
+)
+
+const (
+	// sweepInterval is the least time between two looks at a pool's register, and retryInterval that after a failure.
+	sweepInterval = time.Second
+	retryInterval = 30 * time.Second
+	// sweepWidth is how many inodes are swept at once.
+	sweepWidth = 16
+)
+
+// sweeper finishes what ended sessions have left. A session ends in a new map, so each pool's register is read
+// again only after one. Several clients may sweep at once, since every step is guarded.
+type sweeper struct {
+	mu    sync.Mutex
+	pools map[osdmap.PoolID]*sweepState
+}
+
+type sweepState struct {
+	running, swept bool
+	epoch          osdmap.Epoch
+	next           time.Time
+}
+
+func (f *FS) tendSweeps() {
+	epoch := f.store.Epoch()
+	var due []func()
+	f.sweeper.mu.Lock()
+	current := make(map[osdmap.PoolID]*sweepState)
+	for _, pool := range f.store.Pools() {
+		state := f.sweeper.pools[pool.ID]
+		if state == nil {
+			state = new(sweepState)
+		}
+		current[pool.ID] = state
+		if pool.ID <= maxPoolID && !state.running && (!state.swept || state.epoch != epoch) && time.Now().After(state.next) {
+			state.running = true
+			due = append(due, func() { f.sweepAt(pool.ID, epoch, state) })
+		}
+	}
+	f.sweeper.pools = current
+	f.sweeper.mu.Unlock()
+	for _, work := range due {
+		f.spawn(work)
+	}
+}
+
+func (f *FS) sweepAt(pool osdmap.PoolID, epoch osdmap.Epoch, state *sweepState) {
+	err := f.sweep(f.life, poolRoot(pool))
+	if !errors.Is(err, object.ErrDenied) {
+		f.reportReclaim(err)
+	}
+	f.sweeper.mu.Lock()
+	defer f.sweeper.mu.Unlock()
+	*state = sweepState{swept: err == nil, epoch: epoch, next: time.Now().Add(sweepInterval)}
+	if err != nil {
+		state.next = time.Now().Add(retryInterval)
+	}
+}
+
+// sweep finishes what the ended sessions have left in a pool.
+func (f *FS) sweep(ctx context.Context, root ID) error {
+	ended, err := f.endedSessions(ctx, root)
+	for _, owner := range ended {
+		err = errors.Join(err, f.inSession(ctx, func(ctx context.Context) error { return f.sweepSession(ctx, root, owner) }))
+	}
+	return errors.Join(err, f.adoptListedOrphans(ctx, root))
+}
+
+// endedSessions returns those that are in a pool's register, as members or for their bookmarks.
+func (f *FS) endedSessions(ctx context.Context, root ID) (ended []uint64, err error) {
+	for _, space := range []object.Space{object.Attrs, object.Omap} {
+		for from, more := "", true; more; {
+			result, err := f.register(ctx, root, object.NewOp().ListKeys(space, from, keyPage))
+			if err != nil {
+				return nil, unlessStale(err)
+			}
+			page := result.Output(0)
+			for _, pair := range page.Pairs {
+				owner, err := format.ParseSession([]byte(pair.Key))
+				if err != nil {
+					return nil, err
+				}
+				if f.store.SessionEnded(osdmap.SessionID(owner)) && !slices.Contains(ended, owner) {
+					ended = append(ended, owner)
+				}
+				from = format.MemberKey(owner + 1)
+			}
+			more = page.More && len(page.Pairs) > 0
+		}
+	}
+	return ended, nil
+}
+
+func (f *FS) sweepSession(ctx context.Context, root ID, owner uint64) error {
+	var keys []string
+	var spans, blocks []span
+	for pair, err := range f.listKeys(ctx, root, format.Register, object.Omap, format.MemberKey(owner)) {
+		if err != nil {
+			return unlessStale(err)
+		}
+		inodes, err := parseBookmark(root, pair.Value)
+		if err != nil {
+			return err
+		}
+		if keys, spans = append(keys, pair.Key), append(spans, inodes); inodes != spanOf(inodes.first) {
+			blocks = append(blocks, inodes)
+		}
+	}
+	dead := remains{
+		owns:    func(other uint64) bool { return other == owner },
+		created: func(id ID) bool { return slices.ContainsFunc(blocks, func(block span) bool { return block.holds(id) }) },
+	}
+	var group errgroup.Group
+	group.SetLimit(sweepWidth)
+	for _, inodes := range spans {
+		for id := inodes.first; id < inodes.end && ctx.Err() == nil; id++ {
+			group.Go(func() error {
+				err := f.sweepInode(ctx, id, dead)
+				if errors.Is(err, ErrCorrupt) {
+					// No later sweep would do better, and a bookmark that stayed would hide this from a check.
+					f.logger.Warn("damage was found; `shoal fsck` describes it", "error", err)
+					return nil
+				}
+				return err
+			})
+		}
+	}
+	if err := errors.Join(group.Wait(), ctx.Err()); err != nil {
+		return err
+	}
+	if err := f.eraseKeys(ctx, root, format.Register, object.Omap, keys); err != nil {
+		return err
+	}
+	return f.eraseKeys(ctx, root, format.Register, object.Attrs, []string{format.MemberKey(owner)})
+}
+
+// adoptListedOrphans takes charge of the orphans that format 1 kept in a list.
+func (f *FS) adoptListedOrphans(ctx context.Context, root ID) error {
+	for pair, err := range f.listKeys(ctx, root, format.Orphans, object.Omap, "") {
+		if err != nil {
+			return unlessStale(err)
+		}
+		number, err := format.ParseNumber([]byte(pair.Key))
+		if err == nil {
+			err = f.keepOrphan(ctx, root.sibling(number), 0)
+		}
+		if err == nil {
+			err = f.eraseKeys(ctx, root, format.Orphans, object.Omap, []string{pair.Key})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// remains says what a sweep may take over: the intents of owners, and the inodes of creators, who can write no more.
+type remains struct {
+	owns    func(owner uint64) bool
+	created func(id ID) bool
+	// keepsLinks leaves alone the links whose names are absent.
+	keepsLinks bool
+}
+
+// sweepInode finishes or calls off what is unfinished in one inode.
+func (f *FS) sweepInode(ctx context.Context, id ID, dead remains) error {
+	// What this FS gave up as lost is just what has to be read here.
+	ctx = direct(ctx)
+	r, _, err := f.loadForDelete(ctx, id)
+	switch {
+	case err != nil:
+	case r.Dead && r.Mode == 0:
+		if dead.created(id) {
+			_, err = f.do(ctx, id, object.NewOp().Reclaiming().IfVersion(r.version).Delete())
+		}
+	case r.Type() == format.TypeDirectory:
+		err = errors.Join(f.sweepHolds(ctx, id, r, dead), unlessStale(f.sweepDirectory(ctx, id, dead)))
+	default:
+		if err = f.sweepHolds(ctx, id, r, dead); err == nil {
+			err = f.sweepFile(ctx, id)
+		}
+	}
+	return unlessOvertaken(err)
+}
+
+// sweepHolds drops the links whose names were never stored.
+func (f *FS) sweepHolds(ctx context.Context, id ID, r record, dead remains) error {
+	for _, link := range r.Links {
+		key := format.HoldKey(link)
+		result, err := f.do(ctx, id, object.NewOp().GetKey(object.Attrs, key))
+		if err != nil {
+			return unlessStale(err)
+		}
+		if raw := result.Output(0).Value; len(raw) > 0 {
+			if err := f.sweepHold(ctx, id, link, raw, dead); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// sweepHold depends on the hold still being there after the name was found absent. A rename erases it first.
+func (f *FS) sweepHold(ctx context.Context, id ID, link uint64, raw []byte, dead remains) error {
+	hold, err := format.Decode[format.Hold](raw)
+	if err != nil || dead.keepsLinks || !dead.owns(hold.Owner) {
+		return err
+	}
+	e, err := f.visibleEntry(ctx, slot{id.sibling(hold.Dir), hold.Name})
+	if unlessStale(err) != nil || e.id() == id && e.Target.Link == link {
+		return unlessStale(err)
+	}
+	for {
+		result, err := f.do(ctx, id, loadOp().GetKey(object.Attrs, format.HoldKey(link)))
+		if err != nil || !result.Output(loadSteps).Found {
+			return unlessStale(err)
+		}
+		r, err := parseRecord(id, result, time.Time{})
+		if err != nil {
+			return err
+		}
+		if r.Type() == format.TypeDirectory {
+			return f.deleteDirectory(ctx, id, object.NewOp().IfKeyEquals(object.Attrs, format.KeyNew, raw))
+		}
+		op := object.NewOp().IfVersion(r.version)
+		if !withoutLink(&r, op, link) {
+			return nil
+		}
+		if _, err = f.do(ctx, id, op.SetKey(object.Attrs, format.KeyInode, format.Encode(r.Inode))); !refused(err) {
+			return unlessStale(err)
+		}
+	}
+}
+
+func (f *FS) sweepFile(ctx context.Context, id ID) error {
+	r, _, err := f.loadForDelete(ctx, id)
+	switch {
+	case err != nil:
+		return err
+	case len(r.Links) == 0:
+		if gone, err := f.deleteOrphan(ctx, id); gone || err != nil {
+			return err
+		}
+		return f.keepOrphan(ctx, id, 0)
+	case r.Type() != format.TypeRegular:
+		return nil
+	}
+	return f.sweepContent(ctx, id)
+}
+
+// sweepContent finishes a truncation or an append, and cuts off what dead writers left past the size.
+func (f *FS) sweepContent(ctx context.Context, id ID) error {
+	result, err := f.do(ctx, id, loadOp().ListKeys(object.Attrs, format.PrefixMark, 1))
+	if err != nil {
+		return err
+	}
+	r, err := parseLiving(id, result, time.Time{})
+	if err == nil && r.Cutting {
+		r, err = f.finishCut(ctx, id, r)
+	}
+	if err == nil && (len(result.Output(loadSteps).Pairs) > 0 || format.IsReservation(r.pending)) {
+		return f.sweepWriters(ctx, id)
+	}
+	if err == nil && r.pending != nil {
+		_, err = f.settleAppend(ctx, id, r)
+	}
+	return err
+}
+
+func (f *FS) sweepDirectory(ctx context.Context, dir ID, dead remains) error {
+	result, err := f.do(ctx, dir, object.NewOp().GetKey(object.Attrs, format.KeyLease))
+	if token := result.Output(0).Value; len(token) > 0 && f.isVoid(token) {
+		err = f.removeToken(ctx, dir, token)
+	}
+	if err != nil {
+		return err
+	}
+	// Entries come before Unlinks, since finishing a move can store one.
+	for pair, err := range f.listKeys(ctx, dir, format.Object(dir.number(), 0), object.Omap, "") {
+		if err == nil {
+			err = f.sweepEntry(ctx, slot{dir, pair.Key}, pair.Value, dead)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	keys, err := f.finishUnlinks(ctx, dir, func(unlink format.Unlink) bool { return dead.owns(unlink.Owner) })
+	if err == nil {
+		err = f.eraseKeys(ctx, dir, format.Object(dir.number(), 0), object.Attrs, keys)
+	}
+	if err == nil {
+		_, err = f.loadAtRest(ctx, dir)
+	}
+	if err == nil {
+		err = f.breakSeal(ctx, dir)
+	}
+	return err
+}
+
+func (f *FS) sweepEntry(ctx context.Context, at slot, raw []byte, dead remains) error {
+	e, err := parseEntry(at, raw)
+	if err == nil && e.moving() {
+		e, err = f.settledEntry(ctx, at)
+	}
+	if err != nil || !e.exists() || !dead.created(e.id()) {
+		return err
+	}
+	if _, err := f.load(ctx, e.id()); !errors.Is(err, ErrStale) {
+		return err
+	}
+	return f.dropName(ctx, e)
+}
