@@ -81,7 +81,7 @@ func (a *app) removeDisk(ctx context.Context, name string, leaving departure) er
 			return fmt.Errorf("%s does not exist: `shoal osd tree` lists the disks", id)
 		}
 		if record.Exists() {
-			if err := d.removeOSDs(ctx, id.String(), []osdmap.OSDID{id}); err != nil {
+			if err := d.removeOSDs(ctx, id.String(), []osdmap.OSDID{id}, nil); err != nil {
 				return err
 			}
 		}

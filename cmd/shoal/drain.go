@@ -155,15 +155,19 @@ func (d *drain) release(ctx context.Context, id osdmap.OSDID) error {
 	return err
 }
 
-// removeOSDs takes OSDs out of the map once their data is elsewhere.
+// removeOSDs takes OSDs out of the map once their data is elsewhere. It calls cleared, unless that is nil,
+// when it has found no reason to refuse.
 //
 // Running OSDs go only when every PG is clean without them. Dead ones go when the rest has everything and
 // has made what further copies it can: keeping them would bring no copy back.
-func (d *drain) removeOSDs(ctx context.Context, what string, ids []osdmap.OSDID) error {
+func (d *drain) removeOSDs(ctx context.Context, what string, ids []osdmap.OSDID, cleared func() error) error {
 	if len(ids) == 0 {
 		return nil
 	}
 	givenUp, err := d.checkRemovable(ctx, what, ids)
+	if err == nil && cleared != nil {
+		err = cleared()
+	}
 	if err != nil {
 		return err
 	}

@@ -142,8 +142,12 @@ func (c *cluster) feed(input io.Reader, args ...string) result {
 	var stdout, stderr strings.Builder
 	command := c.command(ctx, args...)
 	command.Stdin, command.Stdout, command.Stderr = input, &stdout, &stderr
+	began := time.Now()
 	if err := command.Run(); command.ProcessState == nil {
 		stderr.WriteString(err.Error())
+	}
+	if took := time.Since(began); took > 3*time.Second {
+		c.t.Logf("shoal %.40q took %.1f s", args, took.Seconds())
 	}
 	return result{stdout.String(), stderr.String(), command.ProcessState.ExitCode()}
 }

@@ -119,27 +119,22 @@ func (a *app) removeNode(ctx context.Context, d *drain, name string) error {
 	if len(machine.Monitors) == len(d.current.Monitors) {
 		return fmt.Errorf("%s has every monitor: run `shoal mon add` on another machine first", name)
 	}
-	// The disks go first: a machine with none takes no new monitor.
-	if err := d.removeOSDs(ctx, name, machine.OSDs); err != nil {
+	// A running machine's disks go before its monitors, since a machine with none takes no new one. A dead
+	// machine's monitors do not wait for the rebuild, during which the quorum would have no margin.
+	err = d.removeOSDs(ctx, name, machine.OSDs, func() error {
+		if machine.Up > 0 {
+			return nil
+		}
+		return d.removeMonitorsOf(ctx, name)
+	})
+	if err == nil {
+		err = d.removeMonitorsOf(ctx, name)
+	}
+	if err != nil {
 		return err
 	}
-	for {
-		if err := d.look(ctx); err != nil {
-			return err
-		}
-		left, err := findMachine(d.current, name)
-		if err != nil {
-			return err
-		}
-		if len(left.OSDs) > 0 {
-			return fmt.Errorf("%s has gained %s meanwhile: run this again", name, left.OSDs[0])
-		}
-		if len(left.Monitors) == 0 {
-			break
-		}
-		if _, err := d.monitors.RemoveMonitor(ctx, left.Monitors[0]); err != nil {
-			return err
-		}
+	if left, _ := findMachine(d.current, name); len(left.OSDs) > 0 {
+		return fmt.Errorf("%s has gained %s meanwhile: run this again", name, left.OSDs[0])
 	}
 	// A machine that removes itself may be cut off before it hears the answer.
 	own, _ := a.dir.Load()
@@ -149,4 +144,19 @@ func (a *app) removeNode(ctx context.Context, d *drain, name string) error {
 	return a.report(fields{"name": name, "osds": orEmpty(machine.OSDs), "mons": orEmpty(machine.Monitors)}, func() {
 		a.line("%s is removed (OSDs: %d, monitors: %d), and its credentials are revoked.", name, len(machine.OSDs), len(machine.Monitors))
 	})
+}
+
+func (d *drain) removeMonitorsOf(ctx context.Context, name string) error {
+	for {
+		if err := d.look(ctx); err != nil {
+			return err
+		}
+		machine, err := findMachine(d.current, name)
+		if err != nil || len(machine.Monitors) == 0 {
+			return err
+		}
+		if _, err := d.monitors.RemoveMonitor(ctx, machine.Monitors[0]); err != nil {
+			return err
+		}
+	}
 }

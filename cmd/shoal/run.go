@@ -84,16 +84,16 @@ func (a *app) asChild(ctx context.Context, name string, body func(context.Contex
 	_ = logLevel.UnmarshalText([]byte(os.Getenv("SHOAL_LOG"))) // Anything else leaves it at info.
 	slog.SetDefault(slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: &logLevel})))
 	slog.Info("starting", "name", name, "pid", os.Getpid(), "version", buildVersion().Version)
-	defer profile.Serve(a.dir.Path("logs", name), slog.Default())()
-
+	endProfiles := profile.Serve(a.dir.Path("logs", name), slog.Default())
 	err = body(ctx, parent)
-	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
-		return nil
-	}
-	if err != nil {
+	endProfiles()
+	if err != nil && (ctx.Err() == nil || !errors.Is(err, context.Canceled)) {
 		parent.Tell(supervisor.Failure(err))
+		// Returning the error would put a line of another shape in the log.
+		slog.Error("failed", "error", err)
+		os.Exit(exitFailure)
 	}
-	return err
+	return nil
 }
 
 // untilSignal returns a context that ends when the process is asked to stop or loses its terminal.

@@ -44,8 +44,7 @@ func splitAddress(addr string) (host string, port int, err error) {
 	if err != nil {
 		return strings.Trim(addr, "[]"), 0, nil
 	}
-	// The last port has none after it for gossip.
-	if port, err = strconv.Atoi(digits); err != nil || port < 0 || port >= highestPort {
+	if port, err = strconv.Atoi(digits); err != nil || port < 0 || port > highestPort {
 		return "", 0, fmt.Errorf("%q has no usable port: write an address such as 192.0.2.1 or 192.0.2.1:%d", addr, DefaultPort)
 	}
 	return host, port, nil
@@ -135,10 +134,14 @@ func (s *Settings) listenAt(addr string) error {
 	if port == 0 || port == s.Port {
 		return nil
 	}
-	if s.Port = port; len(s.Monitors) > 0 && s.Monitors[0].Addr != s.at(port) {
-		if !isFree(s.at(port)) {
-			return fmt.Errorf("%s is in use: choose another port", s.at(port))
-		}
+	s.Port = port
+	if slices.ContainsFunc(s.Monitors, func(member Monitor) bool { return member.Addr == s.at(port) }) {
+		return nil
+	}
+	if !isFree(s.at(port)) || slices.ContainsFunc(s.Monitors, func(member Monitor) bool { return member.Gossip == s.at(port) }) {
+		return fmt.Errorf("%s is in use, or closed to this user: choose another port", s.at(port))
+	}
+	if len(s.Monitors) > 0 {
 		s.Monitors[0].Addr = s.at(port)
 	}
 	return nil

@@ -18,7 +18,7 @@ const (
 	// turnLength is how long a machine waits for each that comes before it to take a step.
 	turnLength = 5 * time.Second
 	// freshlySeated is how recently a monitor must have worked for its removal to count as a wish to have none here.
-	freshlySeated = 20 * time.Second
+	freshlySeated = 10 * time.Second
 )
 
 // growth is what a machine remembers between looks at the monitors.
@@ -165,8 +165,12 @@ func (n *node) forgetRemovedMonitorsLocked() error {
 }
 
 func (n *node) forgetMonitorLocked(member Monitor) error {
-	n.daemons.Remove(member.daemon())
 	seated, worked := n.growth.seated[member.Name]
+	if daemon, err := n.daemons.Find(member.daemon()); err == nil {
+		status := daemon.Status()
+		worked = worked && status.State != supervisor.Stopped && (status.Failures == 0 || status.Fault == faultRemoved)
+	}
+	n.daemons.Remove(member.daemon())
 	delete(n.growth.seated, member.Name)
 	err := n.updateLocked(func(s *Settings) {
 		s.Monitors = slices.DeleteFunc(s.Monitors, func(other Monitor) bool { return other.Name == member.Name })

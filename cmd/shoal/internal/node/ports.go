@@ -65,32 +65,34 @@ func isFree(addr string) bool {
 	return err == nil && packets.Close() == nil
 }
 
-// placeMonitor finds ports for another monitor on this machine. The first takes those that the user chose.
+// placeMonitor finds ports for another monitor on this machine. It prefers the one that the user chose, and
+// then pairs that a firewall can expect. Several clusters often share a loopback address, so there it does not.
 func (s *Settings) placeMonitor(name string) (Monitor, error) {
-	used := func(addr string) bool {
-		return slices.ContainsFunc(s.Monitors, func(other Monitor) bool { return other.Addr == addr || other.Gossip == addr })
+	var wanted []string
+	if s.Port != 0 {
+		wanted = append(wanted, s.at(s.Port))
 	}
-	// Several clusters often share a loopback address, and would all want the default.
-	if s.Port != 0 || !s.onLoopback() {
-		for port := cmp.Or(s.Port, DefaultPort); port < min(cmp.Or(s.Port, DefaultPort)+2*MaxMonitors, highestPort); port += 2 {
-			addr, gossip := s.at(port), s.at(port+1)
-			if !used(addr) && !used(gossip) && isFree(addr) && isFree(gossip) {
-				return Monitor{Name: name, Addr: addr, Gossip: gossip}, nil
+	if first := cmp.Or(s.Port, DefaultPort); !s.onLoopback() {
+		for port := first; port < min(first+2*MaxMonitors, highestPort); port++ {
+			wanted = append(wanted, s.at(port))
+		}
+	}
+	spare, err := freeAddrs(s.host(), 2+2*len(s.Monitors))
+	if err != nil {
+		return Monitor{}, err
+	}
+	var taken []string
+	for _, other := range s.Monitors {
+		taken = append(taken, other.Addr, other.Gossip)
+	}
+	for _, addr := range append(wanted, spare...) {
+		if !slices.Contains(taken, addr) && isFree(addr) {
+			if taken = append(taken, addr); len(taken) == 2*len(s.Monitors)+2 {
+				return Monitor{Name: name, Addr: taken[len(taken)-2], Gossip: addr}, nil
 			}
-			if port == s.Port && len(s.Monitors) == 0 {
-				return Monitor{}, fmt.Errorf("%s or the port after it is in use: choose another with --listen", addr)
-			}
 		}
 	}
-	for {
-		addrs, err := freeAddrs(s.host(), 2)
-		if err != nil {
-			return Monitor{}, err
-		}
-		if !slices.ContainsFunc(addrs, used) {
-			return Monitor{Name: name, Addr: addrs[0], Gossip: addrs[1]}, nil
-		}
-	}
+	return Monitor{}, fmt.Errorf("found no free ports on %s: try again", s.host())
 }
 
 // DashboardOff is the wish for no dashboard, and DashboardOn that for one on any free loopback port.

@@ -11,7 +11,11 @@ import (
 	"shoal/crush"
 )
 
-const tebibyte = 1 << 40
+const (
+	tebibyte = 1 << 40
+	// lightestBesideTrial keeps a small disk among trial ones from being so light that CRUSH never finds it.
+	lightestBesideTrial = 1.0 / 8
+)
 
 // weighLocked returns a new disk's CRUSH weight: its size in TiB. Trial disks weigh 1 whatever their size,
 // so among those it is its size in such disks.
@@ -48,7 +52,7 @@ func (n *node) weighLocked(ctx context.Context, disk Disk) (crush.Weight, error)
 	case unit > 0 && !near(unit, tebibyte):
 		// An OSD reports what it holds and could still get, which for an empty one is what is free.
 		if size := capped(space.Bavail); !near(size, unit) {
-			return weightOf(size / unit), nil
+			return weightOf(max(size/unit, lightestBesideTrial)), nil
 		}
 		return crush.One, nil
 	case unit == 0 && allOne:
