@@ -14,6 +14,7 @@ import (
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/cluster/transport"
+	"shoal/monitor/internal/state"
 )
 
 func TestTokensWorkOnce(t *testing.T) {
@@ -70,6 +71,30 @@ func TestTokensWorkOnce(t *testing.T) {
 	foreign := must(must(auth.NewAuthority(clusterID)).Issue(auth.Identity{Role: auth.Admin, Name: "admin"})).NewToken()
 	if err := transport.AskToJoin(c.ctx, c.monitors[0].Addr, foreign, nil, nil); !errors.Is(err, auth.ErrUntrusted) {
 		t.Errorf("a token's secret would go to another cluster: %v", err)
+	}
+}
+
+func TestNoClockProlongsAToken(t *testing.T) {
+	const month = 30 * 24 * time.Hour
+	start := time.Now()
+	draft := osdmap.Empty(clusterID).Draft()
+	for name, shift := range map[string]time.Duration{"steady": 0, "jumped ahead": -month, "set back": month} {
+		if err := draft.AddToken(osdmap.Token{Digest: name, Key: osdmap.Key{Role: auth.Admin}, Created: start.Add(shift).UnixNano(), Life: int64(time.Hour)}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	current := must(osdmap.Empty(clusterID).Apply(draft.Encode(start)))
+	days := calendar{dayLength: month, dayBegan: start, tokenSeen: map[string]time.Time{}}
+	// The wall clock all but stands still, while the leader runs for two hours.
+	for _, ran := range []time.Duration{0, 2 * time.Hour} {
+		draft := current.Draft()
+		days.review(&office{history: &state.History{Map: current}}, draft, start.Add(ran))
+		current = must(current.Apply(draft.Encode(start)))
+		for _, token := range current.Tokens() {
+			if token.Open() != (token.Digest == "steady" && ran == 0) {
+				t.Errorf("after %s, the token is %+v", ran, token)
+			}
+		}
 	}
 }
 
