@@ -2,6 +2,7 @@ package live
 
 import (
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -89,5 +90,19 @@ func TestLatencyIsRecent(t *testing.T) {
 	}
 	if mean := at(10); mean != nil {
 		t.Errorf("old writes still count: %v", *mean)
+	}
+}
+
+func TestRoutineEpochsAreFolded(t *testing.T) {
+	epoch := func(causes ...string) []monclient.LogEntry {
+		return []monclient.LogEntry{{Message: causes[0], Causes: causes}}
+	}
+	before := withEntries(nil, slices.Concat(epoch("osd.1 down: killed", "osd.2 up_thru 4"), epoch("osd.3 up_thru 5")))
+	after := withEntries(before, slices.Repeat(epoch("pg 1.2 returns to its up set", "osd.3 up_thru 6"), 500))
+	if len(after) != 2 || after[0].Message != "osd.1 down: killed" || after[1].Epochs != 501 || len(after[1].Folded) != maxFolded {
+		t.Errorf("the events are %+v", after)
+	}
+	if before[1].Epochs != 0 {
+		t.Error("an earlier snapshot's events changed")
 	}
 }

@@ -25,7 +25,6 @@ const (
 	patience = 4 * time.Second
 	// forgetAfter is the pause between snapshots beyond which earlier ones say nothing about rates.
 	forgetAfter = 30 * time.Second
-	maxEvents   = 100
 )
 
 // Observer takes snapshots of one cluster.
@@ -39,7 +38,7 @@ type Observer struct {
 	tried   time.Time
 
 	osdMap    *osdmap.Map
-	events    []monclient.LogEntry
+	events    []Event
 	cursor    monclient.LogCursor
 	gauge     gauge
 	latencies latencies
@@ -47,7 +46,7 @@ type Observer struct {
 
 // NewObserver returns an observer that uses a connection to the monitors, which the caller closes.
 func NewObserver(monitors *monclient.Client) *Observer {
-	return &Observer{monitors: monitors, events: []monclient.LogEntry{}}
+	return &Observer{monitors: monitors}
 }
 
 // Snapshot returns the state of the cluster, or says within a few seconds why there is none to be had.
@@ -58,7 +57,7 @@ func (o *Observer) Snapshot(ctx context.Context) (*Snapshot, error) {
 		return o.last, o.failure
 	}
 	if time.Since(o.tried) > forgetAfter {
-		o.gauge, o.latencies, o.events, o.cursor = gauge{}, latencies{}, []monclient.LogEntry{}, monclient.LogCursor{}
+		o.gauge, o.latencies, o.events, o.cursor = gauge{}, latencies{}, nil, monclient.LogCursor{}
 	}
 	bounded, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
@@ -97,14 +96,17 @@ func (o *Observer) take(ctx context.Context) (*Snapshot, error) {
 		}
 		o.osdMap = newest
 	}
-	events := slices.Concat(o.events, log.Entries)
-	o.events, o.cursor = append([]monclient.LogEntry{}, events[max(0, len(events)-maxEvents):]...), log.Next
+	o.events, o.cursor = withEntries(o.events, log.Entries), log.Next
 
 	now, pgs := time.Now(), status.PGMap
 	snapshot := &Snapshot{
 		Time: now, Status: status, Tree: treeOf(o.osdMap, osds), Events: o.events,
 		Moves: movesOf(states.Busy), MoreMoves: len(states.Busy) == monclient.MaxBusyPGs,
 		Progress: o.gauge.observe(now, pgs.DegradedObjects+pgs.MisplacedObjects, settled(states)),
+	}
+	if snapshot.Progress != nil && len(snapshot.Moves) == 0 {
+		// What is left has nowhere to go yet.
+		snapshot.Progress.SecondsLeft = -1
 	}
 	snapshot.addPools(o.osdMap, usage.Pools, states.Pools)
 	snapshot.ReadLatency, snapshot.WriteLatency = o.latencies.observe(now, osds)

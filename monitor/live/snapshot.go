@@ -32,7 +32,7 @@ type Snapshot struct {
 	ReadLatency  *float64 `json:"read_latency"`
 	WriteLatency *float64 `json:"write_latency"`
 	// Events is the end of the cluster log, oldest first.
-	Events []monclient.LogEntry `json:"events"`
+	Events []Event `json:"events"`
 }
 
 // Node is a bucket or a device. A bucket's space is the sum of its devices'.

@@ -18,7 +18,7 @@ export const svg = (tag, attributes = {}, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 // show makes a node's children equal to the given ones, and keeps every node that it can. A button then
-// survives between press and release, and so do focus, selections and animations.
+// survives between press and release, and so do focus, selections, animations and opened details.
 export function show(parent, ...children) {
   const wanted = [...html("div", {}, ...children).childNodes];
   const present = [...parent.childNodes];
@@ -30,7 +30,7 @@ export function show(parent, ...children) {
     // A button that now means something else must not take a click that was aimed at the old one.
     else if (old.nodeName !== node.nodeName || !node.attributes || node.nodeName === "BUTTON") old.replaceWith(node);
     else {
-      for (const name of old.getAttributeNames()) if (!node.hasAttribute(name)) old.removeAttribute(name);
+      for (const name of old.getAttributeNames()) if (!node.hasAttribute(name) && name !== "open") old.removeAttribute(name);
       for (const { name, value } of node.attributes) if (old.getAttribute(name) !== value) old.setAttribute(name, value);
       show(old, ...node.childNodes);
     }

@@ -55,11 +55,14 @@ function showPools({ pools }) {
 }
 
 function showTimeline({ events }) {
+  const part = (entry) => html("p", { class: "quiet" }, `${entry.epoch}: `, prose(entry.message));
+  const text = (event) =>
+    event.folded ? html("details", {}, html("summary", {}, event.message), event.folded.toReversed().map(part)) : prose(event.message);
   const row = (event) =>
     html("li", {},
       html("time", { class: "quiet" }, clock(event.stamp)),
       event.kind === "epoch" ? html("strong", {}, `epoch ${event.epoch}`) : html("span", { class: `kind ${tones[event.level] ?? ""}` }, event.kind),
-      html("span", { class: "prose" }, prose(event.causes?.join("; ") ?? event.message)));
+      html("div", { class: "prose" }, text(event)));
   show(byId("timeline"), events.toReversed().map(row));
 }
 

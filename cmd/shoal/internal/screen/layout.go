@@ -48,7 +48,7 @@ func layout(shown view, width, height int) []line {
 		lost = append(lost, line{say(bad, "This is how it was at %s.", s.Time.Format(time.TimeOnly))})
 	}
 	share, blank := max(height/6, 1), []line{nil}
-	top := slices.Concat([]line{title(s, width)}, lost, cut(health(s.Status), share), blank, cut(hosts(s.Tree, width), share), blank, legend(s, width))
+	top := slices.Concat([]line{title(s, width)}, lost, cut(health(s.Status), share+1), blank, cut(hosts(s.Tree, width), share), blank, legend(s, width))
 	bottom := slices.Concat(blank, activity(s, width), blank)
 	cells, each := grid(s.Pools, width, max(height-len(top)-len(bottom)-share, 1))
 	if each > 1 {
@@ -62,9 +62,9 @@ func layout(shown view, width, height int) []line {
 }
 
 // describe words an entry of the cluster log.
-func describe(event monclient.LogEntry) string {
-	if len(event.Causes) > 0 {
-		return fmt.Sprintf("epoch %d: %s", event.Epoch, strings.Join(event.Causes, "; "))
+func describe(event live.Event) string {
+	if event.Kind == monclient.LogEpoch {
+		return fmt.Sprintf("epoch %d: %s", event.Epoch, event.Message)
 	}
 	return event.Message
 }

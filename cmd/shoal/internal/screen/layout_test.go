@@ -24,7 +24,7 @@ func large() *live.Snapshot {
 			osd.Up, osd.OutInSeconds = false, 22.5
 		}
 		s.Tree = append(s.Tree, live.Node{OSD: osd})
-		s.Events = append(s.Events, monclient.LogEntry{Message: fmt.Sprint("event\x1b]0;title\a\n", id)})
+		s.Events = append(s.Events, live.Event{LogEntry: monclient.LogEntry{Message: fmt.Sprint("event\x1b]0;title\a\n", id)}})
 	}
 	return s
 }

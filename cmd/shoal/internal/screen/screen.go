@@ -142,5 +142,5 @@ func cut(lines []line, rows int) []line {
 	if rows < 2 {
 		return lines[:max(rows, 0)]
 	}
-	return append(lines[:rows-1:rows-1], line{say(quiet, " and %d more lines", len(lines)-rows+1)})
+	return append(lines[:rows-1:rows-1], line{label(""), say(quiet, "and %d more lines", len(lines)-rows+1)})
 }
