@@ -174,8 +174,10 @@ func closed(done <-chan struct{}) bool {
 
 // eraseBookmarks erases the session's bookmarks that were last used before a moment. Any that stay are only swept in vain.
 func (f *FS) eraseBookmarks(ctx context.Context, s *session, before time.Time) {
+	var pools sync.WaitGroup
+	defer pools.Wait()
 	for root, keys := range s.bookmarks.takeIdle(before) {
-		f.reportReclaim(f.eraseKeys(s.bind(ctx), root, format.Register, object.Omap, keys))
+		pools.Go(func() { f.reportReclaim(f.eraseKeys(s.bind(ctx), root, format.Register, object.Omap, keys)) })
 	}
 }
 

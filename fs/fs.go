@@ -197,13 +197,14 @@ func (f *FS) tend() {
 	ticker := time.NewTicker(f.tendEvery)
 	defer ticker.Stop()
 	chores := []func(){
-		f.repeatable(f.eraseFinished),
-		f.repeatable(func() { f.deleteOrphans(false) }),
-		f.repeatable(func() {
+		// These do not wait for earlier rounds, so that one PG that is down holds up nothing else.
+		func() { f.spawn(f.eraseFinished) },
+		func() {
 			if s := f.sessions.current.Load(); s != nil {
-				f.eraseBookmarks(f.life, s, time.Now().Add(-bookmarkLifetime))
+				f.spawn(func() { f.eraseBookmarks(f.life, s, time.Now().Add(-bookmarkLifetime)) })
 			}
-		}),
+		},
+		f.repeatable(func() { f.deleteOrphans(false) }),
 		f.tendPresences,
 	}
 	if !f.readOnly && !f.unswept {

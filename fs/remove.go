@@ -97,7 +97,7 @@ func (f *FS) removeEntry(ctx context.Context, e entry) error {
 
 // isObserved reports whether the link count of an entry's inode may be looked at after the name has gone.
 func (f *FS) isObserved(ctx context.Context, e entry) bool {
-	if !e.exists() || e.isDirectory() {
+	if e.isDirectory() {
 		return false
 	}
 	if _, single := f.hints.home(e.id()); single || f.inUse(e.id()) {

@@ -141,7 +141,8 @@ func (f *FS) replace(ctx context.Context, from, to entry, id uint64, exchange bo
 	} else {
 		err = f.bookmarked(ctx, from.dir, func() error { return f.move(ctx, from, to, id, exchange) })
 	}
-	f.concludeRemoval(ctx, removed, err == nil && f.isObserved(ctx, replaced), err)
+	// A mount that still has the old name cached tells by the link count that it must look again.
+	f.concludeRemoval(ctx, removed, replaced.exists() && !replaced.isDirectory(), err)
 	return err
 }
 

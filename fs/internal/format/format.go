@@ -6,11 +6,13 @@
 //	                  attrs  s           Extent: truncate_seq and size (regular files)
 //	                  attrs  t           Times
 //	                  attrs  n           Hold: created, but perhaps never named
+//	                  attrs  n/<link>    Hold: linked, but perhaps never under that name
+//	                  attrs  c           the number of subdirectories (directories; absent if unknown)
+//	                  attrs  e           the token of a lease: a session and a serial (directories)
 //	                  attrs  p           Pending: an append that may not have reached its objects (regular files)
 //	                  attrs  a           Extent: the end of the last Pending that was copied into this object
 //	                  attrs  r           Hold: about to be removed, so closed to new names (directories)
 //	                  attrs  u/<id>      Unlink: a removed name whose inode still counts it (directories)
-//	                  attrs  x/<name>    reserved for extended attributes
 //	                  omap   <name>      Entry (directories)
 //	                  omap   <index>     empty: this Group of data objects may exist (regular files)
 //	                  data               the file's object 0
@@ -19,7 +21,11 @@
 //	                  data               the file's object <index>
 //	numbers           attrs  next        Grant: the newest
 //	                  omap   <first>     Grant: who was given each run of inode numbers
-//	orphans           omap   <inode>     Hold: has no name, and is kept for those who have it open
+//	register          attrs  <session>   empty: the session may write in the pool, and answers a Question
+//	                  omap   <session><serial>  Bookmark
+//	orphans           omap   <inode>     Hold: has no name (format 1 only)
+//
+// The keys of content, locks and extended attributes are listed with KeyXattrs.
 //
 // Numbers are hexadecimal in names and 8 bytes, big-endian, in keys. A record is one byte of format version
 // and a MessagePack map. Records are rewritten whole, so a new field needs a new version. Extent, Times and q
