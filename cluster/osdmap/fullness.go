@@ -51,7 +51,7 @@ func (d *Draft) SetFullness(id OSDID, level Fullness, share float64) {
 	if level > osd.Fullness {
 		d.note("%s is %s: %.0f%% used", id, level, 100*share)
 	} else {
-		d.note("%s is no longer %s: %.0f%% used", id, level+1, 100*share)
+		d.note("%s is no longer %s: %.0f%% used", id, osd.Fullness, 100*share)
 	}
 	osd.Fullness = level
 }

@@ -24,6 +24,11 @@ func nameDisk(current *osdmap.Map, osd osdmap.OSD) string {
 	return name
 }
 
+// whyDown leaves out the path with which an OSD's own words may begin, since nameDisk gives it.
+func whyDown(osd osdmap.OSD) string {
+	return cmp.Or(strings.TrimPrefix(osd.DownCause, osd.Path+": "), "it has not started")
+}
+
 func (c checks) osds(t *Table, around Surroundings) {
 	var down, flapping findings
 	current, outIn, first := t.current, t.outIn(around), ""
@@ -37,7 +42,7 @@ func (c checks) osds(t *Table, around Surroundings) {
 			if left, due := outIn(osd.ID); due {
 				fate = "it is marked out in " + left.Round(time.Second).String()
 			}
-			cause := cmp.Or(osd.DownCause, "it has not started")
+			cause := whyDown(osd)
 			down.add(name, "%s has been down since epoch %d: %s; %s", nameDisk(current, osd), osd.DownAt, cause, fate)
 			first = cmp.Or(first, nameDisk(current, osd)+": "+cause)
 		}

@@ -52,7 +52,7 @@ func (t *Table) Status(around Surroundings) *monclient.Status {
 		if osd.In() {
 			osds.NumInOSDs++
 		} else if osd.Exists() && !osd.Up && len(status.DownAndOut) < maxDetail {
-			status.DownAndOut = append(status.DownAndOut, nameDisk(t.current, osd)+": "+cmp.Or(osd.DownCause, "it has not started"))
+			status.DownAndOut = append(status.DownAndOut, nameDisk(t.current, osd)+": "+whyDown(osd))
 		}
 	}
 	status.Survival = t.survival(around)
