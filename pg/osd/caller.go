@@ -19,6 +19,8 @@ import (
 // clients also wait for room, so they cannot starve replication or peering.
 const (
 	clientRoomBytes = 48 << 20
+	// maxParkedBytes bounds the requests that are held besides, behind a hung replica.
+	maxParkedBytes = clientRoomBytes
 	// leastRequestWeight makes the room bound the number of requests too.
 	leastRequestWeight = 16 << 10
 	// replyBacklog is how far a client may fall behind with its replies before we stop reading from it.
@@ -42,9 +44,11 @@ type caller struct {
 
 // admission is a request with the share of the room that it holds.
 type admission struct {
-	request  pg.Request
-	caller   *caller
-	weight   int64
+	request pg.Request
+	caller  *caller
+	weight  int64
+	// parked says that the weight counts towards parkedBytes, and no longer against the room.
+	parked   bool
 	received time.Time
 	// older and newer link the requests that the node has, under the daemon's lock.
 	older, newer *admission
@@ -178,7 +182,26 @@ func (h host) Reply(request *pg.Request, reply *wire.Reply) {
 	}
 	reply.Result.Release()
 	request.Data.Release()
-	h.clientRoom.Release(admitted.weight)
+	if admitted.parked {
+		h.parkedBytes -= admitted.weight
+	} else {
+		h.clientRoom.Release(admitted.weight)
+	}
+}
+
+// parkStalledLocked frees the room of requests that wait for a hung replica, so that other PGs carry on.
+// Their own PGs take no more meanwhile.
+func (d *daemon) parkStalledLocked() {
+	if oldest := d.operations.oldest; oldest == nil || time.Since(oldest.received) < time.Second {
+		return
+	}
+	for a := d.operations.oldest; a != nil; a = a.newer {
+		if !a.parked && d.parkedBytes+a.weight <= maxParkedBytes && d.node.Stalled(a.request.PG) {
+			a.parked = true
+			d.parkedBytes += a.weight
+			d.clientRoom.Release(a.weight)
+		}
+	}
 }
 
 func (h host) Resume(client wire.ClientID, id osdmap.PGID) {

@@ -78,12 +78,13 @@ type daemon struct {
 	// view holds the map that everything below was last adjusted to.
 	view atomic.Pointer[view]
 
-	mu         sync.Mutex
-	node       *pg.Node
-	clients    map[wire.ClientID]*caller
-	watches    *watchTable
-	operations operations
-	peers      map[osdmap.OSDID]*peer
+	mu          sync.Mutex
+	node        *pg.Node
+	clients     map[wire.ClientID]*caller
+	watches     *watchTable
+	operations  operations
+	parkedBytes int64
+	peers       map[osdmap.OSDID]*peer
 }
 
 // Run serves a disk until the context ends, when it tells the monitors and returns nil, or until the disk
@@ -268,6 +269,7 @@ func (d *daemon) tickLoop() {
 			d.event(func(now pg.Time) {
 				d.noteUsageLocked()
 				d.node.Tick(now)
+				d.parkStalledLocked()
 				d.watches.expire(time.Now())
 			})
 		}
