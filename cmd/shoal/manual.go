@@ -28,7 +28,7 @@ var roffEscapes = strings.NewReplacer(`\`, `\e`, "-", `\-`, "'", `\(aq`, "`", `\
 func roff(text string) string { return `\&` + roffEscapes.Replace(strings.TrimRight(text, "\n")) }
 
 func writeManual(out io.Writer, root *cobra.Command) {
-	fmt.Fprintf(out, ".TH SHOAL 1 \"\" \"shoal %s\" \"Shoal Manual\"\n.nh\n.ad l\n", roff(root.Version))
+	fmt.Fprintf(out, ".TH SHOAL 1 \"\" \"shoal %s\" \"Shoal Manual\"\n.nr HY 0\n.nh\n.ad l\n", roff(root.Version))
 	fmt.Fprintf(out, ".SH NAME\nshoal \\- %s\n", strings.ToLower(root.Short))
 	fmt.Fprintf(out, ".SH SYNOPSIS\n.B shoal\nCOMMAND [FLAGS]\n.SH DESCRIPTION\n%s\n", roff(root.Long))
 	writeExample(out, root)
