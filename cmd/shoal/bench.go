@@ -112,7 +112,7 @@ func (b *benchmark) run(ctx context.Context, t target, _ []string) (err error) {
 	}
 	if b.mode != "write" && kept == nil {
 		limit := int64(benchFill / data.Size)
-		if _, _, err := b.timed("writing objects to read", data, func(load bench.Load) error { return data.Write(ctx, load, limit) }); err != nil {
+		if _, _, err := b.timed("write", data, func(load bench.Load) error { return data.Write(ctx, load, limit) }); err != nil {
 			return err
 		}
 	}
