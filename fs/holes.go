@@ -73,6 +73,10 @@ func (n *node) punchLocked(ctx context.Context, from, to int64) error {
 			return nil
 		}
 		n.changedLocked(index)
+		if end-first == r.Layout.ObjectSize {
+			// A pool's usage counts an object up to its size.
+			return op.Truncate(0).Reclaiming()
+		}
 		return op.Zero(first, end-first).Reclaiming()
 	}
 	_, end := setOf(r.Layout, to-1)

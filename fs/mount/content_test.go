@@ -272,3 +272,22 @@ func TestWritesDropPrivileges(t *testing.T) {
 		t.Fatalf("100 writes asked %d times for security.capability", questions.Load())
 	}
 }
+
+func TestFullPoolErrnos(t *testing.T) {
+	for code, errno := range map[object.Code]error{object.ErrNoSpace: unix.ENOSPC, object.ErrQuota: unix.EDQUOT} {
+		cluster := memstore.New("data")
+		m := mountPool(t, cluster)
+		file := openFile(t, m.at("f"), os.O_WRONLY)
+		must(t, file.Sync())
+		cluster.SetFull(code)
+		_, err := file.WriteString("lost")
+		expect(t, errors.Join(err, file.Sync()), errno)
+		_, err = file.WriteString("lost")
+		expect(t, err, errno)
+		must(t, file.Truncate(0))
+		cluster.SetFull(0)
+		_, err = file.WriteAt([]byte("kept"), 0)
+		must(t, errors.Join(err, file.Close()))
+		expectFile(t, m.at("f"), []byte("kept"))
+	}
+}

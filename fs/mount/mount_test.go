@@ -105,7 +105,7 @@ func shell(t *testing.T, dir, script string) {
 func TestPOSIX(t *testing.T) {
 	m := mountPool(t, memstore.New("data"))
 	for _, name := range slices.Sorted(maps.Keys(posixtest.All)) {
-		if name == "FcntlFlockLocksFile" || strings.HasPrefix(name, "Link") {
+		if name == "FcntlFlockLocksFile" {
 			// It expects a process's fcntl locks to conflict with each other, which POSIX forbids.
 			continue
 		}
