@@ -1,7 +1,6 @@
 package pg
 
 import (
-	"encoding/binary"
 	"fmt"
 
 	"shoal/cluster/osdmap"
@@ -10,48 +9,32 @@ import (
 	"shoal/pg/internal/disk"
 )
 
-const (
-	// storeFormat is the version of everything that this package keeps in a store. Version 2 added the
-	// records of lost bytes, without which their zeros would pass for data.
-	storeFormat = 2
-	// wholeEvery is the distance between the maps that are stored whole.
-	wholeEvery = 64
-)
-
-type superblock struct {
-	Format int `msgpack:"format"`
-	// The store has the whole map of Oldest, unless that is zero, and each incremental up to Newest.
-	Oldest osdmap.Epoch `msgpack:"oldest"`
-	Newest osdmap.Epoch `msgpack:"newest"`
-}
+// wholeEvery is the distance between the maps that are stored whole.
+const wholeEvery = 64
 
 // mapHistory keeps an OSD's past maps in its store. Only those not yet synced are in memory.
 type mapHistory struct {
-	superblock
+	disk.Superblock
 	node     *Node
 	unsynced map[string][]byte
 }
 
-func mapKey(kind byte, epoch osdmap.Epoch) []byte {
-	return binary.BigEndian.AppendUint32([]byte{kind}, uint32(epoch))
-}
-
 func loadMapHistory(n *Node) (*mapHistory, *osdmap.Map) {
 	h := &mapHistory{node: n, unsynced: map[string][]byte{}}
-	disk.Load(n.Store, []byte{disk.KeySuperblock}, &h.superblock)
-	if h.Format > storeFormat {
-		disk.Check(fmt.Errorf("the disk's PGs have format %d, and this program reads up to %d: run a newer Shoal", h.Format, storeFormat))
+	disk.Load(n.Store, []byte{disk.KeySuperblock}, &h.Superblock)
+	if h.Format > disk.StoreFormat {
+		disk.Check(fmt.Errorf("the disk's PGs have format %d, and this program reads up to %d: run a newer Shoal", h.Format, disk.StoreFormat))
 	}
-	h.Format = storeFormat
+	h.Format = disk.StoreFormat
 	return h, h.at(h.Newest)
 }
 
 func (h *mapHistory) saveSuperblock(txn *journal.Txn) {
-	txn.Put([]byte{disk.KeySuperblock}, disk.Encode(&h.superblock))
+	txn.Put([]byte{disk.KeySuperblock}, disk.Encode(&h.Superblock))
 }
 
 func (h *mapHistory) get(kind byte, epoch osdmap.Epoch) []byte {
-	key := mapKey(kind, epoch)
+	key := disk.MapKey(kind, epoch)
 	if encoded, held := h.unsynced[string(key)]; held {
 		return encoded
 	}
@@ -63,7 +46,7 @@ func (h *mapHistory) get(kind byte, epoch osdmap.Epoch) []byte {
 }
 
 func (h *mapHistory) put(txn *journal.Txn, kind byte, epoch osdmap.Epoch, encoded []byte) {
-	key := mapKey(kind, epoch)
+	key := disk.MapKey(kind, epoch)
 	txn.Put(key, encoded)
 	h.unsynced[string(key)] = encoded
 	h.node.later(func() { h.node.afterSync(func() { delete(h.unsynced, string(key)) }) })
@@ -86,8 +69,8 @@ func (h *mapHistory) add(txn *journal.Txn, step wire.MapStep) {
 }
 
 func (h *mapHistory) trim(txn *journal.Txn, oldest osdmap.Epoch) {
-	txn.DeleteRange(mapKey(disk.KeyWholeMap, h.Oldest), mapKey(disk.KeyWholeMap, oldest))
-	txn.DeleteRange(mapKey(disk.KeyIncremental, h.Oldest), mapKey(disk.KeyIncremental, oldest+1))
+	txn.DeleteRange(disk.MapKey(disk.KeyWholeMap, h.Oldest), disk.MapKey(disk.KeyWholeMap, oldest))
+	txn.DeleteRange(disk.MapKey(disk.KeyIncremental, h.Oldest), disk.MapKey(disk.KeyIncremental, oldest+1))
 	h.Oldest = oldest
 }
 

@@ -132,7 +132,12 @@ type timedEvent struct {
 // announce traces a step, and has it put in the cluster log.
 func (p *PG) announce(level slog.Level, mark Mark, format string, args ...any) {
 	p.trace(mark, format, args...)
-	if m := &p.node.monitor; len(m.events) < maxEvents {
+	room := maxEvents
+	if level == slog.LevelInfo {
+		// Good news must not crowd out bad.
+		room /= 2
+	}
+	if m := &p.node.monitor; len(m.events) < room {
 		m.announced, m.reportDue = m.announced+1, true
 		text := fmt.Sprintf("pg %s: %s", p.id, fmt.Sprintf(format, args...))
 		m.events = append(m.events, timedEvent{wire.Event{Seq: m.announced, PG: p.id, Level: level, Text: text}, p.node.now})

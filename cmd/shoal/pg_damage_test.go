@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"shoal/cluster/object"
@@ -62,14 +63,14 @@ func (c *cluster) untilHealth(code string, raised bool) {
 }
 
 func TestFlippedBytesAreNeverServed(t *testing.T) {
-	c := startCluster(t, "--osds", "3", "--mons", "1", "--no-mount")
+	c := startCluster(t, "--osds", "3", "--mons", "1")
 	content := noiseText(7, 5<<20)
 	c.put("data", "precious", content)
 	placed := decode[pgReport](c, "osd", "map", "data", "precious")
 	pg, acting := placed.PGID, placed.Acting
 	expectSound := func() {
 		t.Helper()
-		c.expectText(c.run("pg", "deep-scrub", pg, "--wait"), "1 objects checked, 0 repaired, 0 inconsistent")
+		c.expectText(c.run("pg", "deep-scrub", pg, "--wait"), "objects checked, 0 repaired, 0 inconsistent")
 	}
 
 	// A read mends the primary's copy.
@@ -134,6 +135,23 @@ func TestFlippedBytesAreNeverServed(t *testing.T) {
 	c.untilHealth("PG_DAMAGED", false)
 	c.expectObject("data", "precious", content)
 	expectSound()
+
+	// The explanation names the file that a lost block belongs to.
+	letter := noiseText(8, 10*diskBlock)
+	c.must(os.Mkdir(c.file("mail"), 0o755))
+	c.write(c.file("mail/letter"), letter)
+	c.run("down")
+	c.up()
+	for _, osd := range acting {
+		c.flip(osd, letter, diskBlock)
+	}
+	if _, err := os.ReadFile(c.file("mail/letter")); !errors.Is(err, syscall.EIO) {
+		t.Errorf("reading a file with a lost block: %v", err)
+	}
+	c.untilHealth("PG_DAMAGED", true)
+	c.expectText(c.run("pg", "explain", decode[scrubsReport](c, "pg", "list-inconsistent").PGs[0].PGID), `file "data/mail/letter"`)
+	c.must(os.Remove(c.file("mail/letter")))
+	c.untilHealth("PG_DAMAGED", false)
 }
 
 func TestAPGExplainsItself(t *testing.T) {
