@@ -14,7 +14,7 @@ const (
 )
 
 // routine matches the causes that peering and backfill bring by the dozen.
-var routine = regexp.MustCompile(`^osd\.\d+ up_thru |^pg \d+\.|^and more$`)
+var routine = regexp.MustCompile(`^osd\.\d+ up_thru |^up_thru raised |^pg \d+\.|^\d+ PGs changed their temporary `)
 
 // Event is an entry of the cluster log, or a run of routine epochs folded into one, so that they do not
 // crowd out the failure that led to them.
