@@ -87,7 +87,7 @@ func (o *office) surroundingsLocked(now time.Time) stats.Surroundings {
 
 func (o *office) statusLocked(now time.Time) *monclient.Status {
 	around := o.surroundingsLocked(now)
-	around.Clocks, around.Checks = o.renewals.offsets(o.history.Map), map[string]monclient.Check{}
+	around.Clocks, around.Checks = o.renewals.clocks, map[string]monclient.Check{}
 	for _, check := range healthChecks {
 		check(o, around.Checks, now)
 	}

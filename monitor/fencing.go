@@ -47,18 +47,6 @@ func newRenewals() *renewals {
 	return &renewals{heard: map[osdmap.SessionID]time.Time{}, lapsed: map[osdmap.SessionID]bool{}, clocks: map[osdmap.SessionID]stats.Clock{}}
 }
 
-// offsets returns how far ahead the clocks of the sessions' machines are, by IP address.
-func (r *renewals) offsets(current *osdmap.Map) map[string]time.Duration {
-	offsets := map[string]time.Duration{}
-	for _, session := range current.Sessions {
-		clock := r.clocks[session.ID]
-		if offset, known := clock.Offset(); known {
-			offsets[session.Addr] = offset
-		}
-	}
-	return offsets
-}
-
 func (r *renewals) renew(id osdmap.SessionID, now time.Time) bool {
 	r.heard[id] = now
 	return !r.lapsed[id]

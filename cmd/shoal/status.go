@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"shoal/cluster/monclient"
@@ -54,7 +55,7 @@ func (a *app) writeStatus(status *monclient.Status) {
 	osds, pgs := status.OSDMap, status.PGMap
 	a.line("\n  services:")
 	entry("mon", describeQuorum(status))
-	entry("osd", fmt.Sprintf("%d osds: %d up, %d in; epoch %d", osds.NumOSDs, osds.NumUpOSDs, osds.NumInOSDs, osds.Epoch))
+	entry("osd", fmt.Sprintf("%s: %d up, %d in; epoch %d", english.Plural(osds.NumOSDs, "osd", ""), osds.NumUpOSDs, osds.NumInOSDs, osds.Epoch))
 	if len(status.DownAndOut) > 0 {
 		entry("out", status.DownAndOut...)
 	}
@@ -63,8 +64,8 @@ func (a *app) writeStatus(status *monclient.Status) {
 	}
 
 	a.line("\n  data:")
-	entry("pools", fmt.Sprintf("%d pools, %d pgs", pgs.NumPools, pgs.NumPGs))
-	entry("objects", fmt.Sprintf("%s objects, %s", humanize.Comma(pgs.NumObjects), humanize.IBytes(pgs.DataBytes)))
+	entry("pools", english.Plural(pgs.NumPools, "pool", "")+", "+english.Plural(pgs.NumPGs, "pg", ""))
+	entry("objects", english.Plural(int(pgs.NumObjects), "object", "")+", "+humanize.IBytes(pgs.DataBytes))
 	entry("usage", describeUsage(pgs))
 	entry("pgs", append(describeStates(pgs), describeRepairs(pgs)...)...)
 	entry("safety", slices.DeleteFunc([]string{status.Survival.Data, status.Survival.Service}, func(line string) bool { return line == "" })...)
@@ -77,7 +78,7 @@ func (a *app) writeStatus(status *monclient.Status) {
 }
 
 func describeQuorum(status *monclient.Status) string {
-	text := fmt.Sprintf("%d daemons, quorum %s, leader %s", len(status.Monitors), strings.Join(status.QuorumNames, ","), status.Leader)
+	text := fmt.Sprintf("%s, quorum %s, leader %s", english.Plural(len(status.Monitors), "daemon", ""), strings.Join(status.QuorumNames, ","), status.Leader)
 	var missing []string
 	for _, monitor := range status.Monitors {
 		if !monitor.InQuorum {
@@ -104,14 +105,14 @@ func describeStates(pgs monclient.PGMapStatus) []string {
 
 func describeRepairs(pgs monclient.PGMapStatus) []string {
 	var lines []string
-	add := func(count int64, what string) {
+	add := func(count int64, one, many, state string) {
 		if count > 0 {
-			lines = append(lines, humanize.Comma(count)+" "+what)
+			lines = append(lines, english.Plural(int(count), one, many)+" "+state)
 		}
 	}
-	add(pgs.DegradedObjects, "copies degraded")
-	add(pgs.MisplacedObjects, "copies misplaced")
-	add(pgs.UnfoundObjects, "objects unfound")
+	add(pgs.DegradedObjects, "copy", "copies", "degraded")
+	add(pgs.MisplacedObjects, "copy", "copies", "misplaced")
+	add(pgs.UnfoundObjects, "object", "objects", "unfound")
 	return lines
 }
 

@@ -98,15 +98,21 @@ func (c checks) slowOps(t *Table, now time.Time) {
 // clocks adds the machines of OSDs and sessions to whatever has been found wrong with those of monitors.
 func (c checks) clocks(t *Table, around Surroundings) {
 	const code = "MON_CLOCK_SKEW"
-	offsets := map[string]time.Duration{}
-	maps.Copy(offsets, around.Clocks)
+	offsets, named := map[string]time.Duration{}, map[string]string{}
+	// Processes on one machine can differ, as in containers, and then the worst counts.
+	note := func(machine string, clock Clock) {
+		if offset, known := clock.Offset(); known && offset.Abs() > offsets[machine].Abs() {
+			offsets[machine] = offset
+		}
+	}
 	for id, machine := range t.machines() {
 		if record := t.lately(osdmap.OSDID(id), around.Now); record != nil {
-			if offset, known := record.clock.Offset(); known {
-				delete(offsets, ipOf(t.current.OSDs[id].Addr))
-				offsets[machine] = offset
-			}
+			named[ipOf(t.current.OSDs[id].Addr)] = machine
+			note(machine, record.clock)
 		}
+	}
+	for _, session := range t.current.Sessions {
+		note(cmp.Or(named[session.Addr], session.Addr), around.Clocks[session.ID])
 	}
 	var skewed findings
 	for _, machine := range slices.Sorted(maps.Keys(offsets)) {

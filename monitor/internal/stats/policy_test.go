@@ -207,6 +207,15 @@ func TestDamageSlowOpsAndClocks(t *testing.T) {
 	f.expectCheck("MON_CLOCK_SKEW", monclient.HealthWarn, "host is 720h0m0s ahead")
 	tick(0, 0, 0)
 	f.expectCheck("MON_CLOCK_SKEW", "")
+	f.edit(func(draft *osdmap.Draft) error {
+		_, err := draft.OpenSession(osdmap.Session{Addr: "127.0.0.1"})
+		return err
+	})
+	around := f.around()
+	around.Clocks = map[osdmap.SessionID]Clock{1: {samples: [3]time.Duration{-time.Hour, -time.Hour, -time.Hour}, count: 3}}
+	if check := f.Status(around).Health.Checks["MON_CLOCK_SKEW"]; !strings.Contains(fmt.Sprint(check), "host is 1h0m0s behind") {
+		t.Errorf("a mount's clock gave %+v", check)
+	}
 	notice := &wire.Notice{Epoch: f.current.Epoch, Report: &wire.Report{Events: []wire.Event{{Seq: 1}, {Seq: 2}}}}
 	if first, again := f.Add(notice, f.now, f.now), f.Add(notice, f.now, f.now); len(first.Events) != 2 || len(again.Events) != 0 {
 		t.Errorf("a repeated report gave %+v, then %+v", first, again)

@@ -18,8 +18,8 @@ type Surroundings struct {
 	Oldest   osdmap.Epoch
 	// DownFor says how long an OSD has been down.
 	DownFor func(osdmap.OSDID) time.Duration
-	// Clocks holds how far ahead those of sessions are, by IP address.
-	Clocks map[string]time.Duration
+	// Clocks are those of the sessions' clients.
+	Clocks map[osdmap.SessionID]Clock
 	// BootDelay says how much longer a down OSD is kept from booting.
 	BootDelay func(osdmap.OSDID) time.Duration
 	// Checks are those that others have found to fail.
