@@ -88,7 +88,7 @@ func (a *app) removeDisk(ctx context.Context, name string, leaving departure) er
 		a.followCluster(ctx)
 		return a.report(fields{"osd": id, "name": id.String(), "path": record.Path}, func() {
 			if a.line("%s is removed.", id); record.Path != "" {
-				a.line("The cluster no longer needs what is in %s.", display.Name(record.Path))
+				a.line("The cluster no longer uses what is in %s.", display.Name(record.Path))
 			}
 		})
 	})

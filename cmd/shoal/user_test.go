@@ -44,6 +44,8 @@ func inRole(t *testing.T, role string) bool {
 			GidMappings: []syscall.SysProcIDMap{{HostID: os.Getegid(), Size: 1}},
 		}
 	}
+	// The role ends itself first, so that it can say where it was stuck.
+	command.Args = append(command.Args, "-test.timeout", (4 * patience).String())
 	if role == builder {
 		command.SysProcAttr.Cloneflags |= syscall.CLONE_NEWNET
 	}

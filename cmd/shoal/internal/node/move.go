@@ -5,10 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"syscall"
 
+	"shoal/cluster/monclient"
 	"shoal/cmd/shoal/internal/supervisor"
 )
 
@@ -28,13 +28,42 @@ func (n *node) noteNewAddress() (moved bool, err error) {
 	return err == nil, err
 }
 
-// followAddress moves the running daemons to a new address. The mounts find the monitors through those
-// that stayed, if any did.
+// followAddress moves the running daemons to a new address. The front ends are left to find the monitors
+// through those that stayed, until it turns out that none did.
 func (n *node) followAddress(ctx context.Context) error {
-	if moved, err := n.noteNewAddress(); !moved {
+	before := n.settings().monitorAddrs()
+	moved, err := n.noteNewAddress()
+	if moved && n.settings().alone() {
+		return n.restart(ctx, monitorStage, frontEndStage)
+	}
+	if moved {
+		if n.familiar == nil {
+			n.familiar = before
+		}
+		return n.restart(ctx, monitorStage, osdStage)
+	}
+	if err != nil || n.familiar == nil {
 		return err
 	}
-	return n.restart(ctx, n.settings().alone())
+	look, cancel := context.WithTimeout(ctx, lookPatience)
+	defer cancel()
+	if _, err := n.monitors().Map(look); err != nil {
+		return nil // Nothing can be told before there is a quorum.
+	}
+	config, err := n.dir.ClientConfig(n.settings(), n.Logger)
+	if err != nil {
+		return err
+	}
+	probe := monclient.New(monclient.Config{Monitors: n.familiar, Credential: config.Credential})
+	defer probe.Close()
+	n.familiar = nil
+	look, cancel = context.WithTimeout(ctx, companyPatience)
+	defer cancel()
+	if _, err := probe.Map(look); err == nil {
+		return nil
+	}
+	n.Note("every monitor has a new address, so the mount is started again")
+	return n.restart(ctx, frontEndStage, frontEndStage)
 }
 
 // move follows the user's wishes about addresses.
@@ -50,7 +79,11 @@ func (n *node) move(ctx context.Context, wishes Move) (Reply, error) {
 	if err != nil || (next.host() == before.host() && slices.Equal(next.monitorAddrs(), before.monitorAddrs())) {
 		return Reply{}, err
 	}
-	if err := n.restart(ctx, next.alone() || wishes.Peers != nil); err != nil {
+	last := osdStage
+	if next.alone() || wishes.Peers != nil {
+		last = frontEndStage
+	}
+	if err := n.restart(ctx, monitorStage, last); err != nil {
 		return Reply{}, err
 	}
 	if err := n.awaitQuorum(ctx, QuorumPatience); err != nil {
@@ -69,25 +102,19 @@ func (n *node) move(ctx context.Context, wishes Move) (Reply, error) {
 	return reply, nil
 }
 
-// restart has the daemons read the addresses again: the monitors and OSDs, and with all set the rest too.
-// Those that the operator has stopped stay so.
-func (n *node) restart(ctx context.Context, all bool) error {
+// restart has the daemons of some stages read the addresses again. Those that the operator has stopped stay so.
+func (n *node) restart(ctx context.Context, first, last int) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	var monitors, osds, rest []*supervisor.Daemon
+	stages := make([][]*supervisor.Daemon, last+1)
 	for _, status := range n.daemons.List() {
-		switch daemon, err := n.daemons.Find(status.Name); {
-		case err != nil || status.State == supervisor.Stopped || status.State == supervisor.Failed:
-		case strings.HasPrefix(status.Name, "mon."):
-			monitors = append(monitors, daemon)
-		case strings.HasPrefix(status.Name, "osd."):
-			osds = append(osds, daemon)
-		case all:
-			rest = append(rest, daemon)
+		daemon, err := n.daemons.Find(status.Name)
+		if err == nil && status.State != supervisor.Stopped && status.State != supervisor.Failed && daemon.Stage() >= first && daemon.Stage() <= last {
+			stages[daemon.Stage()] = append(stages[daemon.Stage()], daemon)
 		}
 	}
 	n.exits.hurried.Store(true)
-	for _, stage := range [][]*supervisor.Daemon{rest, osds, monitors} {
+	for _, stage := range slices.Backward(stages) {
 		var group sync.WaitGroup
 		for _, daemon := range stage {
 			group.Go(func() { daemon.Stop(syscall.SIGTERM) })
@@ -96,7 +123,7 @@ func (n *node) restart(ctx context.Context, all bool) error {
 	}
 	n.exits.hurried.Store(ctx.Err() != nil)
 	errs := []error{n.connect()}
-	for _, daemon := range slices.Concat(monitors, osds, rest) {
+	for _, daemon := range slices.Concat(stages...) {
 		errs = append(errs, daemon.Start())
 	}
 	return errors.Join(errs...)

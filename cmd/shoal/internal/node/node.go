@@ -46,6 +46,8 @@ type node struct {
 	client atomic.Pointer[monclient.Client]
 	// started is closed once start has added every daemon that it can.
 	started chan struct{}
+	// familiar holds, after a move, the monitors' addresses as the front ends know them. Only tend uses it.
+	familiar []string
 
 	// current is replaced whole, by update.
 	current atomic.Pointer[Settings]

@@ -67,10 +67,8 @@ type Daemon struct {
 	keeper  *keeper
 	retired bool
 
-	mu     sync.Mutex
-	status Status
-	// child is the newest process, which may have exited.
-	child   *Child
+	mu      sync.Mutex
+	status  Status
 	changed chan struct{}
 }
 
@@ -110,14 +108,8 @@ func (d *Daemon) update(change func(*Status)) {
 	d.changed = make(chan struct{})
 }
 
-// Signal sends a signal to the daemon's process, if it has one.
-func (d *Daemon) Signal(signal syscall.Signal) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.child != nil {
-		d.child.Signal(signal)
-	}
-}
+// Stage returns that of the daemon's Spec.
+func (d *Daemon) Stage() int { return d.spec.Stage }
 
 // Await returns once the daemon is ready. It fails if the daemon is stopped or has died so many times.
 func (d *Daemon) Await(ctx context.Context, failures int) error {
@@ -252,7 +244,7 @@ func (d *Daemon) live(stop <-chan syscall.Signal) (end End, ordered bool) {
 		return end, false
 	}
 	d.logger.Info("started", "pid", child.PID())
-	d.update(func(status *Status) { d.child, status.PID, status.State = child, child.PID(), Starting })
+	d.update(func(status *Status) { status.PID, status.State = child.PID(), Starting })
 
 	order, overdue := d.watch(child, stop)
 	end.Failure = child.Err()
