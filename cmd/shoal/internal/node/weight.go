@@ -8,7 +8,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"shoal/cluster/osdmap"
 	"shoal/crush"
+	"shoal/pg/osd"
 )
 
 const (
@@ -25,10 +27,11 @@ func (n *node) weighLocked(ctx context.Context, disk Disk) (crush.Weight, error)
 	}
 	path := n.dir.absolute(disk.Path)
 	var space unix.Statfs_t
-	if unix.Statfs(path, &space) != nil {
-		if err := unix.Statfs(filepath.Dir(path), &space); err != nil {
-			return 0, fmt.Errorf("cannot measure %q: %w", path, err)
-		}
+	if !exists(path) {
+		path = filepath.Dir(path)
+	}
+	if err := unix.Statfs(path, &space); err != nil {
+		return 0, fmt.Errorf("cannot measure %q: %w", path, err)
 	}
 	capped := func(blocks uint64) float64 {
 		size := blocks * uint64(space.Frsize)
@@ -44,6 +47,10 @@ func (n *node) weighLocked(ctx context.Context, disk Disk) (crush.Weight, error)
 	unit, allOne := 0.0, len(usages) > 0
 	for _, usage := range usages {
 		device, _ := n.seen.Crush.Device(int32(usage.ID))
+		// OSDs on one file system each report only a share of it, which says nothing of a newcomer's size.
+		if device.Weight == crush.One && usage.Up && n.settings().DiskSize == 0 && sharesFileSystem(n.seen.OSD(usage.ID), path) {
+			return crush.One, nil
+		}
 		if allOne = allOne && device.Weight == crush.One; device.Weight == crush.One && usage.Reported {
 			unit = max(unit, float64(usage.TotalBytes))
 		}
@@ -59,6 +66,16 @@ func (n *node) weighLocked(ctx context.Context, disk Disk) (crush.Weight, error)
 		return crush.One, nil
 	}
 	return weightOf(capped(space.Blocks) / tebibyte), nil
+}
+
+// sharesFileSystem reports whether an OSD's disk can be seen from here, on the same file system as a path.
+func sharesFileSystem(record osdmap.OSD, path string) bool {
+	var one, other unix.Stat_t
+	if unix.Stat(record.Path, &one) != nil || unix.Stat(path, &other) != nil || one.Dev != other.Dev {
+		return false
+	}
+	found, err := osd.ReadIdentity(record.Path)
+	return err == nil && found.Disk == record.Disk
 }
 
 func near(a, b float64) bool { return math.Abs(a-b) <= b/8 }
