@@ -19,6 +19,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"shoal/cluster/client"
+	"shoal/cluster/explain"
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/monitor/live"
@@ -47,6 +48,8 @@ type Config struct {
 	HostName string
 	// Machine carries out the drills on this machine's OSDs. Without it, only out and in work.
 	Machine Machine
+	// Facts gathers what the explanation of a PG rests on.
+	Facts func(context.Context, *client.Client, osdmap.PGID) (explain.Facts, error)
 	// Logger may be nil.
 	Logger *slog.Logger
 }
@@ -88,6 +91,7 @@ func (s *server) routes() http.Handler {
 	routes.Handle("GET /", http.FileServerFS(page))
 	routes.Handle("GET /metrics", s.openOnLoopback(http.HandlerFunc(s.metrics)))
 	routes.Handle("GET /api/snapshot", s.api(s.snapshot))
+	routes.Handle("GET /api/pg/{pgid}", s.api(s.story))
 	routes.Handle("POST /api/osd/{osd}/{drill}", s.api(s.drill))
 	return s.sameSite(routes)
 }
@@ -174,4 +178,24 @@ func (s *server) snapshot(ctx context.Context, _ *http.Request) (any, error) {
 		*live.Snapshot
 		Local map[osdmap.OSDID]LocalOSD `json:"local"`
 	}{snapshot, s.localOSDs(ctx)}, nil
+}
+
+// story answers with a PG's explanation, and with its primary's own account if that answers.
+func (s *server) story(ctx context.Context, r *http.Request) (any, error) {
+	pg, err := osdmap.ParsePGID(r.PathValue("pgid"))
+	if err != nil {
+		return nil, mistake{err, http.StatusBadRequest}
+	}
+	cluster, _, err := s.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !cluster.Map().HasPG(pg) {
+		return nil, mistake{errors.New("there is no PG " + pg.String()), http.StatusNotFound}
+	}
+	facts, err := s.Facts(ctx, cluster, pg)
+	if err != nil {
+		return nil, err
+	}
+	return map[string]any{"explanation": explain.Explain(facts), "query": facts.Query}, nil
 }

@@ -9,14 +9,20 @@ import (
 	"os"
 	"regexp"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"shoal/cluster/client"
+	"shoal/cluster/explain"
 	"shoal/cluster/osdmap"
+	"shoal/cmd/shoal/internal/pgfacts"
 	"shoal/cmd/shoal/internal/supervisor"
 	"shoal/monitor/dashboard"
 )
+
+// pathPatience bounds the search for affected files, which a PG's page repeats while it is open.
+const pathPatience = 3 * time.Second
 
 // tokenShape is what survives in the fragment of a URL, and is long enough not to be guessed.
 var tokenShape = regexp.MustCompile(`^[\w-]{26,256}$`)
@@ -68,6 +74,13 @@ func (d Dir) serveDashboard(ctx context.Context, settings *Settings, process Pro
 	process.Ready(listener.Addr().String())
 	return dashboard.Serve(ctx, listener, dashboard.Config{
 		Token: token, HostName: host, Machine: drills{d}, Logger: process.Logger,
+		Facts: func(ctx context.Context, cluster *client.Client, pg osdmap.PGID) (explain.Facts, error) {
+			facts, err := pgfacts.Gather(ctx, cluster, pg)
+			if err == nil {
+				pgfacts.AddPaths(ctx, cluster, &facts, pathPatience)
+			}
+			return facts, err
+		},
 		Cluster: func() (client.Config, error) {
 			// The monitors may have moved since this process started.
 			present, err := d.Load()
