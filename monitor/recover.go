@@ -67,12 +67,16 @@ func Recover(ctx context.Context, config Config, confirm func(Recovery) error) (
 	}
 
 	plan := Recovery{Survivor: d.initial.Name, Had: d.machine.History().Map.Epoch}
-	if plan.Heard, err = d.adoptNewestMaps(); err != nil {
+	heard, err := d.adoptNewestMaps()
+	if err != nil {
 		return Recovery{}, err
 	}
-	command, err := d.recoveryEpoch(&plan)
+	command, err := d.recoveryEpoch(&plan, heard)
 	if err == nil {
 		err = confirm(plan)
+	}
+	if err == nil {
+		err = d.checkNothingMoved(heard)
 	}
 	if err != nil {
 		return Recovery{}, err
@@ -109,14 +113,33 @@ func (d *daemon) checkQuorumLost() error {
 	return nil
 }
 
+// checkNothingMoved looks again, since a person may take minutes to confirm, and the adopted maps may name
+// monitors that the survivor had not heard of.
+func (d *daemon) checkNothingMoved(heard map[witnessed]bool) error {
+	if err := d.checkQuorumLost(); err != nil {
+		return err
+	}
+	answers, err := d.askForNewest(heard)
+	for who, theirs := range answers {
+		if theirs.Epoch > d.machine.History().Map.Epoch {
+			return fmt.Errorf("%s has got epoch %d meanwhile, so some monitors have a quorum: nothing was changed", who.osd, theirs.Epoch)
+		}
+	}
+	return errors.Join(err, context.Cause(d.life))
+}
+
 // recoveryEpoch completes the plan, and returns the command that carries it out.
-func (d *daemon) recoveryEpoch(plan *Recovery) ([]byte, error) {
+func (d *daemon) recoveryEpoch(plan *Recovery, heard map[witnessed]bool) ([]byte, error) {
 	base := d.machine.History().Map
 	draft := base.Draft()
 	if err := draft.Recover(d.self, d.transport.Credential.Grant().ID); err != nil {
 		return nil, err
 	}
-	plan.Adopted = base.Epoch
+	for who := range heard {
+		plan.Heard = append(plan.Heard, who.osd)
+	}
+	slices.Sort(plan.Heard)
+	plan.Adopted, plan.Heard = base.Epoch, slices.Compact(plan.Heard)
 	for _, monitor := range base.Monitors {
 		if monitor.Name != plan.Survivor {
 			plan.Dropped = append(plan.Dropped, monitor.Name)
@@ -139,13 +162,13 @@ type witnessed struct {
 
 // adoptNewestMaps asks every OSD that can be found, and returns those that answered. An OSD's maps were all
 // committed, so they also overrule the end of the survivor's log, which need not have been.
-func (d *daemon) adoptNewestMaps() (heard []osdmap.OSDID, _ error) {
+func (d *daemon) adoptNewestMaps() (map[witnessed]bool, error) {
 	unasked, err := d.callTheRoll()
 	if err != nil {
 		return nil, err
 	}
 	own := d.machine.History()
-	newest, asked := osdmap.Empty(d.initial.Cluster), map[witnessed]bool{}
+	newest, asked, heard := osdmap.Empty(d.initial.Cluster), map[witnessed]bool{}, map[witnessed]bool{}
 	var holder witnessed
 	// A newer map may name other OSDs and addresses, which are then asked too.
 	for listed := own.Map; ; listed = newest {
@@ -162,14 +185,13 @@ func (d *daemon) adoptNewestMaps() (heard []osdmap.OSDID, _ error) {
 			return nil, err
 		}
 		for who, theirs := range answers {
-			if heard = append(heard, who.osd); cmp.Or(cmp.Compare(theirs.Era(), newest.Era()), cmp.Compare(theirs.Epoch, newest.Epoch)) > 0 {
+			if heard[who] = true; cmp.Or(cmp.Compare(theirs.Era(), newest.Era()), cmp.Compare(theirs.Epoch, newest.Epoch)) > 0 {
 				newest, holder = theirs, who
 			}
 		}
 		maps.Copy(asked, unasked)
 		clear(unasked)
 	}
-	slices.Sort(heard)
 	ours, err := own.At(newest.Epoch)
 	if newest.Epoch > own.Map.Epoch || err == nil && ours.Hash != newest.Hash {
 		d.machine = state.New(d.initial.Cluster)
@@ -177,7 +199,7 @@ func (d *daemon) adoptNewestMaps() (heard []osdmap.OSDID, _ error) {
 			return nil, fmt.Errorf("fetching the maps of %s: %w; run the command again", holder.osd, err)
 		}
 	}
-	return slices.Compact(heard), context.Cause(d.life)
+	return heard, context.Cause(d.life)
 }
 
 // askForNewest skips an OSD that is silent, but fails if one knows that this monitor was removed.

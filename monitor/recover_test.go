@@ -134,6 +134,15 @@ func TestDisplacedMonitorsStopBeforeTheyElect(t *testing.T) {
 	c.keepMaps("disk")
 	c.awaitQuorum("a", "b", "c")
 	c.stopAll()
+	_, err := Recover(c.ctx, c.config("a"), func(Recovery) error {
+		// The others return while the operator is making up their mind.
+		c.start("b")
+		c.start("c")
+		c.churn(1)
+		return nil
+	})
+	c.expectError(err, "nothing to recover")
+	c.stopAll()
 	must(Recover(c.ctx, c.config("a"), agree))
 	c.start("a")
 	for _, name := range []string{"b", "c"} {

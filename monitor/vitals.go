@@ -57,7 +57,7 @@ func checkMonitors(o *office, failing map[string]monclient.Check, _ time.Time) {
 		}
 		failing[code] = check
 	}
-	const makeRoom = "Free some room on that file system; `shoal mon stat` shows how much each monitor has."
+	const makeRoom = "Free some room on its file system: `shoal daemon ls` on its machine shows the path."
 	for _, monitor := range o.history.Map.Monitors {
 		seen, known := o.daemon.sighting(monitor.Name)
 		switch {

@@ -37,8 +37,6 @@ func TestRecoveryFromAMonitorThatMissedEverything(t *testing.T) {
 	c.expectObject("late", "object", "content")
 	c.put("late", "object", "changed")
 	c.refuse(exitFailure, "has been revoked", "--key", revoked, "status")
-	c.try("daemon", "start", "mon.a")
-	c.try("daemon", "start", "mon.b")
 	c.waitClean()
 	if status := c.status(); status.OSDMap.Epoch <= epoch || slices.Contains(status.QuorumNames, "a") || slices.Contains(status.QuorumNames, "b") {
 		t.Errorf("got %+v", status)
