@@ -12,7 +12,7 @@ const (
 	minSegmentBytes = 1 << 20
 	maxSegmentBytes = 32 << 20
 
-	// The margin is this share of the disk, within limits and at most half of what is used.
+	// The margin is this share of the disk, within limits and at most twice that share of what is used.
 	marginShare     = 32
 	minReserveBytes = 8 << 20
 	maxMarginBytes  = 128 << 20
@@ -58,7 +58,7 @@ func (s *Store) budgetLocked() budget {
 	if s.options.Capacity > 0 {
 		size, b.slack = min(size, s.options.Capacity), min(s.options.Capacity, unlimited)-b.used-m.index
 	}
-	b.margin = max(minReserveBytes, min(size/marginShare, maxMarginBytes, b.used/2))
+	b.margin = max(minReserveBytes, min(size/marginShare, maxMarginBytes, 2*b.used/marginShare))
 	b.reserve = b.margin + b.largest + b.compaction
 	if m.known {
 		b.slack = min(b.slack, m.free+m.ballast-(b.used-m.segments)-b.reserve)

@@ -156,7 +156,7 @@ func TestIdleStoreShrinksToItsBallast(t *testing.T) {
 	values := rand.NewChaCha8([32]byte{})
 	for i := range 12 {
 		value := make([]byte, MaxValueBytes)
-		values.Read(value)
+		_, _ = values.Read(value)
 		txn.SetKey(named("keys"), Omap, []byte{byte(i)}, value)
 	}
 	removal.Remove(named("data"))
