@@ -2,6 +2,7 @@ package pg
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 
 	"shoal/cluster/object"
@@ -15,6 +16,9 @@ var errMalformed = errors.New("the message is malformed")
 func (m *Message) Check(payloadBytes int) error {
 	if m.Body == nil {
 		return nil
+	}
+	if m.Dialect != dialect {
+		return fmt.Errorf("the OSD runs another release of Shoal (dialect %d, not %d): restart every OSD with the newer one", m.Dialect, dialect)
 	}
 	var steps []object.Step
 	sound := true

@@ -84,7 +84,7 @@ func (n *Node) send(to osdmap.OSDID, shard pglog.Shard, content body, payload *b
 	content.PG, content.Shard = shard.PG, shard.Index
 	l.sent++
 	// The epoch tells the receiver what interval the message belongs to, however late it goes out.
-	message := &Message{Seq: l.sent, Body: &content, Epoch: n.osdmap.Epoch}
+	message := &Message{Seq: l.sent, Dialect: dialect, Body: &content, Epoch: n.osdmap.Epoch}
 	if len(l.unacked) == 0 {
 		l.waitingSince, l.probedAt = n.now, n.now
 	}

@@ -10,6 +10,10 @@ import (
 	"shoal/pg/internal/spans"
 )
 
+// dialect rises whenever an OSD that ignored part of a message would do harm. Those before 1 neither promise
+// room nor know of lost bytes.
+const dialect = 1
+
 // Message passes between two OSDs. It is not changed once sent. Only the envelope is of use to a Host.
 type Message struct {
 	// FromUp and ToUp are the up_from of each end, which name the link.
@@ -25,7 +29,9 @@ type Message struct {
 	// Resend asks for everything after Ack again.
 	Resend bool `msgpack:"r"`
 
-	Body *body `msgpack:"b"`
+	// Dialect is that of the Body.
+	Dialect int   `msgpack:"d"`
+	Body    *body `msgpack:"b"`
 	// Maps are passed on outside any link.
 	GetMaps *wire.GetMaps `msgpack:"g"`
 	Maps    *wire.Maps    `msgpack:"m"`

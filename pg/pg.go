@@ -150,6 +150,7 @@ func (p *PG) tick() {
 	}
 	p.recheckRewritten()
 	p.backOffStuckRequests()
+	p.resumeIfAble()
 }
 
 func (p *PG) receive(from osdmap.OSDID, content *body, payload *buffer.Buffer) {

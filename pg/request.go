@@ -147,6 +147,9 @@ func (p *PG) takeRequest(request *Request) {
 func (p *PG) enqueue(id pglog.ID, request *Request) {
 	live := p.live(id)
 	live.queue = append(live.queue, request)
+	if request.Command == nil && p.stalled() {
+		p.backOffQueue(live)
+	}
 	if p.runObject(live); len(live.queue) > 0 && p.hopeless(live) {
 		p.backOffQueue(live)
 	}
@@ -277,9 +280,7 @@ func (p *PG) backOff(request *Request) {
 	}
 	p.node.reply(request, &wire.Reply{Backoff: true})
 	// This is the tail of a round that was refused before the PG came back.
-	if p.servingAll() {
-		p.sendResumes()
-	}
+	p.resumeIfAble()
 }
 
 // dropRequests lets go of every request at the end of an interval. The replies carry the new epoch.
