@@ -18,8 +18,8 @@ import (
 
 var objectCount = flag.Int("objects", 0, "how many objects TestOSDWithManyObjects stores")
 
-// peakMemory is the most that a daemon has had resident since it started, in MiB.
-func (c *cluster) peakMemory(name string) float64 {
+// peakMebibytes is the most that a daemon has had resident since it started, in MiB.
+func (c *cluster) peakMebibytes(name string) float64 {
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.daemon(name).PID))
 	c.must(err)
 	_, rest, _ := strings.Cut(string(status), "VmHWM:")
@@ -64,16 +64,16 @@ func TestOSDWithManyObjects(t *testing.T) {
 	c := startCluster(t, "--osds", "1", "--mons", "1", "--no-mount")
 	began, data := time.Now(), []byte(noiseText(1, 200))
 	c.onEachObject(1, func() *object.Op { return object.NewOp().Write(0, data).SetKey(object.Attrs, "inode", data[:80]) })
-	peaks := []float64{c.peakMemory("osd.0")}
+	peaks := []float64{c.peakMebibytes("osd.0")}
 	t.Logf("%d objects: written in %.0f s, peak memory %.0f MiB", *objectCount, time.Since(began).Seconds(), peaks[0])
 	for _, ending := range []string{"kill", "stop"} {
 		c.run("daemon", ending, "osd.0")
 		began = time.Now()
 		c.run("daemon", "start", "osd.0")
 		c.expectObject("data", "0000000000000000.00000000", string(data))
-		started, atStart := time.Since(began), c.peakMemory("osd.0")
+		started, atStart := time.Since(began), c.peakMebibytes("osd.0")
 		c.onEachObject(max(1, *objectCount/50_000), func() *object.Op { return object.NewOp().Read(0, 200) })
-		peaks = append(peaks, c.peakMemory("osd.0"))
+		peaks = append(peaks, c.peakMebibytes("osd.0"))
 		t.Logf("%d objects: after daemon %s, serves in %.2f s with %.0f MiB; peak memory %.0f MiB after scattered reads",
 			*objectCount, ending, started.Seconds(), atStart, peaks[len(peaks)-1])
 	}
