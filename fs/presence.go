@@ -223,6 +223,11 @@ func (f *FS) runInquiries(root ID) {
 			c.err = errors.Join(c.err, f.inquire(f.life, root, c, inodes))
 		}
 		close(c.done)
+		// A stream of removals then shares few questions.
+		select {
+		case <-f.life.Done():
+		case <-time.After(f.patience / 10):
+		}
 	}
 }
 
