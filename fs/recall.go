@@ -87,8 +87,13 @@ func (f *FS) recall(ctx context.Context, dir ID, token []byte, w *waiter) error 
 		w.waited = recallPatience / 2
 	}
 	question := format.Encode(format.Question{Recall: dir.number(), Token: token})
-	_, err := f.store.Notify(ctx, dir.pool(), format.Register, question, recallTimeout)
-	return staleIfGone(err)
+	// The register's PG may be down, while the holder gives the lease up by itself.
+	brief, cancel := context.WithTimeout(ctx, 2*recallTimeout)
+	defer cancel()
+	if _, err := f.store.Notify(brief, dir.pool(), format.Register, question, recallTimeout); brief.Err() == nil {
+		return staleIfGone(err)
+	}
+	return ctx.Err()
 }
 
 func (f *FS) isOwnToken(token []byte) bool {
