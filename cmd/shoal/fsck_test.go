@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -73,7 +74,9 @@ func TestTreeOfFiles(t *testing.T) {
 	c.must(unix.Stat(other("new/path"), &status))
 	c.run("umount", second)
 	c.deleteHead(status.Ino)
-	c.refuse(1, "--repair", "fsck", "data")
+	if found := c.try("fsck", "data"); found.status != 1 || !strings.Contains(found.stderr, "--repair") {
+		t.Fatalf("a damaged tree gave %+v", found)
+	}
 	c.expectText(c.run("fsck", "data", "--repair"), "dangling: /new/path", "nameless: /lost+found/", "(repaired)")
 	c.run("mount", second, "--detach")
 	rescued, _ := filepath.Glob(other("lost+found/*"))
