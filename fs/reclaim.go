@@ -63,11 +63,28 @@ func (f *FS) newRemoval(ctx context.Context, e entry, id uint64, replaced bool) 
 	if err := f.reclaim.room.Acquire(ctx, 1); err != nil {
 		return removal{}, err
 	}
-	done, err := f.bookmark(ctx, e.dir)
+	done, err := f.bookmarkRemoval(ctx, e)
 	if err != nil {
 		f.reclaim.room.Release(1)
 	}
 	return removal{e.dir, format.Unlink{ID: id, Owner: sessionID(ctx), Target: e.Target, Replaced: replaced}, done}, err
+}
+
+// bookmarkRemoval also covers the seal on a directory, which stays if the batch with its removal is lost.
+func (f *FS) bookmarkRemoval(ctx context.Context, e entry) (func(error), error) {
+	outer, err := f.bookmark(ctx, e.dir)
+	if err != nil || !e.isDirectory() {
+		return outer, err
+	}
+	inner, err := f.bookmark(ctx, e.id())
+	if err != nil {
+		outer(nil)
+		return nil, err
+	}
+	return func(outcome error) {
+		outer(outcome)
+		inner(outcome)
+	}, nil
 }
 
 // finishRemoval drops the link in the background, given the outcome of storing the Unlink.
