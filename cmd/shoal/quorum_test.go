@@ -19,7 +19,7 @@ func TestRecoveryFromAMonitorThatMissedEverything(t *testing.T) {
 	revoked := c.makeKey("revoked")
 	epoch := decode[struct{ Epoch int }](c, "auth", "rm", "revoked").Epoch
 	c.waitClean()
-	for _, name := range []string{"mon.a", "mon.b", "osd.0", "osd.1"} {
+	for _, name := range []string{"osd.0", "osd.1", "mon.a", "mon.b"} {
 		c.run("daemon", "kill", name)
 	}
 	// The OSDs return at ports that no map has. With no quorum they cannot become ready, so nothing waits for that.
