@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 )
@@ -49,6 +50,16 @@ func (n *network) newMachine() *machine {
 	n.tool("ip -n " + m.space + " link set eth0 up")
 	n.readdress(m, fmt.Sprint("192.0.2.", number))
 	n.machines = append(n.machines, m)
+	// Stopped one after another, the last machines would each wait for a quorum.
+	n.t.Cleanup(func() {
+		var stops sync.WaitGroup
+		for _, each := range n.machines {
+			if !n.t.Failed() && m == n.machines[len(n.machines)-1] {
+				stops.Go(func() { each.try("down") })
+			}
+		}
+		stops.Wait()
+	})
 	return m
 }
 
