@@ -226,7 +226,7 @@ func format(path string, identity osd.Identity, erase bool) error {
 func (n *node) forgetRemovedDisksLocked() error {
 	for _, disk := range n.settings().Disks {
 		// Ids are never used twice, so even an old map is right about this.
-		if !(disk.Enlisted || disk.Replaces) || int(disk.OSD) >= len(n.seen.OSDs) || n.seen.OSD(disk.OSD).Exists() {
+		if (!disk.Enlisted && !disk.Replaces) || int(disk.OSD) >= len(n.seen.OSDs) || n.seen.OSD(disk.OSD).Exists() {
 			continue
 		}
 		n.Logger.Info("forgetting a disk that was removed", "osd", disk.OSD, "path", n.dir.absolute(disk.Path))
