@@ -59,7 +59,9 @@ func TestWritesAreGatheredAndPipelined(t *testing.T) {
 	u := connect(t, memstore.New("data"))
 	file, err := u.createFile("f")
 	must(t, err)
+	// A flush by time or by age would split a write.
 	file.node.tending.Store(true)
+	file.node.first = time.Now().Add(time.Hour)
 	var held atomic.Int64
 	resume := make(chan struct{})
 	u.client.SetHook(func(name object.Name, steps []object.Step) error {
