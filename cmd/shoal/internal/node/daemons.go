@@ -41,7 +41,7 @@ const (
 
 // osdMemory aims at 192 MiB per OSD: the limit leaves room for the binary's pages, and below it the
 // collector runs seldom.
-var osdMemory = []string{"GOMEMLIMIT=160MiB", "GOGC=400"}
+var osdMemory = []string{"GOMEMLIMIT=" + osdHeapLimit, "GOGC=400"}
 
 // spec describes a daemon whose process calls Serve. Its arguments name it, and it reads the rest from files.
 func (n *node) spec(name, path string, stage int) supervisor.Spec {
