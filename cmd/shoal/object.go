@@ -181,7 +181,7 @@ func (o *objectCommands) purge(ctx context.Context, t target, _ []string) error 
 	if err != nil {
 		return fmt.Errorf("%w; %d objects were removed before that", err, removed)
 	}
-	return o.report(fields{"removed": removed}, func() { o.line("removed %d objects", removed) })
+	return o.report(fields{"removed": removed}, func() { o.line("removed %d %s", removed, either(removed == 1, "object", "objects")) })
 }
 
 // removeAll removes objects many at a time. The total is for the progress bar, and is zero if unknown.
