@@ -193,8 +193,12 @@ func TestDamageSlowOpsAndClocks(t *testing.T) {
 	f.expectCheck("PG_DAMAGED", monclient.HealthErr, "64 pgs inconsistent", "shoal pg repair 1.0")
 	f.expectCheck("OSD_SCRUB_ERRORS", monclient.HealthErr, "128 scrub errors")
 	f.expectCheck("SLOW_OPS", monclient.HealthWarn, "6 slow ops", "1m0s", "shoal osd ops osd.")
-	if status := f.status(); !status.Clean() || status.Survival.Disks != 1 {
-		t.Errorf("got %+v", status)
+	if status := f.status(); !status.Clean() || status.Survival.Disks != 0 || f.OKToStop([]osdmap.OSDID{0}, f.now).OK {
+		t.Errorf("with two bad copies of one object: %+v", status)
+	}
+	f.decide(wire.Report{}, wire.PGStat{State: clean | wire.Inconsistent, ScrubErrors: 2, Inconsistent: 2})
+	if status := f.status(); status.Survival.Disks != 1 || !f.OKToStop([]osdmap.OSDID{0}, f.now).OK || f.OKToStop([]osdmap.OSDID{0, 1}, f.now).OK {
+		t.Errorf("with one bad copy each of two objects: %+v", status)
 	}
 	tick := func(offsets ...time.Duration) {
 		for _, offset := range offsets {
@@ -236,5 +240,26 @@ func BenchmarkPoll(b *testing.B) {
 			b.Fatal(err)
 		}
 		b.ReportMetric(float64(len(encoded)), "bytes/poll")
+	}
+}
+
+func TestAnOSDThatIsOutMayStillBeTheOnlySource(t *testing.T) {
+	f := newFixture(t, 4, "127.0.0.1")
+	f.edit(func(draft *osdmap.Draft) error { return draft.Reweight(3, 0) })
+	f.edit(func(draft *osdmap.Draft) error {
+		for pg := range f.current.PGs() {
+			draft.WantTemp(f.current.Place(pg).Primary, osdmap.Temp{PG: pg})
+		}
+		return nil
+	})
+	stop := func() monclient.Verdict { return f.OKToStop([]osdmap.OSDID{3}, f.now) }
+	if f.report(f.current.Epoch, wire.Report{}, wire.PGStat{State: wire.Peering, Since: f.current.Epoch}); stop().OK || !stop().Pending {
+		t.Errorf("while the copies are compared: %+v", stop())
+	}
+	if f.decide(wire.Report{}, wire.PGStat{State: wire.Active | wire.Recovering, Targets: []osdmap.OSDID{0, 1, 2}}); stop().OK {
+		t.Errorf("while every member lacks objects: %+v", stop())
+	}
+	if f.decide(wire.Report{}, wire.PGStat{State: wire.Active | wire.Recovering, Targets: []osdmap.OSDID{0, 1}}); !stop().OK {
+		t.Errorf("when a member has them all: %+v", stop())
 	}
 }

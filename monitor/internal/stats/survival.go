@@ -25,6 +25,14 @@ func (t *Table) wholeCopies(pg osdmap.PGID, report judged) ([]osdmap.OSDID, bool
 	return slices.DeleteFunc(slices.Clone(acting), func(id osdmap.OSDID) bool { return slices.Contains(report.stat.Targets, id) }), true
 }
 
+// wrongCopies returns the most copies of any one object that may be damaged. A report does not say which they are.
+func wrongCopies(stat wire.PGStat) int {
+	if stat.ScrubErrors <= 0 {
+		return 0
+	}
+	return int(min(max(stat.ScrubErrors-stat.Inconsistent, 0)+1, osdmap.MaxPoolSize))
+}
+
 // spare returns how many machines, the worst chosen, can go while needed members are left. machines names
 // each member's.
 func spare(machines []string, needed int) (lost int) {
@@ -81,8 +89,7 @@ func (t *Table) survival(around Surroundings) monclient.Survival {
 		if !report.state.Has(wire.Active) {
 			waiting++
 		}
-		// Any of the copies may be the one that a scrub has found wrong.
-		kept, needed := 1+int(min(max(report.stat.ScrubErrors, 0), 1)), t.current.Pool(pg.Pool).MinSize
+		kept, needed := 1+wrongCopies(report.stat), t.current.Pool(pg.Pool).MinSize
 		s.Disks, s.ServingDisks = min(s.Disks, max(len(whole)-kept, 0)), min(s.ServingDisks, max(len(whole)-needed, 0))
 		s.Hosts, s.ServingHosts = min(s.Hosts, spare(holders, kept)), min(s.ServingHosts, spare(holders, needed))
 	}
@@ -161,22 +168,30 @@ func (t *Table) judgeAll(now time.Time, fine string, obstacle func(osdmap.PGID, 
 
 const unreported = "has not been reported on in the newest epoch"
 
-// OKToStop says whether every PG would keep min_size whole copies without some OSDs.
+// OKToStop says whether every PG would keep min_size whole copies without some OSDs, and a good one of each object.
 func (t *Table) OKToStop(ids []osdmap.OSDID, now time.Time) monclient.Verdict {
 	stopping := func(id osdmap.OSDID) bool { return slices.Contains(ids, id) }
 	return t.judgeAll(now, "every pg would keep serving", func(pg osdmap.PGID, report judged) (string, bool) {
-		if !slices.ContainsFunc(t.current.Place(pg).Acting, stopping) {
+		acting := t.current.Place(pg).Acting
+		serves := slices.ContainsFunc(acting, stopping)
+		if !serves && (len(acting) == 0 || !slices.ContainsFunc(ids, t.current.IsUp)) {
 			return "", false
 		}
-		whole, _ := t.wholeCopies(pg, report)
+		whole, compared := t.wholeCopies(pg, report)
+		settling := report.state.Has(wire.Peering | wire.Activating | wire.Creating)
 		left, needed := len(slices.DeleteFunc(slices.Clone(whole), stopping)), t.current.Pool(pg.Pool).MinSize
 		switch {
 		case !report.current:
 			return unreported, true
+		case !serves && compared && len(whole) == 0:
+			return "is whole on none of its OSDs, and may need objects from one that it has left", false
+		case !serves && !settling:
 		case !report.state.Has(wire.Active):
-			return "is " + report.state.String(), report.state.Has(wire.Peering | wire.Activating | wire.Creating)
+			return "is " + report.state.String(), settling
 		case left < needed:
 			return fmt.Sprintf("would be whole on %s, and min_size is %d", counted(int64(left), "OSD"), needed), false
+		case left <= wrongCopies(report.stat):
+			return fmt.Sprintf("is damaged, and might keep no good copy of an object: run `shoal pg repair %s`", pg), false
 		}
 		return "", false
 	})
