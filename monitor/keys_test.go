@@ -157,6 +157,13 @@ func TestCertificatesRenewThemselvesOrExpire(t *testing.T) {
 		paths[name] = filepath.Join(c.dir, name+".key")
 		c.check(must(c.admin.CreateKey(c.ctx, name, auth.Client, auth.Rights{})).Save(paths[name]))
 	}
+	// This machine is switched off throughout, and its disk may hold the only copy of something.
+	machine := must(monclient.Join(c.ctx, must(c.admin.CreateToken(c.ctx, time.Hour, auth.Admin, auth.Rights{})), "away", c.path("away.key"))).Credential
+	id, _, err := c.admin.AddOSD(c.ctx, osdmap.Disk{ID: "disk", Host: "away"})
+	c.check(err)
+	away := c.connectAs(machine, monclient.Config{})
+	disk := must(away.IssueOSD(c.ctx, id))
+	away.Close()
 	age := func(days uint32) Config {
 		c.stopAll()
 		config := c.config("a")
@@ -183,6 +190,11 @@ func TestCertificatesRenewThemselvesOrExpire(t *testing.T) {
 	must(c.connectAs(must(auth.LoadCredential(paths["used"])), monclient.Config{}).Map(c.ctx))
 	if _, err := c.connectAs(must(auth.LoadCredential(paths["forgotten"])), monclient.Config{}).Map(c.ctx); !errors.Is(err, auth.ErrExpired) {
 		t.Errorf("got %v", err)
+	}
+	for _, credential := range []*auth.Credential{machine, disk} {
+		_, err := c.connectAs(credential, monclient.Config{}).Map(c.ctx)
+		c.check(err)
+		eventually(t, credential.String()+" is renewed", func() bool { return credential.Grant().Day >= auth.LifeDays })
 	}
 }
 

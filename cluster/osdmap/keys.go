@@ -77,7 +77,8 @@ func (m *Map) Admit(peer auth.Grant) error {
 	if slices.Contains(m.access().Revoked, peer.ID) {
 		return fmt.Errorf("%w: %s, or its machine, was removed from the cluster; %s", auth.ErrRevoked, peer.Identity, rejoin)
 	}
-	if _, known := m.Key(peer.ID); !known && peer.Era < m.Era() {
+	key, known := m.Key(peer.ID)
+	if !known && peer.Era < m.Era() {
 		return fmt.Errorf("%w: the record of %s was lost with the monitors; %s", auth.ErrRevoked, peer.Identity, rejoin)
 	}
 	switch peer.Role {
@@ -90,8 +91,10 @@ func (m *Map) Admit(peer auth.Grant) error {
 			return fmt.Errorf("%w: %s was removed from the cluster", auth.ErrRevoked, id)
 		}
 	}
-	if peer.Expired(m.Day()) {
-		return fmt.Errorf("%w: that of %s was not renewed while the cluster ran for %d days; %s", auth.ErrExpired, peer.Identity, auth.LifeDays, rejoin)
+	// A machine with daemons may return with the only copy of some data, or with the last monitor.
+	if runsDaemons := key.Machine && key.Role == auth.Admin; !runsDaemons && peer.Expired(m.Day()) {
+		return fmt.Errorf("%w: that of %s was not renewed while the cluster ran for %d days; revoke it with `shoal auth rm %s`, then %s",
+			auth.ErrExpired, peer.Identity, auth.LifeDays, peer.Name, rejoin)
 	}
 	return nil
 }
