@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"shoal/cluster/auth"
+	"shoal/cluster/client"
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 )
@@ -87,4 +88,20 @@ func TestSessionsAndTheLogOutlastALeader(t *testing.T) {
 	if last := c.newest(); next <= id || !last.SessionEnded(next) || len(last.Pools) > 0 {
 		t.Errorf("session %d followed %d, and left %+v", next, id, last.Header)
 	}
+}
+
+func TestARenewedSessionOutlivesOneThatIsNot(t *testing.T) {
+	c := startCluster(t, 3, patient)
+	holder := must(client.Connect(c.ctx, client.Config{Monitors: []string{c.monitors[0].Addr}, Credential: c.credential(auth.Client, "holder")}))
+	defer holder.Close()
+	kept := must(holder.OpenSession(c.ctx))
+	asked := time.Now()
+	silent, _, err := c.admin.OpenSession(c.ctx, "")
+	c.check(err)
+	c.stops[c.status().Leader]()
+	c.check(holder.AwaitSessionEnd(c.ctx, silent))
+	if lasted := time.Since(asked); lasted < osdmap.SessionTimeout || !holder.Map().SessionLive(kept.ID()) {
+		t.Fatalf("a session lapsed after %s, and left %v", lasted, holder.Map().Sessions)
+	}
+	eventually(t, "the renewed session is valid", kept.Valid)
 }

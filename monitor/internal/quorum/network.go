@@ -111,6 +111,8 @@ type network struct {
 	answered map[raft.ServerID]time.Time
 	// stored is the last index that each peer is known to have.
 	stored map[raft.ServerID]uint64
+	// loyalAt is when the last message was sent to which each peer answered that it knew no later term.
+	loyalAt map[raft.ServerID]time.Time
 }
 
 // AppendEntries keeps trying for as long as this monitor leads. Raft would back off for up to ten seconds,
@@ -122,6 +124,7 @@ func (n *network) AppendEntries(id raft.ServerID, target raft.ServerAddress, req
 		return errStalled
 	}
 	return n.retry(func() error {
+		sent := time.Now()
 		err := n.NetworkTransport.AppendEntries(id, target, request, response)
 		n.mu.Lock()
 		defer n.mu.Unlock()
@@ -129,6 +132,9 @@ func (n *network) AppendEntries(id raft.ServerID, target raft.ServerAddress, req
 			n.answered[id] = time.Now()
 		} else {
 			delete(n.answered, id)
+		}
+		if err == nil && response.Term == request.Term && sent.After(n.loyalAt[id]) {
+			n.loyalAt[id] = sent
 		}
 		if err == nil && response.Success && !heartbeat {
 			n.stored[id] = request.PrevLogEntry + uint64(len(request.Entries))

@@ -77,7 +77,7 @@ func Start(config Config) (*Member, error) {
 	}
 	network := &network{
 		life: config.Streams.life, log: watched, reserve: config.Reserve,
-		answered: map[raft.ServerID]time.Time{}, stored: map[raft.ServerID]uint64{},
+		answered: map[raft.ServerID]time.Time{}, stored: map[raft.ServerID]uint64{}, loyalAt: map[raft.ServerID]time.Time{},
 	}
 	network.NetworkTransport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: config.Streams, Logger: logger, MaxPool: 2, Timeout: callTimeout,
@@ -129,11 +129,35 @@ func (m *Member) TakeOffice(ctx context.Context) (uint64, error) {
 // Confirm checks with a majority that this monitor still leads in a term, so that its Machine has all that
 // was committed before the call.
 func (m *Member) Confirm(ctx context.Context, term uint64) error {
-	err := await(ctx, func() error { return m.raft.VerifyLeader().Error() })
-	if err == nil && m.raft.CurrentTerm() != term {
-		return ErrDeposed
+	// Raft's own check also counts monitors with no vote, and answers that were on their way before the call,
+	// which after a pause may be any age. It serves to prompt the heartbeats.
+	for asked := time.Now(); ; {
+		if err := await(ctx, func() error { return m.raft.VerifyLeader().Error() }); err != nil {
+			return err
+		}
+		if m.raft.CurrentTerm() != term {
+			return ErrDeposed
+		}
+		if m.majorityLoyalSince(asked) {
+			return nil
+		}
 	}
-	return err
+}
+
+func (m *Member) majorityLoyalSince(moment time.Time) bool {
+	membership := m.Servers()
+	m.network.mu.Lock()
+	defer m.network.mu.Unlock()
+	var voters, loyal int
+	for name, votes := range membership {
+		if !votes {
+			continue
+		}
+		if voters++; name == string(m.network.LocalAddr()) || !m.network.loyalAt[raft.ServerID(name)].Before(moment) {
+			loyal++
+		}
+	}
+	return loyal > voters/2
 }
 
 // Commit replicates a command and returns the Machine's verdict on it. After any other error, the command
