@@ -87,6 +87,8 @@ type daemon struct {
 	mu        sync.Mutex
 	sessions  map[*transport.Conn]*session
 	sightings map[string]sighting
+	// visitedBy holds when each monitor last brought its card.
+	visitedBy map[string]time.Time
 }
 
 // Run serves until ctx is cancelled, and then stops cleanly and returns nil. If the monitor has been
@@ -180,7 +182,7 @@ func newDaemon(ctx context.Context, config Config) (*daemon, error) {
 		transport: transport.Config{Credential: config.Credential, Instance: rand.Uint64(), Logger: config.Logger},
 		book:      openBook(config.Dir, initial), seeds: config.Peers,
 		calendar: calendar{dayLength: cmp.Or(config.dayLength, 24*time.Hour), dayBegan: time.Now(), tokenSeen: map[string]time.Time{}},
-		sessions: map[*transport.Conn]*session{}, sightings: map[string]sighting{},
+		sessions: map[*transport.Conn]*session{}, sightings: map[string]sighting{}, visitedBy: map[string]time.Time{},
 	}
 	was, _ := d.book.find(initial.Name)
 	d.self = osdmap.Monitor{Name: initial.Name, Addr: cmp.Or(config.Addr, was.Addr), Gossip: cmp.Or(config.Gossip, was.Gossip)}

@@ -81,6 +81,11 @@ func (d *daemon) lead(ctx context.Context) {
 			return
 		}
 	}
+	if d.suspectsRecovery() {
+		if d.askOSDs(ctx, true); ctx.Err() != nil {
+			return
+		}
+	}
 	history, now := d.machine.History(), time.Now()
 	held := &office{
 		daemon: d, term: term, began: now, life: ctx, history: history,

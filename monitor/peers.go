@@ -66,6 +66,9 @@ func (d *daemon) takeCard(conn *transport.Conn, header []byte) error {
 		return err
 	}
 	d.book.merge(theirs.Places)
+	d.mu.Lock()
+	d.visitedBy[strings.TrimPrefix(conn.Peer().Name, "mon.")] = time.Now()
+	d.mu.Unlock()
 	_ = conn.Send(kindCard, d.card())
 	return nil
 }
@@ -106,6 +109,9 @@ func (d *daemon) keepInTouch() {
 		if lost || due && d.office.Load() != nil {
 			d.visitAll(&d.workers, visitTimeout, lost)
 		}
+		if due && d.office.Load() != nil && d.suspectsRecovery() {
+			d.workers.Go(func() { d.askOSDs(d.life, false) })
+		}
 		d.saveBook()
 	}
 }
@@ -143,7 +149,7 @@ func (d *daemon) visitAll(visits *sync.WaitGroup, timeout time.Duration, lost bo
 	}
 }
 
-// weighRefusal stops this monitor if another says that it has been removed. Each of two monitors that were
+// weighRefusal stops this monitor if a daemon says that it has been removed. Each of two monitors that were
 // recovered separately would say so of the other, so the word of one that we have retired does not count.
 func (d *daemon) weighRefusal(err error) {
 	by, _ := transport.RefusedBy(err)

@@ -58,11 +58,11 @@ func Recover(ctx context.Context, config Config, confirm func(Recovery) error) (
 		return Recovery{}, fmt.Errorf("%w; mon.%s must be stopped, and its disk sound", err, d.initial.Name)
 	}
 	defer func() { err = errors.Join(err, stores.Close()) }()
-	last, err := stores.Replay(d.machine)
+	last, voters, err := stores.Replay(d.machine)
 	if err := errors.Join(err, d.machine.Err()); err != nil {
 		return Recovery{}, err
 	}
-	if err := d.checkQuorumLost(); err != nil {
+	if err := d.checkQuorumLost(voters); err != nil {
 		return Recovery{}, err
 	}
 
@@ -76,7 +76,7 @@ func Recover(ctx context.Context, config Config, confirm func(Recovery) error) (
 		err = confirm(plan)
 	}
 	if err == nil {
-		err = d.checkNothingMoved(heard)
+		err = d.checkNothingMoved(voters, heard)
 	}
 	if err != nil {
 		return Recovery{}, err
@@ -93,9 +93,14 @@ func Recover(ctx context.Context, config Config, confirm func(Recovery) error) (
 	return plan, nil
 }
 
-func (d *daemon) checkQuorumLost() error {
+// checkQuorumLost counts only the monitors that vote. For one that is joining or leaving the map cannot tell, so
+// it goes by voters, which are Raft's.
+func (d *daemon) checkQuorumLost(voters map[string]bool) error {
 	var visits sync.WaitGroup
-	members, answering := d.monitors(), 0
+	answering, members := 0, slices.DeleteFunc(d.monitors(), func(member osdmap.Monitor) bool {
+		seat, _ := d.machine.History().Map.Seat(member.Name)
+		return seat.State != osdmap.Voting && !voters[member.Name]
+	})
 	d.visitAll(&visits, visitTimeout, true)
 	visits.Wait()
 	if err := context.Cause(d.life); err != nil {
@@ -115,8 +120,8 @@ func (d *daemon) checkQuorumLost() error {
 
 // checkNothingMoved looks again, since a person may take minutes to confirm, and the adopted maps may name
 // monitors that the survivor had not heard of.
-func (d *daemon) checkNothingMoved(heard map[witnessed]bool) error {
-	if err := d.checkQuorumLost(); err != nil {
+func (d *daemon) checkNothingMoved(voters map[string]bool, heard map[witnessed]bool) error {
+	if err := d.checkQuorumLost(voters); err != nil {
 		return err
 	}
 	answers, err := d.askForNewest(heard)

@@ -1,8 +1,11 @@
 package monitor
 
 import (
+	"context"
 	"errors"
+	"fmt"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -15,8 +18,12 @@ import (
 	"shoal/monitor/internal/state"
 )
 
-// mapKeeper is an OSD that only keeps maps and shows them. It never boots, so no map has its address.
-type mapKeeper struct{ *state.Machine }
+// mapKeeper is an OSD that only keeps maps and shows them. Unless it is booted, no map has its address.
+type mapKeeper struct {
+	*state.Machine
+	// boot asks once for it to be marked up.
+	boot func()
+}
 
 func (k mapKeeper) newest() *osdmap.Map { return k.History().Map }
 
@@ -34,11 +41,12 @@ func (mapKeeper) Closed(*transport.Conn, error) {}
 func (c *cluster) keepMaps(disk string) mapKeeper {
 	id, _, err := c.admin.AddOSD(c.ctx, osdmap.Disk{ID: disk, Host: "host"})
 	c.check(err)
-	keeper, credential := mapKeeper{state.New(clusterID)}, must(c.admin.IssueOSD(c.ctx, id))
+	keeper, credential := mapKeeper{Machine: state.New(clusterID)}, must(c.admin.IssueOSD(c.ctx, id))
 	keeper.Adopt(wire.MapStep{Map: c.newest()})
-	listener := must(transport.Listen(c.ip+":0", transport.Config{Credential: credential}, keeper))
+	admit := func(peer auth.Grant) error { return keeper.newest().Admit(peer) }
+	listener := must(transport.Listen(c.ip+":0", transport.Config{Credential: credential, Admit: admit}, keeper))
 	c.Cleanup(func() { _ = listener.Close() })
-	c.connectAs(credential, monclient.Config{
+	monitors := c.connectAs(credential, monclient.Config{
 		Addr: listener.Addr().String(), Known: keeper.newest, History: true, Have: func() osdmap.Epoch { return keeper.newest().Epoch },
 		OnMaps: func(batch *wire.Maps) {
 			for step, err := range batch.After(keeper.newest()) {
@@ -50,7 +58,9 @@ func (c *cluster) keepMaps(disk string) mapKeeper {
 			}
 		},
 	})
-	return keeper
+	booted, boot := keeper, osdmap.Boot{Disk: disk, Instance: 1, Addr: listener.Addr().String()}
+	booted.boot = func() { monitors.Tell(&wire.Notice{OSD: id, Instance: 1, Epoch: keeper.newest().Epoch, Boot: &boot}) }
+	return booted
 }
 
 func (c *cluster) awaitKeeper(keeper mapKeeper) {
@@ -156,4 +166,68 @@ func TestDisplacedMonitorsStopBeforeTheyElect(t *testing.T) {
 		t.Errorf("a second recovery gave %v", err)
 	}
 	c.churn(1)
+}
+
+func TestDisplacedMonitorsHearOfItFromAnOSD(t *testing.T) {
+	c := startCluster(t, 3, patient)
+	keeper := c.keepMaps("disk")
+	eventually(t, "the OSD is up", func() bool { keeper.boot(); return keeper.newest().IsUp(0) })
+	c.stopAll()
+	must(Recover(c.ctx, c.config("a"), agree))
+	c.start("a")
+	c.awaitKeeper(keeper)
+	c.stopAll()
+
+	removedB, removedC := c.startWith("b", c.config("b")), c.startWith("c", c.config("c"))
+	ctx, cancel := context.WithCancel(c.ctx)
+	defer cancel()
+	go func() {
+		select {
+		case <-removedB:
+		case <-removedC:
+		case <-ctx.Done():
+		}
+		cancel()
+	}()
+	for misled := c.connect(auth.Admin, "admin", monclient.Config{}); ctx.Err() == nil; {
+		if _, err := misled.SetFlag(ctx, osdmap.NoOut, true); err == nil {
+			t.Fatal("the old majority made an epoch")
+		}
+	}
+	c.check(c.ctx.Err())
+}
+
+func TestDisplacedMonitorsRevokeNobody(t *testing.T) {
+	c := startCluster(t, 3, nil)
+	key := must(c.admin.CreateKey(c.ctx, "key", auth.Client, auth.Rights{}))
+	c.keepMaps("disk")
+	c.stopAll()
+	must(Recover(c.ctx, c.config("a"), agree))
+	c.start("a")
+	recovered := c.newest()
+	recovered.Monitors = nil // So that an error tells of every address.
+	c.stopAll()
+	c.start("b")
+	c.start("c")
+	must(c.connect(auth.Admin, "admin", monclient.Config{}).RevokeKey(c.ctx, "key"))
+	client := c.connectAs(key, monclient.Config{Known: func() *osdmap.Map { return recovered }})
+	eventually(t, "the old monitors have turned the client away", func() bool {
+		glance, cancel := context.WithTimeout(c.ctx, 50*time.Millisecond)
+		defer cancel()
+		_, err := client.Map(glance)
+		return strings.Contains(fmt.Sprint(err), "revoked")
+	})
+	c.start("a")
+	must(client.Map(c.ctx))
+}
+
+func TestAMonitorWithNoVoteDoesNotHinderRecovery(t *testing.T) {
+	c := startCluster(t, 2, nil)
+	name, config := c.enlist(c.admin)
+	c.stopAll()
+	c.startWith(name, config)
+	_, err := Recover(c.ctx, c.config("a"), agree)
+	c.check(err)
+	c.start("a")
+	c.awaitQuorum("a")
 }

@@ -86,7 +86,7 @@ func (l *link) run(ctx context.Context) {
 			if l.lost(err) {
 				pause = minRedial
 			}
-			if errors.Is(err, auth.ErrRevoked) || errors.Is(err, auth.ErrExpired) {
+			if l.client.refusedForGood(err) {
 				l.client.refuse(errors.Unwrap(err))
 				return
 			}

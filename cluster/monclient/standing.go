@@ -9,6 +9,7 @@ import (
 
 	"shoal/cluster/auth"
 	"shoal/cluster/osdmap"
+	"shoal/cluster/transport"
 )
 
 const (
@@ -44,6 +45,23 @@ func checkFork(known *osdmap.Map, recoveries []osdmap.Recovery) error {
 	}
 	return fmt.Errorf("%w: this one has epoch %d from the old monitors, and `shoal mon recover` carried on from epoch %d; "+
 		"restart a client, or rebuild an OSD with `shoal disk replace`", osdmap.ErrFork, known.Epoch, recoveries[known.Era()].Epoch-1)
+}
+
+// refusedForGood reports whether a dial failed for a withdrawn credential. The word of a monitor that a
+// recovery displaced does not count, since its maps may be of another history.
+func (c *Client) refusedForGood(err error) bool {
+	if !errors.Is(err, auth.ErrRevoked) && !errors.Is(err, auth.ErrExpired) {
+		return false
+	}
+	known := c.known()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if known != nil {
+		c.learnLocked(known.Recoveries())
+	}
+	by, _ := transport.RefusedBy(err)
+	era := len(c.recoveries)
+	return int(by.Era) >= era || by.Name == "mon."+c.recoveries[era-1].Survivor
 }
 
 // refuse ends the client's service for good.

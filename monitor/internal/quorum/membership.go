@@ -13,8 +13,12 @@ const lagAllowed = 8
 func (m *Member) Servers() map[string]bool { return servers(m.raft) }
 
 func servers(node *raft.Raft) map[string]bool {
+	return votesIn(node.GetConfiguration().Configuration())
+}
+
+func votesIn(membership raft.Configuration) map[string]bool {
 	votes := map[string]bool{}
-	for _, server := range node.GetConfiguration().Configuration().Servers {
+	for _, server := range membership.Servers {
 		votes[string(server.ID)] = server.Suffrage == raft.Voter
 	}
 	return votes

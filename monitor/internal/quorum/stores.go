@@ -40,33 +40,35 @@ func OpenStores(config Config) (*Stores, error) {
 // Close releases the stores.
 func (s *Stores) Close() error { return s.log.Close() }
 
-// Replay gives a machine all that is stored, committed or not, and returns the last index.
-func (s *Stores) Replay(machine raft.FSM) (last uint64, err error) {
+// Replay gives a machine all that is stored, committed or not, and returns the last index and who votes.
+func (s *Stores) Replay(machine raft.FSM) (last uint64, voters map[string]bool, err error) {
 	snapshots, err := s.snapshots.List()
 	if err != nil {
-		return 0, err
+		return 0, nil, err
 	}
 	if len(snapshots) > 0 {
-		_, source, err := s.snapshots.Open(snapshots[0].ID)
+		meta, source, err := s.snapshots.Open(snapshots[0].ID)
 		if err != nil {
-			return 0, err
+			return 0, nil, err
 		}
 		if err := errors.Join(machine.Restore(source), source.Close()); err != nil {
-			return 0, err
+			return 0, nil, err
 		}
-		last = snapshots[0].Index
+		last, voters = meta.Index, votesIn(meta.Configuration)
 	}
 	end, err := s.log.LastIndex()
 	for ; err == nil && last < end; last++ {
 		var entry raft.Log
 		if err := s.log.GetLog(last+1, &entry); err != nil {
-			return 0, fmt.Errorf("entry %d of the Raft log: %w", last+1, err)
+			return 0, nil, fmt.Errorf("entry %d of the Raft log: %w", last+1, err)
 		}
 		if entry.Type == raft.LogCommand {
 			machine.Apply(&entry)
+		} else if entry.Type == raft.LogConfiguration {
+			voters = votesIn(raft.DecodeConfiguration(entry.Data))
 		}
 	}
-	return last, err
+	return last, voters, err
 }
 
 // Refound makes a machine's state all that is stored, and one monitor the only member. last is from Replay.
