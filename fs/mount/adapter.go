@@ -39,6 +39,7 @@ type adapter struct {
 	staleDirectories staleDirectories
 	callers          callers
 	bare             bare
+	sizes            sizes
 }
 
 func newAdapter(files *fs.FS, cluster string, logger *slog.Logger) *adapter {
@@ -113,6 +114,7 @@ func fillAttr(out *fuse.Attr, attr fs.Attr) {
 func (a *adapter) fillEntry(out *fuse.EntryOut, attr fs.Attr) {
 	a.lastSeen.note(attr, 1)
 	a.bare.note(attr)
+	a.sizes.note(attr)
 	out.NodeId = uint64(attr.ID)
 	fillAttr(&out.Attr, attr)
 	out.SetEntryTimeout(nameLifetime)
@@ -130,6 +132,7 @@ func (a *adapter) replyAttr(out *fuse.AttrOut, attr fs.Attr, err error) fuse.Sta
 	if err == nil {
 		a.lastSeen.note(attr, 0)
 		a.bare.note(attr)
+		a.sizes.note(attr)
 		fillAttr(&out.Attr, attr)
 		out.SetTimeout(max(time.Until(attr.Expires), 0))
 	}

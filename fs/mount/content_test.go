@@ -291,3 +291,26 @@ func TestFullPoolErrnos(t *testing.T) {
 		expectFile(t, m.at("f"), []byte("kept"))
 	}
 }
+
+// These calls stop at the size that the kernel has, and do not ask for it first.
+func TestOpenGivesTheKernelTheSizeForCopying(t *testing.T) {
+	cluster := memstore.New("data")
+	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	for name, copyRange := range map[string]func(from, to int) (int, error){
+		"sendfile":        func(from, to int) (int, error) { return unix.Sendfile(to, from, nil, 1<<20) },
+		"copy_file_range": func(from, to int) (int, error) { return unix.CopyFileRange(from, nil, to, nil, 1<<20, 0) },
+	} {
+		data := random(25*blockSize + 1)
+		must(t, os.WriteFile(a.at(name), []byte("short"), 0o644))
+		_, err := os.Stat(b.at(name))
+		must(t, errors.Join(err, os.WriteFile(a.at(name), data, 0o644)))
+		from, err := unix.Open(b.at(name), unix.O_RDONLY|unix.O_CLOEXEC, 0)
+		must(t, err)
+		to := openFile(t, b.at(name+".copy"), os.O_WRONLY)
+		for count := 1; count > 0 && err == nil; {
+			count, err = copyRange(from, int(to.Fd()))
+		}
+		must(t, errors.Join(err, unix.Close(from), to.Close()))
+		expectFile(t, to.Name(), data)
+	}
+}

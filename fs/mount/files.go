@@ -38,6 +38,7 @@ func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out 
 		err = fs.ErrStale
 	}
 	if err == nil {
+		a.sizes.opened(attr.ID, in.Flags, nil)
 		out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
 	}
 	return a.replyEntry(&out.EntryOut, attr, err)
@@ -56,6 +57,7 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	}
 	a.bare.note(attr)
 	// Close-to-open covers the size too, and the kernel's may be a second old.
+	a.sizes.opened(attr.ID, in.Flags, a.stretcher(ctx, in, file, attr))
 	a.expireAttributes(in.NodeId)
 	out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
 	return fuse.OK
@@ -160,6 +162,7 @@ func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 }
 
 func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	a.sizes.released(a.id(in.NodeId), in.Flags)
 	// No caller waits for this. Package fs logs any loss of data.
 	_ = a.open.remove(in.Fh).Close(a.ctx)
 }

@@ -113,6 +113,7 @@ func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.Create
 	defer done()
 	file, attr, err := a.files.CreateUnnamed(ctx, a.id(in.NodeId), fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
 	if err == nil {
+		a.sizes.opened(attr.ID, in.Flags, nil)
 		out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
 	}
 	// The kernel takes one link off what it is told.
