@@ -45,20 +45,19 @@ func (r *record) sparse() bool {
 
 // allocated returns how many bytes are not holes.
 func (r *record) allocated() int64 {
-	if a, holds := format.DecodeAllocation(r.allocation, r.extent.Sequence); holds {
-		return min(a.Bytes, r.extent.Size)
+	switch a, holds := format.DecodeAllocation(r.allocation, r.extent.Sequence); {
+	case !holds:
+		return r.extent.Size
+	case r.void:
+		return 0
+	default:
+		return min(max(a.Bytes, format.SomeData), r.extent.Size)
 	}
-	return r.extent.Size
 }
 
-// expectData adds to an operation on the head that the file is no longer one big hole.
-func (r *record) expectData(op *object.Op) *object.Op {
-	if a, holds := format.DecodeAllocation(r.allocation, r.extent.Sequence); holds && a.Bytes == 0 {
-		a.Bytes = format.SomeData
-		op.RaiseKey(object.Attrs, format.KeyAllocation, a.Encode())
-	}
-	return op
-}
+// expectData adds to an operation on the head that the file is no longer one big hole. Another client may have
+// found it to be one at any time, so this depends on nothing that the writer knows.
+func expectData(op *object.Op) *object.Op { return op.DeleteKey(object.Attrs, format.KeyVoid) }
 
 func (n *node) allocatedLocked() int64 {
 	switch {
@@ -72,6 +71,7 @@ func (n *node) allocatedLocked() int64 {
 
 // estimateLocked notes that some bytes are about to be written.
 func (n *node) estimateLocked(length int64) {
+	n.stored.void = false
 	if u := &n.uncounted; u.estimate == 0 {
 		u.estimate = n.stored.allocated() + length
 	} else {
@@ -126,8 +126,6 @@ func (n *node) tryCountLocked(ctx context.Context) error {
 	if c.total, c.public = format.DecodeAllocation(n.stored.allocation, n.stored.extent.Sequence); !c.public && !n.uncounted.all {
 		return nil
 	}
-	c.claims = c.total.Bytes != int64(c.total.Head)
-	c.total.Bytes -= c.total.Bytes % format.BlockSize
 	if n.uncounted.all || n.uncounted.objects[0] {
 		head, err := bytesIn(ctx, n.startExtents(ctx, n.stored.Layout, 0, 0))
 		if err != nil {
@@ -213,22 +211,25 @@ func (c *census) measure(ctx context.Context, claims []object.Pair) error {
 // store is refused if another client has counted or truncated since this census began.
 func (c *census) store(ctx context.Context, claims []object.Pair) error {
 	total, raw := c.total, c.stored.allocation
-	if total.Bytes = max(total.Bytes, 0); total.Bytes == 0 && c.claims {
-		total.Bytes = format.SomeData
-	}
+	total.Bytes = max(total.Bytes, 0)
 	op := ifKeyIs(c.stored.currentOp(), format.KeyAllocation, raw).Reclaiming()
+	// A claimed object can be written with no change to the head.
+	void := c.uncounted.all && !c.claims && total.Head == 0
+	if void {
+		op.IfVersion(c.stored.version).SetKey(object.Attrs, format.KeyVoid, nil)
+	}
 	for _, claim := range claims {
 		op.SetKey(object.Omap, claim.Key, claim.Value)
 	}
 	if c.public {
-		if raw = total.Encode(); claims == nil && slices.Equal(raw, c.stored.allocation) {
+		if raw = total.Encode(); claims == nil && !void && slices.Equal(raw, c.stored.allocation) {
 			return nil
 		}
 		op.SetKey(object.Attrs, format.KeyAllocation, raw)
 	}
 	_, err := c.fs.do(ctx, c.id, op)
 	if err == nil {
-		c.stored.allocation = raw
+		c.stored.allocation, c.stored.void = raw, void
 	}
 	return err
 }

@@ -27,9 +27,12 @@ func (file *File) Append(ctx context.Context, data []byte) (int64, error) {
 	if err := n.flushLocked(ctx, false); err != nil || len(data) == 0 {
 		return n.sizeLocked(), err
 	}
-	for ctx := n.bind(ctx); ; {
+	for {
+		if err := file.rejoinLocked(ctx); err != nil {
+			return 0, err
+		}
 		offset := n.stored.extent.Size
-		if err := n.appendLocked(ctx, data); !refused(err) {
+		if err := n.appendLocked(n.bind(ctx), data); !refused(err) {
 			return offset, err
 		}
 		if err := n.awaitWritersLocked(ctx, true); err != nil {
@@ -46,7 +49,7 @@ func (n *node) appendLocked(ctx context.Context, data []byte) (err error) {
 	grown := format.Extent{Sequence: n.stored.extent.Sequence, Size: offset + length}
 	switch place := n.stored.Layout.Locate(offset); {
 	case place.Index == 0 && length <= min(place.Room, maxGather):
-		err = n.resizeLocked(ctx, n.stored.expectData(n.stored.resizeOp()).Write(place.Offset, data), grown, touchedNow())
+		err = n.resizeLocked(ctx, expectData(n.stored.resizeOp()).Write(place.Offset, data), grown, touchedNow())
 	case length <= maxPending:
 		err = n.appendByIntentLocked(ctx, format.Pending{Offset: offset, Data: data}, grown)
 	default:
@@ -91,10 +94,10 @@ func (n *node) appendByIntentLocked(ctx context.Context, pending format.Pending,
 	op := before.resizeOp().SetKey(object.Attrs, format.KeyPending, r.pending)
 	for _, part := range r.partsOf(pending) {
 		if part.place.Index > 0 {
-			r.claim(op, format.GroupOf(part.place.Index))
+			withClaim(op, format.GroupOf(part.place.Index))
 		}
 	}
-	if err := n.resizeLocked(ctx, r.expectData(op), grown, touchedNow()); err != nil {
+	if err := n.resizeLocked(ctx, expectData(op), grown, touchedNow()); err != nil {
 		return err
 	}
 	if err := n.fs.copyPending(ctx, n.id, r, pending); err != nil {

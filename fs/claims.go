@@ -19,9 +19,9 @@ var errEnough = errors.New("the rest is not needed")
 // deleteOp spares an absent object a replicated write.
 func deleteOp() *object.Op { return object.NewOp().IfExists().Delete().Reclaiming() }
 
-// claim adds to an operation on the head that the objects of a group may exist. It keeps their counts.
-func (r *record) claim(op *object.Op, group format.Group) *object.Op {
-	return r.expectData(op.RaiseKey(object.Omap, group.Key(), nil))
+// withClaim adds to an operation on the head that the objects of a group may exist. It keeps their counts.
+func withClaim(op *object.Op, group format.Group) *object.Op {
+	return expectData(op.RaiseKey(object.Omap, group.Key(), nil))
 }
 
 // forClaims visits pages of a file's claims, from that of an object on.

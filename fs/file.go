@@ -28,6 +28,8 @@ type File struct {
 	ahead    readAhead
 	// failure is the first loss of written data or of a lock while the File was open. The node's lock guards it.
 	failure error
+	// missed is that loss of data for a File that only reads, which fails nothing but its syncs.
+	missed error
 }
 
 // Open opens a regular file. It sees everything written by Files closed before, on any FS.
@@ -139,7 +141,7 @@ func (n *node) syncLocked(ctx context.Context, file *File, times bool) error {
 	if err == nil {
 		err = n.fs.Sync(ctx, n.id)
 	}
-	return cmp.Or(file.failure, err)
+	return cmp.Or(file.failure, file.missed, err)
 }
 
 // Leave is for an owner of locks that is done with a File which others may go on using, as in close(2). It syncs
@@ -211,16 +213,22 @@ func (file *File) DropPrivileges(ctx context.Context) (bool, error) {
 		return false, err
 	}
 	defer n.mu.Unlock()
+	// Nothing else makes a writer look at the mode, which another client may have changed.
+	if err := unlessStale(n.refreshLocked(ctx)); err != nil || !file.writable || unprivileged(n.stored.Mode) == n.stored.Mode {
+		return false, err
+	}
+	return true, n.fs.inSession(ctx, func(ctx context.Context) error {
+		return n.editLocked(ctx, func(r *record, _ *object.Op) error {
+			r.Mode = unprivileged(r.Mode)
+			return nil
+		})
+	})
+}
+
+func unprivileged(mode uint32) uint32 {
 	const groupExecute = 0o010
-	mode := n.stored.Mode &^ format.SetUID
 	if mode&groupExecute != 0 {
 		mode &^= format.SetGID
 	}
-	if mode == n.stored.Mode || !file.writable {
-		return false, nil
-	}
-	if err := n.flushLocked(ctx, true); err != nil {
-		return false, err
-	}
-	return true, n.changeLocked(ctx, Change{Mode: &mode})
+	return mode &^ format.SetUID
 }

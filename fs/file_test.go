@@ -314,3 +314,45 @@ func TestDamageFailsOnlyTheReadsThatTouchIt(t *testing.T) {
 		}
 	}
 }
+
+// fsync covers the file, whichever descriptor it is called on.
+func TestSyncThroughAReaderReportsLostData(t *testing.T) {
+	cluster := stripedCluster(t)
+	u := connect(t, cluster)
+	must(t, u.put("f", []byte("old")))
+	writer, reader := u.mustOpen("f", OpenOptions{Write: true}), u.mustOpen("f", OpenOptions{})
+	cluster.SetFull(object.ErrNoSpace)
+	expect(t, errors.Join(writer.WriteAt(background, []byte("new"), 3), writer.Sync(background)), object.ErrNoSpace)
+	expect(t, reader.Sync(background), object.ErrNoSpace)
+	if data, err := readAll(reader); err != nil || string(data) != "old" {
+		t.Fatalf("the reader read %q (%v)", data, err)
+	}
+	must(t, reader.Close(background))
+}
+
+func TestPrivilegesAreDroppedFromTheModeThatIsStored(t *testing.T) {
+	cluster := stripedCluster(t)
+	a, b := connect(t, cluster), connect(t, cluster)
+	must(t, errors.Join(a.put("f", nil), a.chmod("f", 0o4777)))
+	file := b.mustOpen("f", OpenOptions{Write: true})
+	for _, mode := range []uint32{0o4700, 0o6750} {
+		must(t, a.chmod("f", mode))
+		eventually(t, "a write drops the privileges", func() bool {
+			dropped, err := file.DropPrivileges(background)
+			must(t, err)
+			return dropped
+		})
+		if got := a.mustFind("f").Mode & format.Permissions; got != mode&0o777 {
+			t.Fatalf("mode %o became %o", mode, got)
+		}
+	}
+}
+
+func TestTruncationByNameOutlivesAnIdleWritersSession(t *testing.T) {
+	u := connect(t, stripedCluster(t))
+	file, err := u.createFile("f")
+	must(t, errors.Join(err, file.WriteAt(background, []byte("old"), 0), file.Sync(background)))
+	u.client.Fence()
+	must(t, u.truncate("f", 1))
+	u.expectFile("f", []byte("o"))
+}

@@ -130,10 +130,9 @@ func (n *node) announceLocked(ctx context.Context, w *write) error {
 	if w.length == maxGather {
 		n.startClaimLocked(format.GroupOf(group.End))
 	}
-	for w.end() > n.stored.extent.Size && !n.markLocked().stored {
-		m := n.markLocked()
-		_, err := n.fs.do(n.bind(ctx), n.id, m.addTo(n.stored.currentOp()))
-		if m.stored = err == nil; refused(err) {
+	for n.lacksMarkLocked(w) {
+		err := n.storeMarkLocked(ctx)
+		if refused(err) {
 			if err = n.settleLocked(ctx); err == nil {
 				err = n.reloadLocked(ctx)
 			}
@@ -155,14 +154,14 @@ func (n *node) announceLocked(ctx context.Context, w *write) error {
 
 func (n *node) startClaimLocked(group format.Group) {
 	if _, known := n.claims[group]; !known {
-		op := n.stored.claim(object.NewOp().IfExists(), group)
+		op := withClaim(object.NewOp().IfExists(), group)
 		putBounded(&n.claims, maxKnownClaims, group, n.fs.start(n.bind(n.fs.life), n.id, 0, op))
 	}
 }
 
 func (n *node) sendLocked(w *write) {
 	f := n.fs
-	n.end = max(n.end, w.end())
+	n.end, w.sequence = max(n.end, w.end()), n.stored.extent.Sequence
 	call := f.start(n.bind(f.life), n.id, w.place.Index, n.opLocked(w))
 	w.done = make(chan struct{})
 	n.flying = append(n.flying, w)
@@ -186,7 +185,7 @@ func (n *node) opLocked(w *write) *object.Op {
 		if n.stored.ifCurrent(op); w.length == 0 {
 			// The bytes that a bare commit covers have taken their room already.
 			op.Reclaiming()
-		} else if n.stored.expectData(op); !w.commit && w.end() > n.stored.extent.Size {
+		} else if expectData(op); !w.commit && w.end() > n.stored.extent.Size {
 			n.markLocked().addTo(op)
 		}
 	} else {
@@ -249,12 +248,19 @@ func (n *node) settleLocked(ctx context.Context) error {
 		if n.flying = again; len(again) == 0 {
 			break
 		}
-		sequence := n.stored.extent.Sequence
 		if err := n.reloadLocked(ctx); err != nil {
 			return n.failLocked(err)
 		}
-		if n.stored.extent.Sequence == sequence {
+		if n.stored.extent.Sequence == again[0].sequence {
 			return n.failLocked(errors.Join(ErrCorrupt, errors.New("an object has a later truncate_seq than its file")))
+		}
+		// What was an overwrite may now lie past the size.
+		if slices.ContainsFunc(again, n.lacksMarkLocked) {
+			if err := n.storeMarkLocked(ctx); refused(err) {
+				continue
+			} else if err != nil {
+				return n.failLocked(err)
+			}
 		}
 		n.flying = nil
 		for _, w := range again {

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -103,8 +104,38 @@ func setOf(layout format.Layout, offset int64) (first, end int64) {
 
 // NextData returns the first offset, from a given one on, that is not in a hole, or ErrPastEnd.
 func (file *File) NextData(ctx context.Context, offset int64) (int64, error) {
-	s, err := file.beginSearch(ctx, offset)
-	for err == nil && offset < s.size {
+	return file.seek(ctx, offset, (*search).nextData)
+}
+
+// NextHole returns the first offset, from a given one on, that is in a hole. The end of the file counts as one.
+func (file *File) NextHole(ctx context.Context, offset int64) (int64, error) {
+	return file.seek(ctx, offset, (*search).nextHole)
+}
+
+// seek runs a search. As in a read, what is missing is a hole only if the file was neither truncated nor deleted.
+func (file *File) seek(ctx context.Context, offset int64, next func(*search, context.Context, int64) (int64, error)) (int64, error) {
+	for {
+		v, err := file.prepareRead(ctx, 0, MaxFileSize)
+		if err != nil {
+			return 0, err
+		}
+		if offset < 0 || offset >= v.size {
+			return 0, ErrPastEnd
+		}
+		s := search{view: v, node: file.node, objects: 1}
+		found, outcome := next(&s, ctx, offset)
+		if !s.holes || outcome != nil && !errors.Is(outcome, ErrPastEnd) {
+			return found, outcome
+		}
+		if valid, err := file.confirm(ctx, v); valid || err != nil {
+			return found, cmp.Or(err, outcome)
+		}
+	}
+}
+
+func (s *search) nextData(ctx context.Context, from int64) (offset int64, err error) {
+	s.holes = true
+	for offset = from; err == nil && offset < s.size; {
 		first, end := setOf(s.layout, offset)
 		if first > 0 {
 			// Sets with no claimed object are skipped, so the cost follows the data.
@@ -118,6 +149,7 @@ func (file *File) NextData(ctx context.Context, offset int64) (int64, error) {
 			}
 		}
 		if offset, err = s.scan(ctx, offset, true); err == nil && offset < s.size && s.found {
+			s.holes = offset > from
 			return offset, nil
 		}
 	}
@@ -127,12 +159,11 @@ func (file *File) NextData(ctx context.Context, offset int64) (int64, error) {
 	return 0, err
 }
 
-// NextHole returns the first offset, from a given one on, that is in a hole. The end of the file counts as one.
-func (file *File) NextHole(ctx context.Context, offset int64) (int64, error) {
-	s, err := file.beginSearch(ctx, offset)
-	for err == nil && offset < s.size && !s.found {
+func (s *search) nextHole(ctx context.Context, from int64) (offset int64, err error) {
+	for offset = from; err == nil && offset < s.size && !s.found; {
 		offset, err = s.scan(ctx, offset, false)
 	}
+	s.holes = offset < s.size
 	return min(offset, s.size), err
 }
 
@@ -141,16 +172,10 @@ type search struct {
 	view
 	node  *node
 	found bool
+	// holes says that the answer takes some of the file for a hole.
+	holes bool
 	// objects is how many the next scan asks at least. It doubles, since what is sought is mostly near.
 	objects int64
-}
-
-func (file *File) beginSearch(ctx context.Context, offset int64) (search, error) {
-	v, err := file.prepareRead(ctx, 0, MaxFileSize)
-	if err == nil && (offset < 0 || offset >= v.size) {
-		err = ErrPastEnd
-	}
-	return search{view: v, node: file.node, objects: 1}, err
 }
 
 // nextClaimed returns the first object from an index on that may exist, or one past the end of the file.

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"shoal/cluster/object"
@@ -151,4 +153,47 @@ func TestFullPoolRefusesWritesAndLetsSpaceBeFreed(t *testing.T) {
 		expect(t, file.Close(background), code)
 		u.expectFile("f", data)
 	}
+}
+
+// The writer has not heard that the file is counted, and so does not count it again.
+func TestDataIsNotCountedAsNoneWhenAnotherClientMadeTheHole(t *testing.T) {
+	for _, offset := range []int64{0, 50_000} {
+		for step, reached := int64(1), true; reached; step++ {
+			cluster := stripedCluster(t)
+			a, b := connect(t, cluster), connect(t, cluster)
+			must(t, a.put("f", nil))
+			file := b.mustOpen("f", OpenOptions{Write: true})
+			write := sync.OnceValue(func() error {
+				return errors.Join(file.WriteAt(background, []byte("x"), offset), file.Sync(background))
+			})
+			var operations atomic.Int64
+			a.client.SetHook(func(object.Name, []object.Step) error {
+				if operations.Add(1) == step {
+					return write()
+				}
+				return nil
+			})
+			must(t, a.truncate("f", 100_000))
+			reached = operations.Load() >= step
+			must(t, write())
+			b.client.Kill()
+			if connect(t, cluster).mustFind("f").Allocated == 0 {
+				t.Fatalf("a write at %d before step %d left no blocks", offset, step)
+			}
+		}
+	}
+}
+
+// cp would take the missing objects for holes, and succeed with a copy that is all zeros.
+func TestFileDeletedElsewhereIsStaleNotHoles(t *testing.T) {
+	cluster := stripedCluster(t)
+	a, b := connect(t, cluster), connect(t, cluster)
+	must(t, a.put("f", noise(1, 10_000)))
+	file := a.mustOpen("f", OpenOptions{})
+	a.client.Fence()
+	must(t, errors.Join(b.unlink("f"), b.Close(background)))
+	_, err := file.NextData(background, 0)
+	expect(t, err, ErrStale)
+	_, err = file.NextHole(background, 0)
+	expect(t, err, ErrStale)
 }

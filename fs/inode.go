@@ -44,6 +44,8 @@ type record struct {
 	pending []byte
 	// allocation and xattrs are the stored forms of a format.Allocation and a format.XattrIndex, or nil.
 	allocation, xattrs []byte
+	// void says that the file is known to have no data at all.
+	void bool
 	// subdirectories is the stored form of their number, or nil.
 	subdirectories []byte
 	version        object.Version
@@ -74,18 +76,20 @@ func (r *record) attr(id ID) Attr {
 }
 
 // loadSteps is the number of steps in loadOp; a caller's own steps come after them.
-const loadSteps = 7
+const loadSteps = 8
 
 func loadOp() *object.Op {
 	return object.NewOp().GetKey(object.Attrs, format.KeyInode).GetKey(object.Attrs, format.KeyExtent).
 		GetKey(object.Attrs, format.KeyTimes).GetKey(object.Attrs, format.KeyPending).
-		GetKey(object.Attrs, format.KeyAllocation).GetKey(object.Attrs, format.KeyXattrs).GetKey(object.Attrs, format.KeySubdirectories)
+		GetKey(object.Attrs, format.KeyAllocation).GetKey(object.Attrs, format.KeyXattrs).GetKey(object.Attrs, format.KeySubdirectories).
+		GetKey(object.Attrs, format.KeyVoid)
 }
 
 // parseRecord reads the result of a loadOp that began at a given time. It accepts a dead inode.
 func parseRecord(id ID, result *object.Result, began time.Time) (r record, err error) {
 	r = record{raw: result.Output(0).Value, pending: result.Output(3).Value, version: result.Version, read: began}
 	r.allocation, r.xattrs, r.subdirectories = result.Output(4).Value, result.Output(5).Value, result.Output(6).Value
+	r.void = result.Output(7).Found
 	if r.Inode, err = format.Decode[format.Inode](r.raw); err == nil && r.Mode != 0 {
 		r.times, err = format.DecodeTimes(result.Output(2).Value)
 	}
@@ -254,6 +258,8 @@ func (f *FS) SetAttr(ctx context.Context, id ID, change Change) (Attr, error) {
 }
 
 func (n *node) setLocked(ctx context.Context, change Change) (err error) {
+	// The writers hear of what this finds.
+	_ = n.checkSessionLocked()
 	if len(n.files) == 0 || !n.stored.fresh() {
 		err = n.reloadLocked(ctx)
 	}

@@ -33,8 +33,9 @@ const (
 
 // Lock is an advisory lock on the bytes from Start to Last. It replaces what its owner held there.
 //
-// It is released when the File that took it closes, or when this FS's session ends; that File then fails from
-// there on. The locks of a read-only FS wait for those of other clients, but are not seen by them.
+// It is released when the File that took it closes, or when this FS's session ends; that File, and all that have
+// the file open for writing, then fail from there on. The locks of a read-only FS wait for those of other clients,
+// but are not seen by them.
 type Lock struct {
 	Kind LockKind
 	// Owner tells the users of one FS apart.

@@ -168,3 +168,14 @@ func TestTooManyLocks(t *testing.T) {
 	expect(t, lockFile(first, middle), ErrTooManyLocks)
 	must(t, errors.Join(lockFile(first, at(0, Unlocked)), lockFile(second, at(0, Shared))))
 }
+
+// A process's locks cover all its descriptors, and SQLite's connections share them.
+func TestLostLockFailsEveryWriterOfTheFile(t *testing.T) {
+	a, b, holder, waiter := twoOpeners(t)
+	second := a.mustOpen("f", OpenOptions{Write: true})
+	must(t, lockFile(holder, everything))
+	a.client.EndSession()
+	must(t, errors.Join(lockFile(waiter, everything), waiter.WriteAt(background, []byte("new"), 0), waiter.Sync(background)))
+	expect(t, errors.Join(second.WriteAt(background, []byte("bad"), 0), second.Close(background)), object.ErrFenced)
+	b.expectFile("f", []byte("new"))
+}

@@ -15,6 +15,8 @@ import (
 
 var errSessionLost = fmt.Errorf("%w: its session ended, and with it the file's locks and unflushed data; open the file again", object.ErrFenced)
 
+var errSwept = errors.New("bytes written after another client's truncation were cut off with those of a dead writer; write them again")
+
 // interrupted reports whether a call ended because its caller gave up.
 func interrupted(err error) bool {
 	return errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)
@@ -49,6 +51,16 @@ func (n *node) joinSessionLocked(ctx context.Context) error {
 	})
 }
 
+// rejoinLocked is for a write that has waited or flushed, since the node's session may have ended meanwhile. The
+// write goes on in a new one only if the File lost nothing.
+func (file *File) rejoinLocked(ctx context.Context) error {
+	n := file.node
+	if _ = n.checkSessionLocked(); file.failure != nil || n.session != nil {
+		return file.failure
+	}
+	return n.joinSessionLocked(ctx)
+}
+
 // checkSessionLocked gives up what the node had in a session that has ended, and fails the Files that relied on
 // it. It returns an error if that included data.
 func (n *node) checkSessionLocked() (err error) {
@@ -60,6 +72,12 @@ func (n *node) checkSessionLocked() (err error) {
 	}
 	if len(n.locks.held) > 0 {
 		n.fs.logger.Error("the locks on a file were lost with the session", "pool", n.id.pool(), "inode", n.id.number())
+		// A process that has a lock may write through any of its descriptors.
+		for file := range n.files {
+			if file.writable {
+				file.failure = errSessionLost
+			}
+		}
 	}
 	for _, file := range n.locks.holders {
 		file.failure = errSessionLost
@@ -93,7 +111,7 @@ func (n *node) salvageLocked(ctx context.Context, cause error) {
 	}
 }
 
-// failLocked gives up all that is not yet committed, and keeps the cause for the Files that are open for writing.
+// failLocked gives up all that is not yet committed, and keeps the cause for the Files that are open.
 // A caller who merely gave up waiting loses nothing.
 func (n *node) failLocked(err error) error {
 	if interrupted(err) && n.fs.life.Err() == nil {
@@ -102,6 +120,8 @@ func (n *node) failLocked(err error) error {
 	for file := range n.files {
 		if file.writable {
 			file.failure = cmp.Or(file.failure, err)
+		} else {
+			file.missed = cmp.Or(file.missed, err)
 		}
 	}
 	n.fs.logger.Error("data written to a file was lost", "pool", n.id.pool(), "inode", n.id.number(), "error", err)

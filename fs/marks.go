@@ -50,6 +50,19 @@ func (n *node) markLocked() *writerMark {
 	return m
 }
 
+// lacksMarkLocked reports whether a write has to wait for the mark. One to the head takes it along.
+func (n *node) lacksMarkLocked(w *write) bool {
+	return w.place.Index > 0 && w.end() > n.stored.extent.Size && !n.markLocked().stored
+}
+
+// storeMarkLocked is refused if the file has been truncated.
+func (n *node) storeMarkLocked(ctx context.Context) error {
+	m := n.markLocked()
+	_, err := n.fs.do(n.bind(ctx), n.id, m.addTo(n.stored.currentOp()))
+	m.stored = err == nil
+	return err
+}
+
 // bookmarkWhile leads the sweeper to a file if its mark outlives the session. No write waits for that, since
 // only space depends on it.
 func (f *FS) bookmarkWhile(id ID, m *writerMark) {
@@ -181,10 +194,12 @@ func (n *node) awaitWritersLocked(ctx context.Context, turn bool) error {
 		reserved := format.IsReservation(r.pending)
 		switch {
 		case dead > 0 || reserved && len(marks) == 0:
+			// A flush leaves r older than what the node knows.
+			current := !n.dirtyLocked()
 			if err := n.flushLocked(ctx, true); err != nil {
 				return err
 			}
-			if n.unmarkLocked(); dead == len(marks) {
+			if n.unmarkLocked(); current && dead == len(marks) {
 				if err := n.cutDeadLocked(ctx, r, marks); !refused(err) && err != nil {
 					return err
 				}
@@ -235,7 +250,7 @@ func (n *node) cutDeadLocked(ctx context.Context, r record, marks []object.Pair)
 		return err
 	}
 	return n.cutLocked(ctx, object.NewOp().IfVersion(r.version), r.extent.Size, r.times, func(op *object.Op) {
-		op.DeleteKey(object.Attrs, format.KeyPending)
+		op.DeleteKey(object.Attrs, format.KeyPending).SetKey(object.Attrs, format.KeySwept, format.Number(r.extent.Sequence+1))
 		for _, pair := range marks {
 			op.DeleteKey(object.Attrs, pair.Key)
 		}

@@ -4,8 +4,10 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -192,4 +194,90 @@ func TestGivingUpLosesNoData(t *testing.T) {
 		must(t, errors.Join(file.WriteAt(background, data[size:], size), file.Close(background)))
 		u.expectFile("f", data)
 	}
+}
+
+// The session ends while a call waits for another writer, and the call is the first to notice.
+func TestSessionLostWhileWaitingForAWriter(t *testing.T) {
+	for name, call := range map[string]func(*File) error{
+		"write": func(file *File) error { return file.WriteAt(background, []byte("bad"), 50_000) },
+		"grow":  func(file *File) error { return file.Grow(background, 50_000) },
+		"truncate": func(file *File) error {
+			_, err := file.Truncate(background, 50_000)
+			return err
+		},
+	} {
+		for _, locked := range []bool{false, true} {
+			t.Run(fmt.Sprint(name, " locked=", locked), func(t *testing.T) {
+				cluster := stripedCluster(t)
+				u, victim := connect(t, cluster), connect(t, cluster)
+				must(t, u.put("f", nil))
+				file := u.mustOpen("f", OpenOptions{Write: true})
+				file.node.tending.Store(true)
+				if locked {
+					must(t, lockFile(file, everything))
+				}
+				writeWithoutCommit(t, victim, noise(2, 20_000), 0)
+				victim.client.Kill()
+				var once sync.Once
+				u.client.SetHook(func(_ object.Name, steps []object.Step) error {
+					if steps[len(steps)-1].Key == format.PrefixMark {
+						once.Do(u.client.EndSession)
+					}
+					return nil
+				})
+				err := errors.Join(call(file), file.Close(background))
+				if locked {
+					expect(t, err, object.ErrFenced)
+					u.expectFile("f", nil)
+				} else if must(t, err); u.mustFind("f").Size < 50_000 {
+					t.Fatal("the file did not grow")
+				}
+			})
+		}
+	}
+}
+
+// An overwrite needs no mark, but one that is sent again after a truncation may lie past the size.
+func TestCuttingADeadWriterSparesAWriteThatWasSentAgain(t *testing.T) {
+	cluster := stripedCluster(t)
+	u, writer, victim := connect(t, cluster), connect(t, cluster), connect(t, cluster)
+	old := noise(1, 12_000)
+	must(t, u.put("f", old))
+	file := writer.mustOpen("f", OpenOptions{Write: true})
+	file.node.tending.Store(true)
+	must(t, u.truncate("f", 5000))
+	writeWithoutCommit(t, victim, []byte("x"), 5000)
+	must(t, file.WriteAt(background, []byte("after"), 5000))
+	_, err := readAll(file)
+	must(t, err)
+	victim.client.Kill()
+
+	var looks atomic.Int64
+	u.client.SetHook(func(_ object.Name, steps []object.Step) error {
+		if steps[len(steps)-1].Key == format.PrefixMark && looks.Add(1) == 2 {
+			return file.Close(background)
+		}
+		return nil
+	})
+	must(t, u.sweepWriters(background, file.node.id))
+	u.expectFile("f", append(old[:5000], "after"...))
+}
+
+// A write that makes a new object cannot notice a truncation, and so has no mark.
+func TestCuttingADeadWriterNeverLosesAnUnmarkedWriteInSilence(t *testing.T) {
+	cluster := stripedCluster(t)
+	u, writer, victim := connect(t, cluster), connect(t, cluster), connect(t, cluster)
+	must(t, u.put("f", noise(1, 12_000)))
+	file := writer.mustOpen("f", OpenOptions{Write: true})
+	n := file.node
+	n.tending.Store(true)
+	must(t, u.truncate("f", 0))
+	writeWithoutCommit(t, victim, []byte("x"), 0)
+	victim.client.Kill()
+	must(t, file.WriteAt(background, []byte("after"), 5000))
+	n.mu.Lock()
+	err := n.drainLocked(background)
+	n.mu.Unlock()
+	must(t, errors.Join(err, u.sweepWriters(background, n.id)))
+	expect(t, file.Close(background), errSwept)
 }

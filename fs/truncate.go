@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"math"
@@ -188,6 +189,7 @@ func (r *record) cutOp(index int64) *object.Op {
 // Those that it cut came before it. The rest came after it, and are marked so.
 func (n *node) recountLocked(ctx context.Context, sequence uint64) error {
 	var end int64
+	var cut bool
 	if n.gathering != nil {
 		end = n.gathering.end()
 	}
@@ -198,15 +200,32 @@ func (n *node) recountLocked(ctx context.Context, sequence uint64) error {
 		}
 		result, err := n.fs.start(ctx, n.id, index, op).Wait(ctx)
 		if errors.Is(err, object.ErrNotFound) {
+			cut = true
 			continue
 		}
 		if err != nil {
 			return err
 		}
+		cut = cut || result.Size < reach
 		if left := min(reach, result.Size); left > 0 {
 			end = max(end, n.stored.Layout.FileOffset(index, left-1)+1)
 		}
 	}
+	if cut && n.unfenced {
+		if err := n.checkNotSweptLocked(ctx); err != nil {
+			return err
+		}
+	}
 	n.end = end
 	return nil
+}
+
+// checkNotSweptLocked is for writes that made new objects and have been cut. If they came after a truncation that
+// they could not notice, they lay past the size with no mark, and a later cut may have taken them for a dead writer's.
+func (n *node) checkNotSweptLocked(ctx context.Context) error {
+	result, err := n.fs.do(ctx, n.id, object.NewOp().GetKey(object.Attrs, format.KeySwept))
+	if err == nil && bytes.Compare(result.Output(0).Value, format.Number(n.stored.extent.Sequence+1)) > 0 {
+		return n.failLocked(errSwept)
+	}
+	return err
 }

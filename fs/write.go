@@ -27,6 +27,8 @@ type write struct {
 	spare  int64
 	// commit says that the write, which is to the head, also stores the file's size and times.
 	commit bool
+	// sequence is the truncate_seq that it was last sent with.
+	sequence uint64
 
 	// done is closed when result and err are set.
 	done   chan struct{}
@@ -58,6 +60,9 @@ func (file *File) lockToWrite(ctx context.Context) (*node, error) {
 	}
 	if file.failure == nil {
 		err = n.prepareWriteLocked(ctx)
+	}
+	if err == nil {
+		err = file.rejoinLocked(ctx)
 	}
 	if err = cmp.Or(file.failure, err); err != nil {
 		n.mu.Unlock()
@@ -106,6 +111,9 @@ func (file *File) WriteAt(ctx context.Context, data []byte, offset int64) error 
 	if offset > n.sizeLocked() && len(data) > 0 {
 		if !n.vetted {
 			if err := n.awaitWritersLocked(ctx, false); err != nil {
+				return err
+			}
+			if err := file.rejoinLocked(ctx); err != nil {
 				return err
 			}
 		}

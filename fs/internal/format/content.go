@@ -10,12 +10,16 @@ import (
 //	x          XattrIndex: the extended attributes
 //	x/<name>   the value of one
 //	b          Allocation: how much of a sparse file is data
+//	v          empty: a count found no data and no claim. Whatever stores either erases it
+//	d          the truncate_seq of the last cut that removed dead writers' bytes
 //	k          LockTable
 //	z/<mark>   a count that rises while the writer with this Mark lives; Abandoned once it has given up
 const (
 	KeyXattrs     = "x"
 	PrefixXattr   = "x/"
 	KeyAllocation = "b"
+	KeyVoid       = "v"
+	KeySwept      = "d"
 	KeyLocks      = "k"
 	// PrefixMark sorts after all other keys, so that a listing of marks has nothing else.
 	PrefixMark = "z/"
@@ -25,7 +29,7 @@ const (
 // holds counts as all data. The value of each claim has the Counts that add up to it.
 type Allocation struct {
 	Sequence uint64
-	// Bytes is a multiple of BlockSize, or else SomeData.
+	// Bytes is a multiple of BlockSize. Zero stands for SomeData unless the head has KeyVoid.
 	Bytes int64
 	// Head is the part of Bytes that is in the head.
 	Head uint32
