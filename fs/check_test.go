@@ -3,6 +3,7 @@ package fs
 import (
 	"errors"
 	"maps"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -92,6 +93,23 @@ func TestRepairLeavesUnreadableRecordsAlone(t *testing.T) {
 	}
 	if problem := report.Problems[0]; problem.Kind != Unreadable || problem.Repaired || problem.Path != "/a/f" {
 		t.Fatalf("found %+v", problem)
+	}
+}
+
+// What a newer program has stored may account for anything that looks wrong.
+func TestRepairLeavesANewerTreeAlone(t *testing.T) {
+	cluster := populated(t)
+	u := connect(t, cluster)
+	joined, dir := u.mustFind("b/h").ID, u.mustFind("a").ID
+	u.tamper(joined, 0, object.NewOp().Delete())
+	u.tamper(u.mustFind("b").ID, 0, object.NewOp().DeleteKey(object.Omap, "h"))
+	u.tamper(dir, 0, object.NewOp().SetKey(object.Attrs, format.KeyInode, []byte{format.Version + 1, 0x80}))
+	before := cluster.Objects(1)
+	report, err := u.Check(background, 1, CheckOptions{Repair: true})
+	after := cluster.Objects(1)
+	delete(before, format.Register.Name)
+	if delete(after, format.Register.Name); err != nil || len(report.Problems) == 0 || !reflect.DeepEqual(before, after) {
+		t.Fatalf("the repair changed the pool, or gave no problem: %+v (%v)", report.Problems, err)
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -40,6 +41,8 @@ type scan struct {
 	parents map[ID]ID
 	// judged has the inodes that look half removed, but have an Unlink or a name that is judged in their place.
 	judged map[ID]bool
+	// newer says that a record is in a later format, which may account for anything else that looks wrong.
+	newer atomic.Bool
 }
 
 type link struct {
@@ -80,7 +83,14 @@ func (s *scan) run(ctx context.Context) error {
 			delete(s.found, key)
 		}
 	}
-	return errors.Join(s.findNameless(ctx), s.findCycles(ctx))
+	err := errors.Join(s.findNameless(ctx), s.findCycles(ctx))
+	for key, grounds := range s.found {
+		if s.newer.Load() && grounds.repair != nil {
+			grounds.repair, grounds.detail = nil, grounds.detail+"; only the newer Shoal that has written in this pool can judge that"
+			s.found[key] = grounds
+		}
+	}
+	return err
 }
 
 func (s *scan) checkSize() error {
@@ -104,6 +114,9 @@ func (s *scan) suspect(what suspicion, grounds finding) {
 
 // unlessDamaged notes an error that is a fault of the tree, and returns any other but ErrStale.
 func (s *scan) unlessDamaged(id ID, name string, err error) error {
+	if errors.Is(err, ErrNewer) {
+		s.newer.Store(true)
+	}
 	if errors.Is(err, ErrCorrupt) || errors.Is(err, ErrNewer) || errors.Is(err, object.ErrIO) {
 		s.suspect(suspicion{kind: Unreadable, id: id, name: name}, finding{detail: err.Error()})
 		return nil
