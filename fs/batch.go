@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -131,9 +132,11 @@ func (l *lease) commitLocked(ctx context.Context, r *rider, release bool) error 
 		err = l.storeNamesLocked(ctx, release)
 	}
 	err = cmp.Or(err, alongside.Wait())
-	l.endBatchLocked(err)
+	// Whatever the cause, part of the batch may have been stored, and its bookmarks have to stay.
+	loss := lossOf(err)
+	l.endBatchLocked(loss)
 	if err != nil || release {
-		l.dropLocked(err)
+		l.dropLocked(loss)
 	}
 	if b.size == 0 && release {
 		return nil
@@ -183,18 +186,19 @@ func (l *lease) endBatchLocked(outcome error) {
 	all.mu.Lock()
 	l.dirtied = time.Time{}
 	if outcome != nil && b.size > 0 {
-		putBounded(&all.unreported, maxLost, l.dir, lossOf(outcome))
+		all.losses.Add(1)
+		putBounded(&all.unreported, maxLost, l.dir, outcome)
 	}
 	for _, h := range b.inodes {
 		delete(all.held, h.id)
 		switch {
 		case outcome == nil:
 		case !h.unborn:
-			putBounded(&all.unreported, maxLost, h.id, lossOf(outcome))
+			putBounded(&all.unreported, maxLost, h.id, outcome)
 		case h.record.Type() == format.TypeDirectory:
-			putBounded(&all.lost, maxLost, h.id, fmt.Errorf("%w: %w", ErrStale, lossOf(outcome)))
+			f.noteLostLocked(h.id, fmt.Errorf("%w: %w", ErrStale, outcome))
 		default:
-			putBounded(&all.lost, maxLost, h.id, lossOf(outcome))
+			f.noteLostLocked(h.id, outcome)
 		}
 	}
 	all.mu.Unlock()
@@ -210,7 +214,27 @@ func (l *lease) endBatchLocked(outcome error) {
 }
 
 // lossOf keeps only the text of a cause, since no new attempt can bring the change back.
-func lossOf(cause error) error { return fmt.Errorf("%w: %s", errLost, cause.Error()) }
+func lossOf(cause error) error {
+	if cause == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %s", errLost, cause.Error())
+}
+
+// noteLostLocked remembers that a new inode has no name. To make room it forgets one that is not open, since
+// closing that would then succeed. leases.mu is held.
+func (f *FS) noteLostLocked(id ID, loss error) {
+	all := &f.leases
+	for other := range all.lost {
+		if len(all.lost) < maxLost {
+			break
+		}
+		if !f.inUse(other) {
+			delete(all.lost, other)
+		}
+	}
+	putBounded(&all.lost, math.MaxInt, id, loss)
+}
 
 // loss returns why an inode that this FS created has no name, or nil.
 func (all *leases) loss(id ID) error {
@@ -220,10 +244,14 @@ func (all *leases) loss(id ID) error {
 }
 
 // found notes that an inode has a name, which a batch that was given up as lost may have stored after all.
-func (all *leases) found(id ID) {
+// That holds unless one has been lost since the count of losses was taken: the entry may have come from it.
+func (f *FS) found(e entry, losses uint64) {
+	all := &f.leases
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	delete(all.lost, id)
+	if id := e.id(); all.lost[id] != nil && all.losses.Load() == losses && (e.isDirectory() || !f.inUse(id)) {
+		delete(all.lost, id)
+	}
 }
 
 // commitBirth makes the name of a new inode durable, and so its whole path.

@@ -188,7 +188,7 @@ func (f *FS) finishBookmarks() {
 		return
 	}
 	var w waiter
-	for s.bookmarks.users() > f.orphans.count() && !s.ended() && w.wait(f.life, time.Second) {
+	for s.bookmarks.users() > f.orphans.count() && !s.ended() && w.wait(f.life, 4*f.patience) {
 	}
 	f.eraseBookmarks(f.life, s, time.Now().Add(bookmarkLifetime))
 }

@@ -219,7 +219,7 @@ func (f *FS) createNow(ctx context.Context, fill edit, r *record, hold []byte) e
 func (f *FS) abortCreate(ctx context.Context, e entry) error {
 	if e.Creator != 0 && f.store.SessionEnded(osdmap.SessionID(e.Creator)) {
 		// Nobody would delete the dead inode, and nobody is left to stop.
-		if _, err := f.load(ctx, e.id()); !errors.Is(err, ErrStale) {
+		if _, err := f.load(ctx, e.id()); !absent(err) {
 			return err
 		}
 		return f.dropName(ctx, e)

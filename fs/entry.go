@@ -63,6 +63,7 @@ func parseEntry(at slot, raw []byte) (entry, error) {
 }
 
 func (f *FS) readEntry(ctx context.Context, at slot) (entry, error) {
+	losses := f.leases.losses.Load()
 	raw, err := f.readName(ctx, at)
 	if errors.Is(err, ErrStale) && at.dir.number() == format.RootNumber {
 		_, err = f.load(ctx, at.dir)
@@ -70,7 +71,9 @@ func (f *FS) readEntry(ctx context.Context, at slot) (entry, error) {
 	if err != nil || len(raw) == 0 {
 		return entry{slot: at}, err
 	}
-	return parseEntry(at, raw)
+	e, err := parseEntry(at, raw)
+	f.found(e, losses)
+	return e, err
 }
 
 func (f *FS) readName(ctx context.Context, at slot) ([]byte, error) {
@@ -112,6 +115,13 @@ func (f *FS) visibleEntry(ctx context.Context, at slot) (entry, error) {
 			}
 			if sameMove(source.Left, e.Arriving) {
 				committed = e.Arriving
+			} else if !awaits(source, e.Arriving) {
+				// The move was called off, or has been finished since e was read.
+				again, err := f.readEntry(ctx, at)
+				if err != nil || bytes.Equal(again.raw, e.raw) {
+					return e, err
+				}
+				continue
 			}
 		}
 		if committed == nil {
@@ -155,7 +165,7 @@ func (f *FS) liveEntry(ctx context.Context, at slot) (entry, error) {
 		if err != nil || !e.exists() {
 			return e, err
 		}
-		if _, err := f.load(ctx, e.id()); !errors.Is(err, ErrStale) {
+		if _, err := f.load(ctx, e.id()); !absent(err) {
 			return e, err
 		}
 		if e.Target != waitingFor {
@@ -195,6 +205,7 @@ func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
 		return f.lookupPool(ctx, name)
 	}
 	f.join(ctx, dir)
+	defer f.lookIn(dir)()
 	var dangling []byte
 	for {
 		e, err := f.visibleEntry(ctx, slot{dir, name})
@@ -204,9 +215,6 @@ func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
 		// A name that stays without an inode belongs to a create that has not returned.
 		if !e.exists() || bytes.Equal(e.raw, dangling) {
 			return Attr{}, ErrNotFound
-		}
-		if !f.inUse(e.id()) {
-			f.leases.found(e.id())
 		}
 		attr, err := f.Stat(ctx, e.id())
 		if err == nil {

@@ -107,8 +107,11 @@ func staleIfGone(err error) error {
 	return err
 }
 
+// absent reports whether an inode is known not to be stored. One that this FS has given up as lost may be.
+func absent(err error) bool { return errors.Is(err, ErrStale) && !errors.Is(err, errLost) }
+
 func unlessStale(err error) error {
-	if errors.Is(err, ErrStale) {
+	if absent(err) {
 		return nil
 	}
 	return err

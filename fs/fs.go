@@ -105,6 +105,7 @@ type FS struct {
 	sweeper     sweeper
 	leases      leases
 	presences   presences
+	visits      visits
 	// recalled has the directories whose leases are being given up for another client.
 	recalled sync.Map
 	usage    usageCache

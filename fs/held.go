@@ -23,6 +23,8 @@ type heldInode struct {
 	token []byte
 	// before is what is stored of an inode that is not unborn.
 	before record
+	// set has the attributes that were given values. Those may well equal the ones in before, which can be out of date.
+	set struct{ mode, uid, gid, accessed, modified bool }
 	// record is what the inode is to become. It changes under both the lease's lock and leases.mu.
 	record record
 }
@@ -78,6 +80,7 @@ func (f *FS) changeLater(ctx context.Context, id ID, r record, change Change) (r
 	}
 	f.leases.mu.Lock()
 	change.apply(&h.record, object.NewOp())
+	h.noteSet(change)
 	h.record.raw = format.Encode(h.record.Inode)
 	r.Inode, r.raw, r.times = h.record.Inode, h.record.raw, h.record.times
 	f.leases.mu.Unlock()
@@ -120,23 +123,29 @@ func (h *heldInode) store(ctx context.Context, r *rider) error {
 	return err
 }
 
-// merge makes in r the changes that lead from h.before to h.record.
+func (h *heldInode) noteSet(change Change) {
+	set := &h.set
+	set.mode, set.uid, set.gid = set.mode || change.Mode != nil, set.uid || change.UID != nil, set.gid || change.GID != nil
+	set.accessed, set.modified = set.accessed || change.Accessed != nil, set.modified || change.Modified != nil
+}
+
+// merge gives r the attributes that were set in h.record.
 func (h *heldInode) merge(r *record, op *object.Op) bool {
 	op.Reclaiming()
-	carry(&r.Mode, h.before.Mode, h.record.Mode)
-	carry(&r.UID, h.before.UID, h.record.UID)
-	carry(&r.GID, h.before.GID, h.record.GID)
-	carry(&r.Accessed, h.before.Accessed, h.record.Accessed)
-	if r.Changed = h.record.Changed; h.before.times != h.record.times {
+	carry(&r.Mode, h.record.Mode, h.set.mode)
+	carry(&r.UID, h.record.UID, h.set.uid)
+	carry(&r.GID, h.record.GID, h.set.gid)
+	carry(&r.Accessed, h.record.Accessed, h.set.accessed)
+	if r.Changed = h.record.Changed; h.set.modified {
 		r.times = h.record.times
 		op.SetKey(object.Attrs, format.KeyTimes, r.times.Encode())
 	}
 	return true
 }
 
-func carry[T comparable](field *T, before, after T) {
-	if before != after {
-		*field = after
+func carry[T any](field *T, value T, set bool) {
+	if set {
+		*field = value
 	}
 }
 

@@ -20,7 +20,7 @@ import (
 //  3. The holder removes its token with its last batch. Others remove it only after its session has ended.
 //  4. A directory gets no name until its own name is stored.
 //
-// Locks are taken in the order: a node, a directory's lease, its parent's lease, leases.mu.
+// Locks are taken in the order: a node, a directory's lease, its parent's lease, leases.mu, FS.mu.
 
 const (
 	// maxLeases bounds the directories that are leased. Changes in others are not batched.
@@ -40,6 +40,8 @@ const (
 type leases struct {
 	serial     atomic.Uint64
 	knownNames atomic.Int64
+	// losses counts the batches that were lost. It changes under mu.
+	losses atomic.Uint64
 
 	mu    sync.Mutex
 	byDir map[ID]*lease
@@ -76,6 +78,10 @@ type lease struct {
 	batch          batch
 	// alone says that no other client could write in the pool at some moment of the lease. It is nil until asked.
 	alone *bool
+	// cachedUntil is when the names that others looked up before the lease expire, and asked says that they
+	// have been asked whether there are any.
+	cachedUntil time.Time
+	asked       bool
 }
 
 func (f *FS) newLease(s *session, dir ID) *lease {
@@ -193,6 +199,7 @@ func (l *lease) acquireLocked(ctx context.Context) error {
 	if err != nil || bookmarkErr != nil {
 		return l.commitLocked(ctx, nil, true)
 	}
+	l.cachedUntil = time.Now().Add(cacheLifetime)
 	l.subdirectories, l.complete = result.Output(0).Value, !result.Output(1).More
 	for _, pair := range result.Output(1).Pairs {
 		l.noteLocked(pair.Key, pair.Value)

@@ -271,3 +271,76 @@ func TestListingStaysRightWhileNamesComeAndGo(t *testing.T) {
 		}
 	}
 }
+
+// A mount opens by an ID that it may have looked up a second ago, and tells by the link count that it must look again.
+func TestRemovedFileShowsItToThoseWhoLookedItUp(t *testing.T) {
+	for mode, connect := range map[string]func(*testing.T, *memstore.Cluster) *user{"unleased": connect, "leased": connectUntended} {
+		for _, readOnly := range []bool{false, true} {
+			cluster := populated(t)
+			u, other := connect(t, cluster), connectWith(t, cluster, Options{ReadOnly: readOnly})
+			// Nothing happens in the background.
+			must(t, u.reclaim.slots.Acquire(background, maxReclaims))
+			id := other.mustFind("a/g").ID
+			must(t, errors.Join(u.unlink("a/g"), u.put("a/g", []byte("new"))))
+			attr, err := other.Stat(background, id)
+			if u.reclaim.slots.Release(maxReclaims); err != nil || attr.Links > 0 {
+				t.Errorf("%s: the old file has %d links (%v)", mode, attr.Links, err)
+			}
+		}
+	}
+}
+
+func TestUnlinkIsBatchedWhileOthersAreElsewhere(t *testing.T) {
+	cluster := populated(t)
+	u := connectUntended(t, cluster)
+	connect(t, cluster).mustFind("b/h")
+	must(t, u.unlink("a/g"))
+	if !isStored(cluster, u.mustFind("a").ID, "g") {
+		t.Fatal("the change was not batched")
+	}
+}
+
+func TestFileThatHasLeftOneNameHasTheOther(t *testing.T) {
+	cluster := populated(t)
+	mover, reader := connect(t, cluster), connectWith(t, cluster, Options{ReadOnly: true})
+	source, destination := reader.mustFind("b").ID, reader.mustFind("a").ID
+	committed, resume, moved := make(chan struct{}), make(chan struct{}), make(chan struct{})
+	mover.client.SetHook(func(name object.Name, _ []object.Step) error {
+		if name == format.Object(destination.number(), 0) && !closed(committed) && hasLeft(cluster, source, "h") {
+			close(committed)
+			<-resume
+		}
+		return nil
+	})
+	var outcome error
+	go func() { outcome = mover.rename("b/h", "a/h"); close(moved) }()
+	<-committed
+	_, errSource := reader.Lookup(background, source, "h")
+	reader.client.SetHook(func(name object.Name, _ []object.Step) error {
+		if name == format.Object(source.number(), 0) {
+			close(resume)
+			<-moved
+		}
+		return nil
+	})
+	_, err := reader.Lookup(background, destination, "h")
+	must(t, errors.Join(unless(errSource, ErrNotFound), err, outcome))
+}
+
+func TestDamagedPoolIsNotRemovedAsEmpty(t *testing.T) {
+	cluster := populated(t)
+	u := connect(t, cluster)
+	u.tamper(top, 0, object.NewOp().Delete())
+	expect(t, u.Rmdir(background, Root, "data"), ErrNotEmpty)
+}
+
+func TestRefusedRemovalOfAPoolKeepsTheSession(t *testing.T) {
+	cluster := memstore.New("data")
+	u := connect(t, cluster)
+	must(t, u.put("f", nil))
+	u.tamper(u.mustFind("f").ID, 0, object.NewOp().SetKey(object.Attrs, format.KeyInode, []byte{format.Version + 1, 0x80}))
+	s := u.sessions.current.Load()
+	if expect(t, u.Rmdir(background, Root, "data"), ErrNewer); s.ended() {
+		t.Fatal("the session has ended, and with it all locks and unflushed data")
+	}
+}

@@ -31,6 +31,7 @@ func (f *FS) List(ctx context.Context, dir ID, after string, limit int) (entries
 		return entries, more, nil
 	}
 	f.join(ctx, dir)
+	defer f.lookIn(dir)()
 	if _, err := f.loadDirectory(ctx, dir); err != nil {
 		return nil, false, err
 	}
@@ -70,7 +71,7 @@ func (f *FS) describe(ctx context.Context, dir ID, pairs []object.Pair) ([]DirEn
 		switch {
 		case err == nil:
 			entries = append(entries, DirEntry{e.name, attr, true})
-		case errors.Is(err, ErrCorrupt), errors.Is(err, ErrNewer), errors.Is(err, object.ErrIO):
+		case errors.Is(err, ErrCorrupt), errors.Is(err, ErrNewer), errors.Is(err, object.ErrIO), errors.Is(err, errLost):
 			entries = append(entries, DirEntry{Name: e.name, Attr: Attr{ID: e.id(), Mode: e.Target.Type}})
 		case !errors.Is(err, ErrNotFound):
 			return nil, err

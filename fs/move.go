@@ -13,6 +13,11 @@ func destinationOf(in ID, m *format.Move) slot { return slot{in.sibling(m.ToDir)
 
 func sameMove(a, b *format.Move) bool { return a != nil && a.ID == b.ID }
 
+// awaits reports whether a move's source is still as the mover read it, so that the move may yet commit.
+func awaits(source entry, m *format.Move) bool {
+	return source.Target == m.Target && source.Stamp == m.FromStamp
+}
+
 // move renames between directories in four steps:
 //
 //  1. reserve: the destination gets Arriving, and keeps its meaning
@@ -90,7 +95,7 @@ func (f *FS) abortMove(ctx context.Context, in ID, m *format.Move) error {
 		if sameMove(from.Left, m) {
 			return f.finishMove(ctx, in, m)
 		}
-		if from.Target != m.Target || from.Stamp != m.FromStamp {
+		if !awaits(from, m) {
 			break
 		}
 		if err := f.restamp(ctx, from); unlessOvertaken(err) != nil {

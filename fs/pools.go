@@ -98,16 +98,33 @@ func (f *FS) removePool(ctx context.Context, name string) error {
 }
 
 func (f *FS) tryRemovePool(ctx context.Context, root ID) error {
-	s := boundSession(ctx)
+	s, sealed := boundSession(ctx), false
+	var objection error
 	err := f.whileSealed(ctx, root, newHold(ctx, slot{}), func() error {
-		if err := f.checkUnused(ctx, root); err != nil {
-			return err
+		sealed = true
+		if objection = f.checkUnused(ctx, root); objection == nil {
+			objection = f.checkUndamaged(ctx, root)
+		}
+		if objection != nil {
+			return ErrNotEmpty
 		}
 		return s.RemovePool(ctx, root.pool())
 	})
-	if f.directories.forget(root); !settled(err) {
+	if f.directories.forget(root); sealed && !settled(err) {
 		// The pool may yet be removed, or be left sealed. The session's end settles both.
 		s.end()
+	}
+	return cmp.Or(objection, err)
+}
+
+// checkUndamaged fails if a pool with no names may have files that have lost theirs.
+func (f *FS) checkUndamaged(ctx context.Context, root ID) error {
+	_, found, err := f.findFaults(ctx, root, CheckOptions{})
+	for fault := range found {
+		if fault.kind == Nameless || fault.kind == Cycle || fault.kind == Unreadable {
+			f.logger.Warn("a pool that looks empty has files with no path; `shoal fsck` describes them", "pool", root.pool())
+			return fmt.Errorf("%w: the pool has files with no path", ErrNotEmpty)
+		}
 	}
 	return err
 }

@@ -151,9 +151,12 @@ func (f *FS) answer(root ID, raw []byte) []byte {
 	if question.Recall != 0 {
 		f.answerRecall(root.sibling(question.Recall), question.Token)
 	}
-	bits := make([]byte, (len(question.Open)+7)/8)
+	bits, uses := make([]byte, (len(question.Open)+7)/8), f.inUse
+	if question.Visited {
+		uses = f.hasVisited
+	}
 	for index, number := range question.Open {
-		if f.inUse(root.sibling(number)) {
+		if uses(root.sibling(number)) {
 			bits[index/8] |= 1 << (index % 8)
 		}
 	}
@@ -178,6 +181,8 @@ func (f *FS) otherMembers(ctx context.Context, in ID) (others []osdmap.SessionID
 // inquiry is one question to a pool's other clients. Those who want to ask while one is under way share the next.
 type inquiry struct {
 	inodes []uint64
+	// visited is that of format.Question.
+	visited bool
 	// done is closed when the rest is set.
 	done chan struct{}
 	// alone says that there is no other client.
@@ -236,7 +241,8 @@ func (f *FS) inquire(ctx context.Context, root ID, c *inquiry, inodes []uint64) 
 	if err != nil {
 		return err
 	}
-	notified, err := f.store.Notify(ctx, root.pool(), format.Register, format.Encode(format.Question{Open: inodes}), inquiryTimeout)
+	question := format.Encode(format.Question{Open: inodes, Visited: c.visited})
+	notified, err := f.store.Notify(ctx, root.pool(), format.Register, question, inquiryTimeout)
 	if err != nil {
 		return staleIfGone(err)
 	}

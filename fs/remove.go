@@ -76,10 +76,14 @@ func (f *FS) removeEntry(ctx context.Context, e entry) error {
 	if err != nil {
 		return err
 	}
-	clearing, observed := edit{names: replacing(e, entry{}), unlink: removed.unlink}, f.isObserved(ctx, e)
+	clearing := edit{names: replacing(e, entry{}), unlink: removed.unlink}
 	var l *lease
-	if !observed {
+	if !f.isObserved(ctx, e) {
 		l, err = f.lockBatch(ctx, e.dir)
+	}
+	if l != nil && !e.isDirectory() && l.cachedElsewhereLocked(ctx) {
+		l.mu.Unlock()
+		l = nil
 	}
 	if l != nil {
 		defer l.mu.Unlock()
@@ -91,7 +95,8 @@ func (f *FS) removeEntry(ctx context.Context, e entry) error {
 	} else if err == nil {
 		err = f.rewrite(ctx, clearing)
 	}
-	f.concludeRemoval(ctx, removed, observed, err)
+	// A mount that still has the name cached tells by the link count that it must look again.
+	f.concludeRemoval(ctx, removed, !e.isDirectory(), err)
 	return err
 }
 

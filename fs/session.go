@@ -128,6 +128,7 @@ func (f *FS) change(ctx context.Context, in ID, change func(context.Context) err
 	}
 	return f.inSession(ctx, func(ctx context.Context) error {
 		f.join(ctx, in)
+		defer f.lookIn(in)()
 		return change(ctx)
 	})
 }

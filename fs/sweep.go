@@ -224,6 +224,12 @@ func (f *FS) sweepHold(ctx context.Context, id ID, link uint64, raw []byte, dead
 	if unlessStale(err) != nil || e.id() == id && e.Target.Link == link {
 		return unlessStale(err)
 	}
+	// The name may be absent only in a batch.
+	if l := f.leases.dirty(e.dir); l != nil {
+		if err := l.commit(ctx, nil); err != nil {
+			return err
+		}
+	}
 	for {
 		result, err := f.do(ctx, id, loadOp().GetKey(object.Attrs, format.HoldKey(link)))
 		if err != nil || !result.Output(loadSteps).Found {

@@ -126,6 +126,8 @@ type Question struct {
 	Token  []byte `msgpack:"t"`
 	// Open has inodes. The answer has a bit for each, set if the client has it open.
 	Open []uint64 `msgpack:"o"`
+	// Visited makes Open a list of directories, whose bits are set if the client may have names in them cached.
+	Visited bool `msgpack:"v"`
 }
 
 // Grant gives a session the inode numbers [First, End).
