@@ -68,7 +68,7 @@ func checkObjectRanges(c *cluster) {
 	c.run("object", "create", "data", "other", "-N", "scratch")
 	c.expectText(c.run("object", "ls", "data", "--all"), "scratch\tother\n", "\"\"\tedited\n")
 	c.refuse(exitFailure, "--yes", "object", "purge", "data", "-N", "scratch")
-	c.expectOutput("removed 1 objects\n", "object", "purge", "data", "-N", "scratch", "--yes")
+	c.expectOutput("removed 1 object\n", "object", "purge", "data", "-N", "scratch", "--yes")
 	c.expectOutput("\"\"\tedited\n", "object", "ls", "data", "--all")
 }
 
