@@ -184,7 +184,8 @@ func (s *Store) applyGroup(g *group) error {
 }
 
 func (s *Store) finishGroup(g *group, err error) {
-	if err != nil && g.submissions[0].invalid != ErrClosed { //nolint:errorlint // Submit sets exactly this value.
+	// Once Close has refused one transaction, those behind it get the same answer.
+	if err != nil && err != ErrClosed { //nolint:errorlint // A refusal is exactly this value.
 		s.fail(err)
 		err = s.Err()
 	}

@@ -17,6 +17,9 @@ func Erase(dir string, opts Options) error {
 }
 
 func (s *Store) erase() error {
+	if err := s.holdPlace(); err != nil {
+		return err
+	}
 	if err := s.lockDir(); err != nil {
 		return err
 	}

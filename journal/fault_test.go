@@ -202,6 +202,26 @@ func TestBusyDeviceGetsMorePatience(t *testing.T) {
 	}
 }
 
+func TestDeviceThatOnlyDiscardsOrFlushesIsBusy(t *testing.T) {
+	before, known := parseProgress("10 0 80 5  20 0 160 9  1 14 14  30 0 240 2  40 3\n")
+	for _, stat := range []string{"10 0 80 5 20 0 160 9 1 14 14 31 0 248 2 40 3", "10 0 80 5 20 0 160 9 1 14 14 30 0 240 2 41 3"} {
+		if after, _ := parseProgress(stat); !known || after[writes] == before[writes] || after[reads] != before[reads] {
+			t.Errorf("%q shows %v after %v", stat, after, before)
+		}
+	}
+	if _, known := parseProgress("0 0 0 0 0 0 0 0 0 0 0"); known {
+		t.Error("a device that keeps no statistics is taken for a silent one")
+	}
+}
+
+func TestProbeWithoutDescriptorsBlamesNoDisk(t *testing.T) {
+	s := create(t, t.TempDir(), Options{Logger: quiet, tick: time.Hour})
+	probing := newStore(s.dir, Options{Logger: quiet})
+	probing.storeID, probing.guard.FS = s.storeID, watch(vfs.Default, func(errorfs.Op) error { return unix.EMFILE })
+	probing.guard.place.Store(s.guard.place.Load())
+	must(t, probing.probe())
+}
+
 func TestFailedManifestStopsTheStoreAndNotTheProcess(t *testing.T) {
 	disk := vfs.NewCrashableMem()
 	var broken atomic.Bool

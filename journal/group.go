@@ -1,6 +1,9 @@
 package journal
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 const (
 	// A group takes transactions up to these limits, and always at least one.
@@ -44,6 +47,11 @@ func (g *group) clientBytes() (bytes int64) {
 		}
 	}
 	return roundUp(bytes, blockBytes)
+}
+
+// grows tells whether the group holds a transaction that may use only a part of the reserve.
+func (g *group) grows() bool {
+	return slices.ContainsFunc(g.submissions, func(sub submission) bool { return sub.size.payload >= blockBytes })
 }
 
 // encode fills in all but the fields of the header that depend on its place.

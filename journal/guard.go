@@ -209,11 +209,16 @@ type guardedFile struct {
 	guard   *guard
 	path    string
 	segment bool
+	growth  bool // What is being written holds clients' data.
 }
 
-// keep is the part of the ballast that only the index may have: without any room it could not open.
+// keep is the part of the ballast that a write may not have. The last quarter of the least reserve is for the
+// index, which could not open without any room, and the one before it for peering and deletes.
 func (f *guardedFile) keep() int64 {
-	if f.segment {
+	switch {
+	case f.growth:
+		return minReserveBytes / 2
+	case f.segment:
 		return minReserveBytes / 4
 	}
 	return 0

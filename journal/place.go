@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -126,9 +127,23 @@ func (p *place) deviceProgress() (finished [ioClasses]int64, known bool) {
 	if err != nil {
 		return finished, false
 	}
-	var skip int64
-	_, err = fmt.Sscan(string(text), &finished[reads], &skip, &skip, &skip, &finished[writes])
-	return finished, err == nil
+	return parseProgress(string(text))
+}
+
+// parseProgress counts discards and flushes as writes, which wait behind them, as during an fstrim. A device
+// whose statistics are turned off shows none of anything.
+func parseProgress(stat string) (finished [ioClasses]int64, known bool) {
+	const readsField, writesField, discardsField, flushesField = 0, 4, 11, 15
+	for i, field := range strings.Fields(stat) {
+		count, _ := strconv.ParseInt(field, 10, 64)
+		switch i {
+		case readsField:
+			finished[reads] += count
+		case writesField, discardsField, flushesField:
+			finished[writes] += count
+		}
+	}
+	return finished, finished != [ioClasses]int64{}
 }
 
 // unlinked tells whether an open file has lost its name. It asks for no times,

@@ -88,7 +88,8 @@ func (s *Store) probe() error {
 		return s.guard.try(reads, func() error { return nil })
 	}
 	for _, check := range []func() error{s.probePlace, s.probeReading, s.probeWriting, s.probeFiles} {
-		if err := check(); err != nil {
+		// Running out of descriptors or memory for a moment says nothing about the disk.
+		if err := check(); err != nil && !isExhaustion(err) {
 			return err
 		}
 	}

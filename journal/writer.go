@@ -60,6 +60,10 @@ func (w *writer) append(g *group) error {
 		w.extend(end, g.clientBytes() > 0)
 	}
 	w.segments.noteWriting(next)
+	if file, guarded := w.file.(*guardedFile); guarded {
+		file.growth = g.grows()
+		defer func() { file.growth = false }()
+	}
 	if err := writeSynced(w.file, w.offset, g.vector...); err != nil {
 		return fmt.Errorf("write segment %d: %w", w.segment, err)
 	}
@@ -68,13 +72,13 @@ func (w *writer) append(g *group) error {
 }
 
 // zeroAhead is how many zeros to write after a group. It is never more than the
-// run of small groups so far, which bounds what bulk data can land on.
+// run of small groups so far, which bounds what bulk data can land on. None come out of the reserve.
 func (w *writer) zeroAhead(length, end int64) int64 {
 	if length > smallGroupBytes {
 		w.smallRun = 0
 		return 0
 	}
-	if w.smallRun += length; w.smallRun < smallRunBytes || end <= w.written {
+	if w.smallRun += length; w.smallRun < smallRunBytes || end <= w.written || !w.hasRoomFor(zeroAheadBytes) {
 		return 0
 	}
 	return min(w.smallRun, zeroAheadBytes, max(w.segmentBytes(), w.allocated)-end)
