@@ -41,11 +41,13 @@ func (a *app) storeCommand() *cobra.Command {
 		}
 		return command
 	}
-	var skipDamaged bool
+	var skipDamaged, rollBack bool
 	export := verb("export [FILE]", "Write a PG to a file, or to standard output", " --pgid 1.f 1.f.export", true,
 		func(flags storeFlags, args []string) error { return a.exportPG(flags, args, skipDamaged) })
 	export.Flags().BoolVar(&skipDamaged, "skip-damaged", false, "export what can be read of a damaged disk, and mark the rest as lost")
-	imports := a.destructive(verb("import [FILE]", "Put an exported PG on a disk, from a file or standard input", " 1.f.export", false, a.importPG))
+	imports := a.destructive(verb("import [FILE]", "Put an exported PG on a disk, from a file or standard input", " 1.f.export", false,
+		func(flags storeFlags, args []string) error { return a.importPG(flags, args, rollBack) }))
+	imports.Flags().BoolVar(&rollBack, "roll-back", false, "let the PG go back to an old export, and lose the writes made since")
 	for _, command := range []*cobra.Command{export, imports} {
 		command.Flags().StringVar(&flags.file, "file", "", "another way to name the `FILE`")
 	}

@@ -103,4 +103,8 @@ func TestAPGIsRescuedByExportAndImport(t *testing.T) {
 	}
 	c.expectText(c.run("object", "omap", "get", "single", "empty", "key"), "value")
 	c.put("single", "new", "the PG takes writes again")
+
+	c.run("daemon", "stop", to)
+	c.refuse(exitFailure, "OLDER", "store", "import", "--path", target, file)
+	c.expectText(c.try("store", "import", "--path", target, file, "--yes").stderr, "later writes are lost")
 }

@@ -56,8 +56,11 @@ func (a *app) exportPG(flags storeFlags, args []string, skipDamaged bool) error 
 	})
 	if errors.Is(err, journal.ErrCorrupt) && !skipDamaged {
 		return fmt.Errorf("%w; --skip-damaged exports what can be read", err)
-	} else if err != nil || name == "-" {
+	} else if err != nil {
 		return err
+	}
+	if warnIfPartial(done); name == "-" {
+		return nil
 	}
 	return a.reportTransfer("exported", done, "")
 }
@@ -107,7 +110,7 @@ func (f *countedFile) Read(buffer []byte) (int, error) {
 	return n, err
 }
 
-func (a *app) importPG(flags storeFlags, args []string) error {
+func (a *app) importPG(flags storeFlags, args []string, rollBack bool) error {
 	name, err := flags.fileName(args, os.Stdin)
 	if err != nil {
 		return err
@@ -118,22 +121,52 @@ func (a *app) importPG(flags storeFlags, args []string) error {
 	}
 	defer file.Close()
 	in := &countedFile{file, display.NewProgress("reading", display.Bytes, 0)}
-	done, err := offlinetool.Import(flags.path, in, offlinetool.ImportOptions{PG: flags.pg, Replace: func(present, imported offlinetool.Info) error {
+	replace := func(present, imported offlinetool.Info) error {
 		in.progress.End()
-		err := a.confirm("this deletes the disk's own copy of the PG, at %s with %d objects, for one at %s with %d",
-			present.LastUpdate, present.Objects, imported.LastUpdate, imported.Objects)
+		another := "one"
+		if imported.LastUpdate.Before(present.LastUpdate) {
+			another = "an OLDER one"
+		}
+		err := a.confirm("this deletes the disk's own copy of the PG, %s, for %s %s", describeCopy(present), another, describeCopy(imported))
 		in.progress = display.NewProgress("importing", display.Bytes, 0)
 		return err
-	}})
+	}
+	done, err := offlinetool.Import(flags.path, in, offlinetool.ImportOptions{PG: flags.pg, Replace: replace, RollBack: rollBack})
 	if in.progress.End(); err != nil {
 		return err
 	}
+	warnIfPartial(done)
+	if done.Superseded {
+		note("warning: the PG went on after this export was made, and will not serve until it has a later copy; " +
+			"to give up the later writes, import again with --roll-back")
+	} else if done.Outdated {
+		note("warning: this export is older than what the disk held: the later writes are lost unless another OSD brings them")
+	}
 	return a.reportTransfer("imported", done, "; start the OSD for peering to find it")
+}
+
+func describeCopy(info offlinetool.Info) string {
+	text := fmt.Sprintf("at %s with %d objects", info.LastUpdate, info.Objects)
+	if info.Incomplete {
+		return text + " (but INCOMPLETE)"
+	} else if info.Missing > 0 {
+		return fmt.Sprintf("%s (%d MISSING)", text, info.Missing)
+	}
+	return text
+}
+
+func warnIfPartial(done offlinetool.Transfer) {
+	if done.Incomplete {
+		note("warning: this copy is incomplete, and the PG cannot serve from it: export a whole one from another disk")
+	} else if done.Missing > 0 {
+		note("warning: this copy lacks the last version of %d objects, which only other copies can supply", done.Missing)
+	}
 }
 
 func (a *app) reportTransfer(verb string, done offlinetool.Transfer, advice string) error {
 	return a.report(fields{
 		"pgid": done.PG.String(), "from_osd": int(done.From), "last_update": done.LastUpdate.String(), "num_objects": done.Objects, "num_bytes": done.Bytes,
+		"incomplete": done.Incomplete, "num_missing": done.Missing, "outdated": done.Outdated,
 	}, func() {
 		a.line("%s PG %s of %s at %s: %d objects, %d bytes%s", verb, done.PG, done.From, done.LastUpdate, done.Objects, done.Bytes, advice)
 	})

@@ -21,6 +21,13 @@ type Transfer struct {
 	From           osdmap.OSDID
 	LastUpdate     object.Version
 	Objects, Bytes int64
+	// An Incomplete copy was being backfilled, and Missing counts the objects that it was to recover.
+	// Either way it cannot stand in for the PG by itself.
+	Incomplete bool
+	Missing    int64
+	// Outdated says that the disk imported to knew of a later state of the PG. If it is Superseded too, the
+	// disk still does, and the PG will not serve until it has a later copy.
+	Outdated, Superseded bool
 }
 
 // Export writes a copy of a PG: its info, log, missing set, results and objects. It fails with
@@ -41,6 +48,7 @@ func (d *Disk) Export(id osdmap.PGID, out io.Writer, skipped func(Object, error)
 		}
 		e.writeState(out)
 		done = Transfer{PG: id, From: d.Identity.OSD, LastUpdate: e.log.Info.LastUpdate}
+		done.Incomplete, done.Missing = e.log.Info.Incomplete, int64(len(e.log.Missing))
 		e.log.Objects(pglog.ID{}, func(name pglog.ID, o disk.Object) bool {
 			if !unreadable[name] {
 				e.writeObject(name, o)

@@ -24,6 +24,9 @@ type ImportOptions struct {
 	PG *osdmap.PGID
 	// Replace is asked before a copy that the disk already has is deleted. Nil refuses.
 	Replace func(present, imported Info) error
+	// RollBack makes the disk forget that the PG went on after the export was made. Peering may then take the
+	// export for the PG's last state, and discard later writes. It is implied in a pool of one copy.
+	RollBack bool
 
 	store journal.Options
 }
@@ -60,6 +63,14 @@ func (d *Disk) importPG(in io.Reader, options ImportOptions) (done Transfer) {
 		e = d.agreeToReplace(log, e, in, options)
 	}
 
+	// What the disk knows of later intervals may be all that keeps peering from taking an old copy for the newest.
+	known, info := log.Info.History, &e.Record.Info
+	wentOn := info.Started < known.Started
+	outdated, keep := wentOn || info.LastUpdate.Before(log.Info.LastUpdate), !options.RollBack && pool.Size > 1
+	if keep {
+		info.History.Merge(known)
+	}
+
 	im := importer{Disk: d, log: log, txn: new(journal.Txn)}
 	im.empty()
 	if err := catch(func() { done = e.readObjects(&im); im.commit(); im.install(e, intervals) }); err != nil {
@@ -67,6 +78,7 @@ func (d *Disk) importPG(in io.Reader, options ImportOptions) (done Transfer) {
 		_ = catch(func() { im.abandon(present) })
 		disk.Check(err)
 	}
+	done.Outdated, done.Superseded = outdated, wentOn && keep
 	return done
 }
 
@@ -115,6 +127,7 @@ func (d *Disk) agreeToReplace(present *pglog.Log, e *export, in io.Reader, optio
 		failf("%w: PG %s would not fit even in the place of the present copy", journal.ErrFull, done.PG)
 	}
 	imported := describe(&pglog.Log{Record: e.Record}, e.Epoch)
+	imported.Missing = done.Missing
 	disk.Check(options.Replace(describe(present, d.superblock().Newest), imported))
 	disk.Must(seeker.Seek(-e.frames.offset, io.SeekCurrent))
 	return readExport(in)

@@ -44,7 +44,7 @@ func newDisk(t testing.TB, cluster string, sizes ...int) *vfs.MemFS {
 	check(t, journal.Format("disk", fmt.Appendf(nil, `{"cluster": %q}`, cluster), on(fs)))
 	draft := osdmap.Empty(cluster).Draft()
 	disk.Must(draft.AddOSD(osdmap.Disk{ID: "disk", Host: "host", Weight: crush.One}))
-	disk.Must(draft.CreatePool(osdmap.Pool{Name: "pool", PGNum: 1, Size: 1}))
+	disk.Must(draft.CreatePool(osdmap.Pool{Name: "pool", PGNum: 1, Size: 2}))
 	incremental := draft.Encode(time.Unix(1, 0))
 	change(t, fs, func(d *Disk, txn *journal.Txn) {
 		txn.Put(disk.MapKey(disk.KeyIncremental, 1), incremental)
@@ -138,6 +138,29 @@ func TestPowerCutAtEverySyncOfAnImport(t *testing.T) {
 	}
 	if partial < 3 {
 		t.Fatalf("only %d images were of an import under way", partial)
+	}
+}
+
+// Peering takes no copy from before the last epoch that any member knows the PG to have started in.
+func TestAnOldExportDoesNotHideThatThePGWentOn(t *testing.T) {
+	exported := exportOf(t, newDisk(t, "c", 10))
+	for _, rollBack := range []bool{false, true} {
+		target := newDisk(t, "c", 10, 20)
+		change(t, target, func(d *Disk, txn *journal.Txn) {
+			log := d.load(thePG)
+			log.Info.Started, log.Info.History.Started = 9, 9
+			log.Save(txn)
+		})
+		done, err := Import("disk", bytes.NewReader(exported), ImportOptions{store: on(target), RollBack: rollBack, Replace: func(Info, Info) error { return nil }})
+		check(t, err)
+		inspect(t, target, func(d *Disk) {
+			if known := d.load(thePG).Info.History.Started; (known == 9) == rollBack || done.Superseded == rollBack || !done.Outdated {
+				t.Errorf("with RollBack %t the disk knows of a start in epoch %d, and the import reports %+v", rollBack, known, done)
+			}
+		})
+		if done.Missing != 1 {
+			t.Errorf("%d objects are reported missing, not 1", done.Missing)
+		}
 	}
 }
 

@@ -88,6 +88,7 @@ func (discard) end()                {}
 // readObjects reads to the end. It ends an object only once it is sure that no more of it follows.
 func (e *export) readObjects(sink objectSink) Transfer {
 	done := Transfer{PG: e.Record.Shard.PG, From: e.OSD, LastUpdate: e.Record.Info.LastUpdate}
+	done.Incomplete, done.Missing = e.Record.Info.Incomplete, int64(len(e.missing))
 	var last pglog.ID
 	for head := (objectHead{}); e.frames.take(kindObject, &head); head = (objectHead{}) {
 		if e.checkID(head.ID); head.ID.Compare(last) <= 0 || head.Version.IsZero() || head.Size < 0 || head.Size > object.MaxSize {
