@@ -92,7 +92,8 @@ func TestFullDiskUnderABusyIndexHangsNothing(t *testing.T) {
 	disk := vfs.NewCrashableMem()
 	var full atomic.Bool
 	release := make(chan struct{})
-	opts := Options{Logger: quiet, FS: watch(disk, func(op errorfs.Op) error {
+	// A slow first write would look like idleness, and the cleaner would then take one of the two committers.
+	opts := Options{Logger: quiet, tick: time.Hour, FS: watch(disk, func(op errorfs.Op) error {
 		if full.Load() && op.Kind == errorfs.OpCreate && strings.HasSuffix(op.Path, ".sst") {
 			<-release
 			return errorfs.ErrInjected

@@ -104,6 +104,8 @@ func TestAPGIsRescuedByExportAndImport(t *testing.T) {
 	c.expectText(c.run("object", "omap", "get", "single", "empty", "key"), "value")
 	c.put("single", "new", "the PG takes writes again")
 
+	to = osdName(decode[pgReport](c, "osd", "map", "single", "large").Acting[0])
+	target = c.daemon(to).Path
 	c.run("daemon", "stop", to)
 	c.refuse(exitFailure, "OLDER", "store", "import", "--path", target, file)
 	c.expectText(c.try("store", "import", "--path", target, file, "--yes").stderr, "later writes are lost")
