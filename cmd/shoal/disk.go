@@ -117,7 +117,8 @@ func (a *app) replaceDisk(ctx context.Context, name, path string, leaving depart
 		return err
 	}
 	return a.depart(ctx, leaving, func(ctx context.Context, d *drain) error {
-		if !settings.Disks[settings.DiskOf(id)].Replaces {
+		// Once the map has another disk, the old one is given up, and only erasing it can lose more.
+		if disk := settings.Disks[settings.DiskOf(id)]; erases || !disk.Replaces || d.current.OSD(id).Disk != disk.ID {
 			if err := d.release(ctx, id); err != nil {
 				return err
 			}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
@@ -16,6 +17,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"shoal/cluster/object"
+	"shoal/cmd/shoal/internal/node"
+	"shoal/pg/osd"
 )
 
 func TestDisksComeAndGo(t *testing.T) {
@@ -96,6 +99,27 @@ func TestDisksComeAndGo(t *testing.T) {
 	if daemon := c.daemon("osd.1"); daemon.State != "running" || daemon.Path != c.disk(5) || c.status().OSDMap.Total != 3 {
 		t.Errorf("after the move, osd.1 is %+v", daemon)
 	}
+
+	// A replacement that was cut short before it erased the old store does not do so by itself later.
+	c.run("osd", "pool", "rm", "single", "--yes")
+	c.waitClean()
+	c.run("down")
+	dir := node.Dir(c.dir)
+	settings, err := dir.Load()
+	c.must(err)
+	old, err := osd.ReadIdentity(c.disk(2))
+	c.must(err)
+	settings.Disks[settings.DiskOf(2)] = node.Disk{ID: "new", Path: c.disk(2), OSD: 2, Replaces: true}
+	text, err := json.Marshal(settings)
+	c.must(err)
+	c.write(dir.Path("node.json"), string(text))
+	c.expectText(c.try("up", "--detach").stderr, "disk replace osd.2")
+	if found, err := osd.ReadIdentity(c.disk(2)); found != old {
+		t.Fatalf("the old store has become %+v (%v)", found, err)
+	}
+	c.refuse(exitFailure, "--yes", "disk", "replace", "osd.2", c.disk(2))
+	c.run("disk", "replace", "osd.2", c.disk(2), "--yes")
+	expectAll()
 }
 
 // smallDisk mounts a file system of a size, in the builder role.

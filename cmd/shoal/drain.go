@@ -73,9 +73,12 @@ func (a *app) depart(ctx context.Context, leaving departure, run func(context.Co
 func (d *drain) look(ctx context.Context) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, node.QuorumPatience)
 	defer cancel()
-	// The PGs come second, so that a report which counts as current is at least as new as the map.
 	if d.current, err = d.monitors.Map(ctx); err == nil {
 		d.pgs, err = d.monitors.PGStats(ctx)
+	}
+	// A report from a later epoch may rest on an OSD that this map shows down.
+	for index := range d.pgs {
+		d.pgs[index].Current = d.pgs[index].Current && d.pgs[index].ReportedEpoch == d.current.Epoch
 	}
 	return err
 }
@@ -102,11 +105,19 @@ func describeSome(pgs []monclient.PGStat) string {
 	return fmt.Sprintf("%d PGs, such as %s (%s)", len(pgs), pgs[0].PGID, pgs[0].State)
 }
 
-// checkDispensable makes sure that the running OSDs have everything, or that the operator gives up the rest.
-func (d *drain) checkDispensable(ctx context.Context, what string) (givenUp bool, err error) {
+// checkDispensable makes sure that the running OSDs have everything while some are down, or that the operator
+// gives up the rest.
+func (d *drain) checkDispensable(ctx context.Context, what string, ids ...osdmap.OSDID) (givenUp bool, err error) {
 	for began := time.Now(); ; pause(ctx, maxPollInterval/2) {
 		if err := d.look(ctx); err != nil {
 			return false, err
+		}
+		// While the map shows one of them up, the PGs' health may be its doing.
+		if index := slices.IndexFunc(ids, d.current.IsUp); index >= 0 {
+			if time.Since(began) < node.QuorumPatience {
+				continue
+			}
+			return false, fmt.Errorf("%s is up again, so nothing was given up: see `shoal status`, and run this again", ids[index])
 		}
 		doubts := d.where(inDoubt)
 		if len(doubts) == 0 {
@@ -127,7 +138,11 @@ func (d *drain) checkDispensable(ctx context.Context, what string) (givenUp bool
 // release stops an OSD of this machine so that its disk can be replaced, unless the data still needs it.
 func (d *drain) release(ctx context.Context, id osdmap.OSDID) error {
 	name := id.String()
-	wanted := slices.ContainsFunc(d.app.glanceAtDaemons(ctx), func(daemon supervisor.Status) bool {
+	listed, err := d.app.dir.Ask(ctx, node.List, "")
+	if err != nil {
+		return err
+	}
+	wanted := slices.ContainsFunc(listed.Daemons, func(daemon supervisor.Status) bool {
 		return daemon.Name == name && daemon.State != supervisor.Stopped && daemon.State != supervisor.Failed
 	})
 	if d.current.IsUp(id) && !d.force {
@@ -145,7 +160,7 @@ func (d *drain) release(ctx context.Context, id osdmap.OSDID) error {
 			return err
 		}
 	}
-	givenUp, err := d.checkDispensable(ctx, name)
+	givenUp, err := d.checkDispensable(ctx, name, id)
 	if err == nil && givenUp {
 		_, err = d.monitors.MarkLost(ctx, id)
 	}
@@ -186,7 +201,7 @@ func (d *drain) removeOSDs(ctx context.Context, what string, ids []osdmap.OSDID,
 
 func (d *drain) checkRemovable(ctx context.Context, what string, ids []osdmap.OSDID) (givenUp bool, err error) {
 	if !slices.ContainsFunc(ids, d.current.IsUp) {
-		return d.checkDispensable(ctx, what)
+		return d.checkDispensable(ctx, what, ids...)
 	}
 	absent := slices.Clone(ids)
 	for _, osd := range d.current.OSDs {

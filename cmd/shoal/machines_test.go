@@ -285,6 +285,10 @@ func aTrialClusterOpensUp(t *testing.T) {
 		n.reconnect(a)
 		a.try("up", "--detach")
 		b.awaitMonitorsOn(a, a, b)
+		a.until("the dropped monitors' stores are set aside", func() bool {
+			kept, _ := filepath.Glob(filepath.Join(a.dir, "removed-*", "mon.*", "store", "log"))
+			return len(kept) >= 2
+		})
 		b.waitClean()
 		b.expectFile(b.file("kept"), "kept")
 	})

@@ -15,7 +15,6 @@ import (
 	"shoal/cluster/auth"
 	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/supervisor"
-	"shoal/journal"
 	"shoal/pg/osd"
 )
 
@@ -131,7 +130,10 @@ func (n *node) prepareChangeLocked(ctx context.Context) error {
 	if err := n.fetchLocked(ctx); err != nil {
 		return err
 	}
-	return n.introduceLocked(ctx)
+	if err := n.introduceLocked(ctx); err != nil {
+		return err
+	}
+	return n.forgetRemovedDisksLocked()
 }
 
 // runDiskLocked enlists a recorded disk if need be, and gives it a new daemon.
@@ -156,7 +158,7 @@ func (n *node) enlistLocked(ctx context.Context, index int) error {
 	if disk.Path == "" {
 		disk.Path = disk.OSD.String()
 	}
-	if err := format(n.dir.absolute(disk.Path), n.settings().identity(disk), disk.Erases); err != nil {
+	if err := format(n.dir.absolute(disk.Path), n.settings().identity(disk)); err != nil {
 		// With its id on record, the disk can be removed or replaced like any other.
 		disk.Replaces = true
 		return errors.Join(fmt.Errorf("cannot format %q for %s: %w", n.dir.absolute(disk.Path), disk.OSD, err),
@@ -169,7 +171,7 @@ func (n *node) enlistLocked(ctx context.Context, index int) error {
 	if err != nil {
 		return err
 	}
-	disk.Enlisted, disk.Replaces, disk.Erases = true, false, false
+	disk.Enlisted, disk.Replaces = true, false
 	return n.updateLocked(func(s *Settings) { s.Disks[index] = disk })
 }
 
@@ -180,12 +182,11 @@ func (n *node) registerLocked(ctx context.Context, disk *Disk) error {
 		return err
 	}
 	if !disk.Replaces {
+		disk.Era = n.seen.Era()
 		disk.OSD, _, err = n.monitors().AddOSD(ctx, osdmap.Disk{ID: disk.ID, Host: n.settings().Name, Weight: weight, Path: n.dir.shownPath(*disk)})
 		return err
 	}
-	if _, err = n.monitors().ReplaceDisk(ctx, disk.OSD, disk.ID); err == nil {
-		_, err = n.monitors().ReweightCrush(ctx, disk.OSD, weight)
-	}
+	_, err = n.monitors().ReweightCrush(ctx, disk.OSD, weight)
 	// Booting brings back only an OSD that was marked out automatically.
 	if old := n.seen.OSD(disk.OSD); err == nil && !old.In() && old.WeightOnBoot == 0 {
 		_, err = n.monitors().MarkIn(ctx, disk.OSD)
@@ -201,17 +202,14 @@ func (d Dir) shownPath(disk Disk) string {
 	return d.absolute(disk.Path)
 }
 
-func format(path string, identity osd.Identity, erase bool) error {
+func format(path string, identity osd.Identity) error {
 	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, os.ErrExist) {
 		return err
 	}
 	syncParents(path)
 	found, err := osd.ReadIdentity(path)
-	if erase && found != identity && isOldStore(found, err, identity) {
-		if err := journal.Erase(path, journal.Options{}); err != nil {
-			return err
-		}
-		err = osd.ErrUnformatted
+	if found != identity && isOldStore(found, err, identity) {
+		return fmt.Errorf("it holds an old store, which only `shoal disk replace %s PATH` erases", identity.OSD)
 	}
 	if errors.Is(err, osd.ErrUnformatted) {
 		return osd.Format(path, identity)
@@ -222,14 +220,31 @@ func format(path string, identity osd.Identity, erase bool) error {
 	return err
 }
 
+// disowned reports whether a map says that a disk's OSD is no longer this machine's.
+func (s *Settings) disowned(disk Disk, m *osdmap.Map) bool {
+	record := m.OSD(disk.OSD)
+	switch {
+	case (!disk.Enlisted && !disk.Replaces) || record.Disk == disk.ID:
+		return false
+	case disk.Era < m.Era():
+		// If the recovery lost the epoch that issued the id, the id is free or another disk's.
+		return !record.Exists() || machineOf(m, record) != s.Name
+	}
+	// Within an era ids are never used twice, so even an old map is right about this.
+	return disk.Era == m.Era() && int(disk.OSD) < len(m.OSDs) && !record.Exists()
+}
+
 // forgetRemovedDisksLocked stops serving the disks whose OSDs have been removed. What is on them stays.
 func (n *node) forgetRemovedDisksLocked() error {
 	for _, disk := range n.settings().Disks {
-		// Ids are never used twice, so even an old map is right about this.
-		if (!disk.Enlisted && !disk.Replaces) || int(disk.OSD) >= len(n.seen.OSDs) || n.seen.OSD(disk.OSD).Exists() {
+		if !n.settings().disowned(disk, n.seen) {
 			continue
 		}
-		n.Logger.Info("forgetting a disk that was removed", "osd", disk.OSD, "path", n.dir.absolute(disk.Path))
+		n.Logger.Info("forgetting a disk that the cluster no longer has", "osd", disk.OSD, "path", n.dir.absolute(disk.Path))
+		if int(disk.OSD) >= len(n.seen.OSDs) || n.seen.OSD(disk.OSD).Exists() {
+			n.Note(fmt.Sprintf("the recovered monitors have no record of the disk at %q, which was %s: it is left as it is, for `shoal store export`",
+				n.dir.absolute(disk.Path), disk.OSD))
+		}
 		n.daemons.Remove(disk.OSD.String())
 		err := n.updateLocked(func(s *Settings) {
 			s.Disks = slices.DeleteFunc(s.Disks, func(other Disk) bool { return other.ID == disk.ID })

@@ -15,7 +15,7 @@ import (
 	"shoal/cluster/osdmap"
 )
 
-// hurriedPatience is the wait for a report while everything is being stopped.
+// hurriedPatience is the wait for a report while everything is being stopped, or there is no quorum.
 const hurriedPatience = time.Second
 
 // exitReporter tells the monitors which OSD processes are gone. That is faster than any failure detector,
@@ -25,6 +25,8 @@ type exitReporter struct {
 	monitors func() *monclient.Client
 	logger   *slog.Logger
 	hurried  atomic.Bool
+	// unheard says that the supervisor's last look found no quorum.
+	unheard atomic.Bool
 
 	life    context.Context
 	stop    context.CancelFunc
@@ -70,15 +72,16 @@ func (r *exitReporter) reportLeftover(id osdmap.OSDID) {
 
 // report waits a bounded time for an exit to be in the map.
 func (r *exitReporter) report(id osdmap.OSDID, instance uint64, cause string) error {
-	patience := QuorumPatience
-	if r.hurried.Load() {
-		patience = hurriedPatience
-	}
-	select {
-	case err := <-r.send(id, instance, cause):
-		return err
-	case <-time.After(patience):
-		return fmt.Errorf("the monitors have no quorum, so the map still shows %s up: see `shoal status`", id)
+	done := r.send(id, instance, cause)
+	for waited := hurriedPatience; ; waited += hurriedPatience {
+		select {
+		case err := <-done:
+			return err
+		case <-time.After(hurriedPatience):
+		}
+		if r.hurried.Load() || r.unheard.Load() || waited >= QuorumPatience {
+			return fmt.Errorf("the monitors have no quorum, so the map still shows %s up: see `shoal status`", id)
+		}
 	}
 }
 

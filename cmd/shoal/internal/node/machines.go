@@ -23,6 +23,8 @@ type Machine struct {
 	Limited bool
 }
 
+func machineOf(m *osdmap.Map, osd osdmap.OSD) string { return m.Host(osd.ID) }
+
 // Machines lists a cluster's machines in the order in which they got their disks, and then those with none.
 func Machines(m *osdmap.Map) []Machine {
 	var machines []Machine
@@ -32,7 +34,7 @@ func Machines(m *osdmap.Map) []Machine {
 		}
 	}
 	for _, osd := range m.OSDs {
-		host := m.Host(osd.ID)
+		host := machineOf(m, osd)
 		if index := slices.IndexFunc(machines, func(machine Machine) bool { return machine.Name == host }); index >= 0 && osd.Exists() {
 			machines[index].OSDs = append(machines[index].OSDs, osd.ID)
 			if osd.Up {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -179,6 +180,23 @@ func (n *node) forgetMonitorLocked(member Monitor) error {
 	if err != nil {
 		return err
 	}
+	// A recovery drops monitors unasked, and their stores may have epochs that exist nowhere else.
+	if !member.Pending && (n.seen == nil || n.seen.Era() > 0 || !n.seen.MonitorRetired(member.Name)) {
+		return n.dir.setAsideMonitor(member)
+	}
 	_ = os.Remove(n.dir.key(member.daemon()))
 	return os.RemoveAll(n.dir.Path(member.daemon()))
+}
+
+func (d Dir) setAsideMonitor(member Monitor) error {
+	store, key := d.Path(member.daemon()), d.key(member.daemon())
+	if !exists(store) {
+		_ = os.Remove(key)
+		return nil
+	}
+	aside, err := os.MkdirTemp(string(d), "removed-")
+	if err != nil {
+		return err
+	}
+	return errors.Join(os.Rename(store, filepath.Join(aside, filepath.Base(store))), os.Rename(key, filepath.Join(aside, filepath.Base(key))))
 }

@@ -28,10 +28,11 @@ func (d Dir) CheckReplacement(settings *Settings, id osdmap.OSDID, path string) 
 		return false, fmt.Errorf("%s is not a disk of this machine: run this on its host, which `shoal osd tree` shows", id)
 	}
 	if disk := settings.Disks[index]; d.DiskAt(settings, path) == index {
-		if disk.Replaces {
-			return disk.Erases, nil
+		found, err := osd.ReadIdentity(path)
+		if disk.Replaces && (found == settings.identity(disk) || errors.Is(err, osd.ErrUnformatted)) {
+			return false, nil // Its format may have been cut short.
 		}
-		if found, err := osd.ReadIdentity(path); isOldStore(found, err, settings.identity(disk)) {
+		if isOldStore(found, err, settings.identity(disk)) {
 			return true, nil
 		}
 	}
@@ -44,6 +45,9 @@ func (d Dir) CheckReplacement(settings *Settings, id osdmap.OSDID, path string) 
 }
 
 // replaceDisk starts an OSD afresh at a path. The caller has made sure that its data is elsewhere too.
+//
+// That holds only for now, so the steps that give the old disk up are never left to a later attempt: the map
+// changes before anything is recorded here, and nothing else erases.
 func (n *node) replaceDisk(ctx context.Context, id osdmap.OSDID, path string, mayErase bool) (*supervisor.Daemon, error) {
 	ctx, cancel := context.WithTimeout(ctx, startPatience)
 	defer cancel()
@@ -62,13 +66,23 @@ func (n *node) replaceDisk(ctx context.Context, id osdmap.OSDID, path string, ma
 		return nil, fmt.Errorf("%s is up again: see `shoal status`", id)
 	}
 	index := n.settings().DiskOf(id)
-	if !n.settings().Disks[index].Replaces || n.dir.DiskAt(n.settings(), path) != index {
-		disk := Disk{ID: uuid.NewString(), Path: n.dir.relative(path), OSD: id, Replaces: true, Erases: erases}
-		if err := n.updateLocked(func(s *Settings) { s.Disks[index] = disk }); err != nil {
-			return nil, err
-		}
+	disk := n.settings().Disks[index]
+	if !disk.Replaces || n.dir.DiskAt(n.settings(), path) != index {
+		disk = Disk{ID: uuid.NewString(), Path: n.dir.relative(path), OSD: id, Replaces: true}
 	}
-	n.daemons.Remove(id.String())
-	_ = os.Remove(n.dir.pullFile(id))
+	disk.Era = n.seen.Era()
+	if _, err = n.monitors().ReplaceDisk(ctx, id, disk.ID); err == nil {
+		err = n.updateLocked(func(s *Settings) { s.Disks[index] = disk })
+	}
+	if err == nil {
+		n.daemons.Remove(id.String())
+		_ = os.Remove(n.dir.pullFile(id))
+	}
+	if err == nil && erases {
+		err = journal.Erase(path, journal.Options{})
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w; run the same command again to finish", err)
+	}
 	return n.runDiskLocked(ctx, index)
 }

@@ -85,10 +85,10 @@ type Disk struct {
 	// Enlisted says that the disk is formatted and has its OSD id and credential. It has not served before that.
 	Enlisted bool         `json:"enlisted"`
 	OSD      osdmap.OSDID `json:"osd"`
-	// Replaces says that the disk is to take over OSD, not to get a new id. Erases says that it may
-	// overwrite that OSD's old store at Path.
+	// Replaces says that the map has given the disk OSD already, though it is not enlisted.
 	Replaces bool `json:"replaces,omitempty"`
-	Erases   bool `json:"erases,omitempty"`
+	// Era is that of the map in which the disk got OSD. A recovery of the monitors since then may have lost that.
+	Era uint32 `json:"era,omitempty"`
 }
 
 // DiskOf returns the position in Disks of an OSD's disk, or -1.

@@ -41,6 +41,7 @@ func (n *node) follow(ctx context.Context) error {
 	look, cancel := context.WithTimeout(ctx, lookPatience)
 	stats, err := n.monitors().MonitorStats(look)
 	cancel()
+	n.exits.unheard.Store(errors.Is(err, monclient.ErrNoQuorum))
 	ctx, cancel = context.WithTimeout(ctx, startPatience)
 	defer cancel()
 	n.mu.Lock()
