@@ -20,6 +20,7 @@ func Dial(ctx context.Context, address string, want auth.Identity, config Config
 	}
 	c := newConn(l, config)
 	go c.serve(h, nil)
+	go c.endWithAddress()
 	return c, nil
 }
 
