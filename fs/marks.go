@@ -193,6 +193,11 @@ func (n *node) awaitWritersLocked(ctx context.Context, turn bool) error {
 		dead, silent := n.sightLocked(marks)
 		reserved := format.IsReservation(r.pending)
 		switch {
+		case dead == len(marks) && result.Output(loadSteps).More:
+			// A living writer's mark may lie behind these. One dead mark is enough to bring about the cut.
+			if _, err := n.fs.do(ctx, n.id, withoutMarks(object.NewOp().IfVersion(r.version).Reclaiming(), marks[1:])); err != nil && !refused(err) {
+				return err
+			}
 		case dead > 0 || reserved && len(marks) == 0:
 			// A flush leaves r older than what the node knows.
 			current := !n.dirtyLocked()
@@ -251,10 +256,15 @@ func (n *node) cutDeadLocked(ctx context.Context, r record, marks []object.Pair)
 	}
 	return n.cutLocked(ctx, object.NewOp().IfVersion(r.version), r.extent.Size, r.times, func(op *object.Op) {
 		op.DeleteKey(object.Attrs, format.KeyPending).SetKey(object.Attrs, format.KeySwept, format.Number(r.extent.Sequence+1))
-		for _, pair := range marks {
-			op.DeleteKey(object.Attrs, pair.Key)
-		}
+		withoutMarks(op, marks)
 	})
+}
+
+func withoutMarks(op *object.Op, marks []object.Pair) *object.Op {
+	for _, pair := range marks {
+		op.DeleteKey(object.Attrs, pair.Key)
+	}
+	return op
 }
 
 // poller paces a wait for another client that has no deadline.

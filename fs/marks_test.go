@@ -281,3 +281,27 @@ func TestCuttingADeadWriterNeverLosesAnUnmarkedWriteInSilence(t *testing.T) {
 	must(t, errors.Join(err, u.sweepWriters(background, n.id)))
 	expect(t, file.Close(background), errSwept)
 }
+
+func TestLivingWriterIsSeenBehindManyDeadOnes(t *testing.T) {
+	cluster := stripedCluster(t)
+	u, living := connect(t, cluster), connect(t, cluster)
+	must(t, u.put("f", nil))
+	data := noise(1, 20_000)
+	file := writeWithoutCommit(t, living, data, 0)
+	op := object.NewOp()
+	for id := range uint64(maxMarks) {
+		op.SetKey(object.Attrs, format.Mark{ID: id}.Key(), format.Number(format.Abandoned))
+	}
+	_, err := u.do(background, file.node.id, op)
+	must(t, err)
+	var looks atomic.Int64
+	u.client.SetHook(func(_ object.Name, steps []object.Step) error {
+		if steps[len(steps)-1].Key == format.PrefixMark && looks.Add(1) == 2 {
+			return file.Close(background)
+		}
+		return nil
+	})
+	must(t, u.sweepWriters(background, file.node.id))
+	u.expectFile("f", data)
+	expectNoMarks(t, cluster)
+}

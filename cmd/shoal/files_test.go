@@ -204,7 +204,7 @@ func checkLocate(c *cluster, _ string) {
 			c.t.Errorf("%s is said to be in %+v, not %+v", o.Object, o.pgReport, want)
 		}
 	}
-	if plain := c.run("file", "locate", c.file(name)); strings.Count(plain, "\n") != 3 || strings.ContainsAny(plain, "\x1b\xff") {
+	if plain := c.run("file", "locate", c.file(name)); strings.Count(plain, "\n") != 3 || strings.Contains(plain, "\x1b") || strings.Contains(plain, "\xff") {
 		c.t.Errorf("the name is not shown safely: %q", plain)
 	}
 	c.refuse(1, "not on a Shoal mount", "file", "locate", c.scratch)
