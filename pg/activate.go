@@ -94,10 +94,11 @@ func (p *PG) sendMissing() {
 	p.sendPeering(p.place.Primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate, Missing: part, Done: true, Lost: p.someLost()}})
 }
 
-// someLost names objects with lost bytes, which the new members may be able to make up. Scrub finds the rest.
+// someLost names objects with lost bytes, which the new members may be able to make up. More than
+// maxFindings says that the list may be cut short.
 func (p *PG) someLost() []pglog.ID {
 	ids := slices.SortedFunc(maps.Keys(p.log.Lost), pglog.ID.Compare)
-	return ids[:min(len(ids), maxFindings)]
+	return ids[:min(len(ids), maxFindings+1)]
 }
 
 func (p *PG) takeMerged(m *member, answer *merged) {
@@ -108,9 +109,7 @@ func (p *PG) takeMerged(m *member, answer *merged) {
 	for _, item := range answer.Missing {
 		m.missing[item.Object] = item
 	}
-	for _, id := range answer.Lost {
-		p.suspect(id)
-	}
+	p.suspectLost(answer.Lost)
 	m.activated = answer.Done
 	p.finishActivation()
 }
@@ -130,9 +129,8 @@ func (p *PG) finishActivation() {
 	p.log.Info.History.Started = max(p.log.Info.History.Started, p.started)
 	p.beginRecovery()
 	p.suspectFindings()
-	for _, id := range p.someLost() {
-		p.suspect(id)
-	}
+	p.suspectLost(p.someLost())
+	p.seekUnnamedLost()
 	// Becoming clean shares the history too.
 	if p.noteClean(); !p.clean && p.started != 0 {
 		p.shareHistory(true)

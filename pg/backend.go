@@ -44,7 +44,7 @@ func (r replicated) rebuild(wanted want, then func(*piece, *buffer.Buffer, error
 			then(cut, data, err)
 			return
 		}
-		p.makeGood(cut.part(), data, cut.Lost, func(s *salvage) {
+		p.makeGood(cut.part(), wanted, data, cut.Lost, func(s *salvage) {
 			cut.Lost = s.bad
 			then(cut, buffer.Wrap(s.data.Bytes), nil)
 		})

@@ -57,9 +57,10 @@ type salvage struct {
 	bad  spans.Set
 }
 
-// fill asks other OSDs in turn for the bad bytes. Any copy of the version will do, a stray's too.
+// fill asks other OSDs in turn for the bad bytes. Any copy of the version will do, a stray's too, unless
+// it is known to be wrong.
 func (p *PG) fill(s *salvage, sources []osdmap.OSDID, then func()) {
-	sources = slices.DeleteFunc(sources, func(osd osdmap.OSDID) bool { return !p.node.osdmap.IsUp(osd) })
+	sources = slices.DeleteFunc(sources, func(osd osdmap.OSDID) bool { return !p.node.osdmap.IsUp(osd) || p.blamed(s.Object, osd) })
 	if len(s.bad) == 0 || len(sources) == 0 {
 		then()
 		return
@@ -74,6 +75,22 @@ func (p *PG) fill(s *salvage, sources []osdmap.OSDID, then func()) {
 	})
 }
 
+// fillFromOlder goes on to the version that a recovery is about to replace, for the bytes that have not changed since.
+func (p *PG) fillFromOlder(s *salvage, wanted want, sources []osdmap.OSDID, then func()) {
+	p.fill(s, slices.Clone(sources), func() {
+		if wanted.Have.IsZero() || wanted.Dirty.All {
+			then()
+			return
+		}
+		changed := spans.Intersect(s.bad, wanted.Dirty.Ranges)
+		older := &salvage{part{s.Object, wanted.Have, s.Ranges}, s.data, spans.Subtract(s.bad, changed)}
+		p.fill(older, sources, func() {
+			s.bad = spans.Union(changed, older.bad)
+			then()
+		})
+	})
+}
+
 func newSalvage(of part, data *buffer.Buffer, bad spans.Set) *salvage {
 	s := &salvage{part: of, data: spans.Make(of.Ranges), bad: bad}
 	copy(s.data.Bytes, data.Bytes())
@@ -81,7 +98,10 @@ func newSalvage(of part, data *buffer.Buffer, bad spans.Set) *salvage {
 }
 
 func (p *PG) serveFetch(wanted *part, respond responder) {
-	if p.purging || p.statObject(wanted.Object).Version != wanted.Version {
+	stored := p.statObject(wanted.Object)
+	// A copy that is missing at its own version has been found wrong. One that is too short would give zeros.
+	wrong := p.log.Missing[wanted.Object].Need == stored.Version || len(spans.Intersect(spans.Union(wanted.Ranges), spans.From(stored.Size))) > 0
+	if p.purging || stored.Version != wanted.Version || wrong {
 		respond(response{}, nil)
 		return
 	}
@@ -126,12 +146,13 @@ func (p *part) writes() (steps []object.Step) {
 
 // makeGood takes what the primary has read of its own copy, of an object that no write is changing. It makes
 // up the bad bytes from other copies and mends its own, and then runs then, if the interval lasts.
-func (p *PG) makeGood(of part, data *buffer.Buffer, bad spans.Set, then func(*salvage)) {
+// Its own disk is asked again last, since an error may pass. Wanted is set if the bytes are for a recovery.
+func (p *PG) makeGood(of part, wanted want, data *buffer.Buffer, bad spans.Set, then func(*salvage)) {
 	s := newSalvage(of, data, bad)
 	if len(bad) > 0 {
 		p.trace(MarkDamaged, "%s %s", of.Object, describeBad(bad))
 	}
-	p.fill(s, p.mightHave(of.Object), func() {
+	p.fillFromOlder(s, wanted, append(p.mightHave(of.Object), p.node.ID), func() {
 		p.noteUnreadable(p.node.ID, s)
 		p.mendCopy(p.node.ID, bad, s, func(mended spans.Set) {
 			if len(mended) > 0 {
@@ -152,7 +173,7 @@ func (p *PG) salvageFor(live *liveObject, request *Request, of part) {
 	term := p.term
 	p.backend.read(of.Object, of.Ranges, func(data *buffer.Buffer, bad spans.Set) {
 		if p.term == term {
-			p.makeGood(of, data, bad, func(s *salvage) {
+			p.makeGood(of, want{}, data, bad, func(s *salvage) {
 				request.salvage = s
 				p.release(live)
 			})
@@ -176,7 +197,11 @@ func readFault(osd osdmap.OSDID, bad spans.Set) pglog.Fault {
 func (p *PG) noteUnreadable(osd osdmap.OSDID, s *salvage) {
 	damage := &p.log.Info.History.Damage
 	if index := damage.Index(s.Object); len(s.bad) > 0 && (index < 0 || !damage.Findings[index].Unreadable) {
-		p.record(pglog.Finding{Object: s.Object, Unreadable: true, Faults: []pglog.Fault{readFault(osd, s.bad)}})
+		// What is known of copies that differ stays.
+		found, _ := p.findings(s.Object)
+		found.Object, found.Unreadable, found.Faults = s.Object, true, slices.Clone(found.Faults)
+		found.Add(readFault(osd, s.bad))
+		p.record(found)
 		p.suspect(s.Object)
 	}
 }
@@ -197,7 +222,8 @@ func (p *PG) record(found pglog.Finding) {
 	case len(found.Faults) == 0:
 		damage.Findings = slices.Delete(damage.Findings, index, index+1)
 		p.announce(slog.LevelInfo, MarkResolved, "%s is consistent again", found.Object)
-	case index >= 0 && damage.Findings[index].Unreadable == found.Unreadable && slices.Equal(damage.Findings[index].Faults, found.Faults):
+	case index >= 0 && damage.Findings[index].Unreadable == found.Unreadable && damage.Findings[index].Tied == found.Tied &&
+		slices.Equal(damage.Findings[index].Faults, found.Faults):
 		return
 	case index >= 0:
 		damage.Findings[index] = found

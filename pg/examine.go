@@ -28,6 +28,8 @@ type exam struct {
 	// before holds the window's samples from before bad bytes were written over.
 	before          []sample
 	found, repaired pglog.Finding
+	// noMajority is set if in some window no more than half of the copies agreed with the right one.
+	noMajority bool
 }
 
 func (p *PG) suspect(id pglog.ID) {
@@ -40,6 +42,23 @@ func (p *PG) suspect(id pglog.ID) {
 func (p *PG) suspectFindings() {
 	for _, found := range p.log.Info.History.Damage.Findings {
 		p.suspect(found.Object)
+	}
+}
+
+// suspectLost takes what a member names of its objects with lost bytes.
+func (p *PG) suspectLost(ids []pglog.ID) {
+	for _, id := range ids {
+		p.suspect(id)
+	}
+	p.scrub.moreLost = p.scrub.moreLost || len(ids) > maxFindings
+}
+
+// seekUnnamedLost has a deep scrub find the rest. Until it ends the PG is inconsistent, and so keeps its strays.
+func (p *PG) seekUnnamedLost() {
+	if damage := p.log.Info.History.Damage; p.scrub.moreLost && damage.Unlisted == 0 {
+		stamp := p.stamp(deepScrub)
+		damage.Unlisted, stamp.Wanted = 1, max(stamp.Wanted, stamp.Count+1)
+		p.setDamage(damage)
 	}
 }
 
@@ -96,18 +115,20 @@ func (p *PG) sampleWindow(e *exam) {
 				samples[index] = r.Samples[0]
 			}
 		}
-		version := p.trueVersion(e.found.Object, samples)
+		vote := p.elect(e.found.Object, samples, p.trueVersion(e.found.Object, samples))
 		var bad spans.Set
 		for _, s := range samples {
-			if s.Version == version {
+			if s.agrees(vote.right) {
 				bad = spans.Union(bad, s.Bad)
 			}
 		}
-		if len(bad) > 0 && e.before == nil && p.mayRepair() {
+		// In a tie, whichever copy gave the bytes would gain a vote by it.
+		if len(bad) > 0 && e.before == nil && p.mayRepair() && (!vote.tied || p.repairOrdered()) {
 			e.before = samples
-			p.mendWindow(e, part{e.found.Object, version, bad})
+			p.mendWindow(e, vote.right, bad)
 		} else {
-			p.finishWindow(e, samples, p.judge(e, samples, version))
+			p.judge(e, samples, vote)
+			p.finishWindow(e, samples, vote.right)
 		}
 	})
 }
@@ -118,13 +139,18 @@ func (p *PG) mayRepair() bool {
 	return p.repairOrdered() || p.node.osdmap.Enabled(osdmap.ScrubAutoRepair)
 }
 
-// mendWindow writes good bytes over the bad ones of every copy, and then samples them again.
-func (p *PG) mendWindow(e *exam, bad part) {
-	s := newSalvage(bad, nil, bad.Ranges)
-	p.fill(s, append([]osdmap.OSDID{p.node.ID}, p.mightHave(bad.Object)...), func() {
+// mendWindow writes good bytes over the bad ones of every copy that agrees with the right one, and then samples
+// them again.
+func (p *PG) mendWindow(e *exam, right sample, bad spans.Set) {
+	s := newSalvage(part{e.found.Object, right.Version, bad}, nil, bad)
+	sources := slices.DeleteFunc(append([]osdmap.OSDID{p.node.ID}, p.mightHave(s.Object)...), func(osd osdmap.OSDID) bool {
+		index := slices.Index(p.place.Acting, osd)
+		return index >= 0 && !e.before[index].agrees(right)
+	})
+	p.fill(s, sources, func() {
 		unmended := len(e.before)
 		for index, was := range e.before {
-			if was.Version != bad.Version {
+			if !was.agrees(right) {
 				was.Bad = nil
 			}
 			p.mendCopy(p.place.Acting[index], was.Bad, s, func(spans.Set) {
@@ -162,24 +188,16 @@ func (s sample) agrees(other sample) bool {
 	return s.outline() == other.outline() && (s.Data == other.Data || !slices.Equal(s.Bad, other.Bad))
 }
 
-// judge notes what is wrong in a window, and returns the sample that the others are held to: of those with the
-// true version, the one that most agree with, and among equals the one first in the acting set.
-func (p *PG) judge(e *exam, samples []sample, version pglog.Version) sample {
-	best, votes := -1, 0
-	var unreadable spans.Set
-	for index, s := range samples {
-		if s.Version != version {
-			continue
-		}
-		if best < 0 {
-			unreadable = s.Bad
-		}
-		unreadable = spans.Intersect(unreadable, s.Bad)
-		agreeing := len(slices.DeleteFunc(slices.Clone(samples), func(other sample) bool { return !s.agrees(other) }))
-		if best < 0 || len(s.Bad) < len(samples[best].Bad) || (len(s.Bad) == len(samples[best].Bad) && agreeing > votes) {
-			best, votes = index, agreeing
+// judge notes what is wrong in a window.
+func (p *PG) judge(e *exam, samples []sample, vote election) {
+	unreadable := vote.right.Bad
+	for _, s := range samples {
+		if s.agrees(vote.right) {
+			unreadable = spans.Intersect(unreadable, s.Bad)
 		}
 	}
+	e.found.Tied = e.found.Tied || vote.tied
+	e.noMajority = e.noMajority || vote.tied || 2*vote.votes <= len(samples)
 	e.found.Unreadable = e.found.Unreadable || len(unreadable) > 0
 	for index, s := range samples {
 		osd := p.place.Acting[index]
@@ -191,12 +209,11 @@ func (p *PG) judge(e *exam, samples []sample, version pglog.Version) sample {
 				e.repaired.Add(readFault(osd, mended))
 			}
 		}
-		if !s.agrees(samples[best]) {
-			kind, detail := describeMismatch(s, samples[best])
-			e.found.Add(pglog.Fault{OSD: osd, Kind: kind, Detail: fmt.Sprintf("%s, unlike %d of %d copies", detail, votes, len(samples))})
+		if !s.agrees(vote.right) {
+			kind, detail := describeMismatch(s, vote.right)
+			e.found.Add(pglog.Fault{OSD: osd, Kind: kind, Detail: fmt.Sprintf("%s, unlike %d of %d copies", detail, vote.votes, len(samples))})
 		}
 	}
-	return samples[best]
 }
 
 func describeMismatch(wrong, right sample) (kind, detail string) {
@@ -228,27 +245,31 @@ func (p *PG) finishWindow(e *exam, samples []sample, right sample) {
 		if len(e.repaired.Faults) > 0 {
 			p.noteRepaired(e.repaired)
 		}
-		p.record(e.found)
-		p.replaceWrongCopies(e.found, samples, right)
+		p.record(p.withStandingBlame(e.found))
+		p.replaceWrongCopies(e, samples, right)
 	}
 	p.release(live)
 	p.later(p.repair)
 }
 
 // replaceWrongCopies hands the copies that differ under sound checksums to recovery, which keeps each until
-// the whole of a right one has arrived. That takes `pg repair`, unless a minority merely lack the object.
-func (p *PG) replaceWrongCopies(found pglog.Finding, samples []sample, right sample) {
-	id, run := found.Object, p.scrub.run
-	found.Faults = slices.DeleteFunc(slices.Clone(found.Faults), func(f pglog.Fault) bool { return f.Kind == explain.ReadError })
-	wrong := slices.DeleteFunc(slices.Clone(p.place.Acting), func(osd osdmap.OSDID) bool {
-		return !slices.ContainsFunc(found.Faults, func(f pglog.Fault) bool { return f.OSD == osd })
-	})
+// the whole of a right one has arrived. That takes `pg repair`, unless most copies are against them, or no more
+// than half merely lack the object.
+func (p *PG) replaceWrongCopies(e *exam, samples []sample, right sample) {
+	found, id := e.found, e.found.Object
+	found.Faults = slices.DeleteFunc(slices.Clone(found.Faults), func(f pglog.Fault) bool { return !f.Differs() })
+	wrong := slices.DeleteFunc(slices.Clone(p.place.Acting), func(osd osdmap.OSDID) bool { return !found.Blames(osd) })
 	plain := 2*len(wrong) <= len(samples) && !slices.ContainsFunc(found.Faults, func(f pglog.Fault) bool { return f.Kind != explain.Absent })
-	allowed := p.repairOrdered() || (plain && p.mayRepair())
-	if len(wrong) == 0 || len(wrong) == len(samples) || run == nil || run.replaced[id] || !allowed {
+	// Where the majority cannot be read, the wrong copy is all that is left of those bytes.
+	outvoted := !e.noMajority && !found.Unreadable
+	allowed := p.repairOrdered() || ((plain || outvoted) && p.mayRepair())
+	if len(wrong) == 0 || len(wrong) == len(samples) || p.scrub.replaced[id] || !allowed {
 		return
 	}
-	run.replaced[id] = true
+	if p.scrub.replaced == nil {
+		p.scrub.replaced = map[pglog.ID]bool{}
+	}
+	p.scrub.replaced[id] = true
 	for _, osd := range wrong {
 		have := samples[slices.Index(p.place.Acting, osd)].Version
 		order := &progress{Missing: &pglog.Missing{Object: id, Need: right.Version, Size: right.Size, Have: have, Dirty: pglog.Dirty{All: true}}}

@@ -56,6 +56,12 @@ func (p *PG) start(live *liveObject, request *Request) bool {
 	var outcome outcome
 	refusal := p.fenced(request)
 	if refusal == nil {
+		var settled bool
+		if refusal, settled = p.disputed(live.id, request); !settled {
+			return false
+		}
+	}
+	if refusal == nil {
 		if outcome = p.evaluate(live, request); outcome.unsalvaged != nil {
 			if live.holds == 0 {
 				p.salvageFor(live, request, *outcome.unsalvaged)

@@ -99,4 +99,6 @@ func (p *PG) fenced(request *Request) *object.Result {
 	return &object.Result{Code: object.ErrFenced, Detail: fmt.Sprintf("its session %d has ended", request.Session)}
 }
 
-var refusalMarks = map[object.Code]Mark{object.ErrNoSpace: MarkNoSpace, object.ErrQuota: MarkQuota, object.ErrFenced: MarkFenced}
+var refusalMarks = map[object.Code]Mark{
+	object.ErrNoSpace: MarkNoSpace, object.ErrQuota: MarkQuota, object.ErrFenced: MarkFenced, object.ErrIO: MarkDisputed,
+}

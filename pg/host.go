@@ -148,6 +148,7 @@ const (
 	MarkNoSpace      Mark = "refused: no space"
 	MarkQuota        Mark = "refused: quota"
 	MarkFenced       Mark = "refused: fenced"
+	MarkDisputed     Mark = "refused: copies differ"
 	MarkTooFull      Mark = "too full to repair"
 	MarkScrub        Mark = "scrub begins"
 	MarkScrubbed     Mark = "scrub ends"

@@ -191,7 +191,7 @@ func (p *PG) pauseObject(r *objectRecovery) {
 func (p *PG) mightHave(id pglog.ID) []osdmap.OSDID {
 	var likely, unlikely []osdmap.OSDID
 	for _, m := range p.members {
-		if m.holds(id) && !m.missing.Has(id) {
+		if m.holds(id) && !m.missing.Has(id) && !p.blamed(id, m.osd) {
 			likely = append(likely, m.osd)
 		} else {
 			unlikely = append(unlikely, m.osd)
@@ -257,7 +257,8 @@ func (p *PG) takePulled(from osdmap.OSDID, arrived *piece, data *buffer.Buffer) 
 	}
 	p.trace(MarkDamaged, "%s on %s %s", r.id, from, describeBad(arrived.Lost))
 	s := newSalvage(arrived.part(), data, spans.Union(arrived.Lost))
-	p.fill(s, slices.DeleteFunc(p.mightHave(r.id), func(osd osdmap.OSDID) bool { return osd == from }), func() {
+	others := slices.DeleteFunc(p.mightHave(r.id), func(osd osdmap.OSDID) bool { return osd == from })
+	p.fillFromOlder(s, r.wanted, append(others, from, p.node.ID), func() {
 		p.noteUnreadable(from, s)
 		p.suspect(r.id)
 		filled := *arrived

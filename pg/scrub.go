@@ -44,6 +44,10 @@ type scrub struct {
 	// rewritten holds the damaged objects that clients have changed, to be examined again at recheckAt.
 	rewritten []pglog.ID
 	recheckAt Time
+	// replaced holds the objects of which a copy has been replaced, which is done only once for each scrub.
+	replaced map[pglog.ID]bool
+	// moreLost says that a member has lost bytes in more objects than it named.
+	moreLost bool
 }
 
 type scrubRun struct {
@@ -54,8 +58,6 @@ type scrubRun struct {
 	surveying, passed bool
 	checked, repaired int64
 	unlisted          int
-	// replaced holds the objects of which it has replaced a copy, which it does only once.
-	replaced map[pglog.ID]bool
 }
 
 func (p *PG) stamp(kind scrubKind) *pglog.Stamp {
@@ -183,7 +185,7 @@ func (p *PG) claimScrubSlot() {
 		}
 	}
 	if s.held && s.run == nil {
-		s.run = &scrubRun{kind: kind, ordered: ordered, replaced: map[pglog.ID]bool{}}
+		s.run, s.replaced = &scrubRun{kind: kind, ordered: ordered}, nil
 		p.trace(MarkScrub, "%s", scrubNames[kind])
 		p.suspectFindings()
 	}

@@ -60,7 +60,7 @@ func (p *PG) queueWaitsFor(live *liveObject, request *Request) string {
 		return "recovery of the object"
 	case len(live.writes) > 0:
 		return "an earlier write to the object"
-	case live.holds > 0:
+	case live.holds > 0 || p.blamed(live.id, p.node.ID):
 		return "backfill, scrub or repair of the object"
 	case request.booking != nil && !request.booking.settled:
 		return request.booking.left[0].String() + " to promise room"

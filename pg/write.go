@@ -82,6 +82,7 @@ func (p *PG) finishWrites() {
 		p.writes.queue[0], w.live.writes[0] = nil, nil
 		p.writes.queue, w.live.writes = p.writes.queue[1:], w.live.writes[1:]
 		p.writes.committed = w.entry.Version.Counter
+		p.endDispute(w)
 		p.noteRewritten(w.entry.Object)
 		if w.request != nil {
 			p.answer(w.request, w.entry.Result())

@@ -124,18 +124,19 @@ func TestAScrubFindsWhatItShouldAndRepairsWhatItMay(t *testing.T) {
 	for _, c := range []struct {
 		name, kind string
 		harm       func(*disk)
-		// shallow says that a plain scrub sees it, and automatic that no `pg repair` is needed.
-		shallow, automatic bool
+		// shallow says that a plain scrub sees it.
+		shallow bool
 	}{
-		{"rot", explain.ReadError, func(d *disk) { d.object(storedName("text")).rotten[100] = true }, false, true},
-		{"absent", explain.Absent, func(d *disk) { delete(d.objects, storedName("text")) }, true, true},
-		{"size", explain.InfoMismatch, func(d *disk) { d.object(storedName("text")).resize(7) }, true, false},
-		{"attribute", explain.KeysMismatch, func(d *disk) { d.object(storedName("text")).keys[object.Attrs]["odd"] = nil }, true, false},
-		{"omap", explain.KeysMismatch, func(d *disk) { clear(d.object(storedName("text")).keys[object.Omap]) }, false, false},
-		{"data", explain.DataMismatch, func(d *disk) { d.object(storedName("text")).data[100]++ }, false, false},
+		{"rot", explain.ReadError, func(d *disk) { d.object(storedName("text")).rotten[100] = true }, false},
+		{"absent", explain.Absent, func(d *disk) { delete(d.objects, storedName("text")) }, true},
+		{"size", explain.InfoMismatch, func(d *disk) { d.object(storedName("text")).resize(7) }, true},
+		{"attribute", explain.KeysMismatch, func(d *disk) { d.object(storedName("text")).keys[object.Attrs]["odd"] = nil }, true},
+		{"omap", explain.KeysMismatch, func(d *disk) { clear(d.object(storedName("text")).keys[object.Omap]) }, false},
+		{"data", explain.DataMismatch, func(d *disk) { d.object(storedName("text")).data[100]++ }, false},
 	} {
-		for victim := range 2 {
-			t.Run(fmt.Sprint(c.name, victim), func(t *testing.T) {
+		for variant := range 4 {
+			victim, automatic := variant%2, variant >= 2
+			t.Run(fmt.Sprint(c.name, victim, automatic), func(t *testing.T) {
 				s := newCopies(t, 3, 3)
 				s.fill("other", 70, writing("data"))
 				s.monitor.set(osdmap.ScrubAutoRepair, 0)
@@ -153,11 +154,12 @@ func TestAScrubFindsWhatItShouldAndRepairsWhatItMay(t *testing.T) {
 					o.start()
 				}
 				s.state(wire.Active | wire.Clean | wire.Inconsistent)
-				s.monitor.set(osdmap.ScrubAutoRepair, 1)
-				if status := s.scrub(s.pg, wire.DeepScrub); (len(status.Inconsistent) == 0) != c.automatic {
-					t.Fatalf("with automatic repair: %+v", status)
+				kind := wire.RepairPG
+				if automatic {
+					s.monitor.set(osdmap.ScrubAutoRepair, 1)
+					kind = wire.DeepScrub
 				}
-				s.expectFaults(s.scrub(s.pg, wire.RepairPG))
+				s.expectFaults(s.scrub(s.pg, kind))
 				s.clean()
 				s.expectCopies("text", alphabet)
 			})

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"shoal/cluster/explain"
 	"shoal/cluster/osdmap"
 )
 
@@ -41,8 +42,10 @@ type Damage struct {
 type Finding struct {
 	Object ID `msgpack:"o"`
 	// Unreadable says that some of its bytes are bad in every copy.
-	Unreadable bool    `msgpack:"u"`
-	Faults     []Fault `msgpack:"f"`
+	Unreadable bool `msgpack:"u"`
+	// Tied says that the copies at fault are as likely to be right as the others.
+	Tied   bool    `msgpack:"t"`
+	Faults []Fault `msgpack:"f"`
 }
 
 // Fault is what is wrong with one copy; see explain.Fault.
@@ -50,6 +53,14 @@ type Fault struct {
 	OSD    osdmap.OSDID `msgpack:"o"`
 	Kind   string       `msgpack:"k"`
 	Detail string       `msgpack:"d"`
+}
+
+// Differs reports whether the copy is unlike the others, and not just unreadable in places.
+func (f Fault) Differs() bool { return f.Kind != explain.ReadError }
+
+// Blames reports whether an OSD's copy differs from the right one.
+func (f *Finding) Blames(osd osdmap.OSDID) bool {
+	return slices.ContainsFunc(f.Faults, func(fault Fault) bool { return fault.OSD == osd && fault.Differs() })
 }
 
 // Index returns the place of an object's finding, or -1.
