@@ -23,7 +23,7 @@ func (s *storm) strike() {
 	pick(s.world, []func(*osd){
 		s.crash, s.crash, s.crash, s.crash, s.cutPower, s.stop, s.freeze, s.isolate, s.isolate, s.split, s.dropConns, s.dropConns,
 		s.slowDisk, s.accuse, s.loseQuorum, s.reweigh, s.reweigh, s.resize, s.grow, s.flag, s.destroy, s.destroy,
-		s.orphan, s.orphan, s.orphan, s.orphan,
+		s.orphan, s.orphan, s.orphan, s.orphan, s.strand,
 	})(victim)
 }
 
@@ -255,5 +255,55 @@ func (s *storm) halveActivation(primary *osd, id osdmap.PGID) {
 				s.crash(s.osds[member])
 			}
 		}
+	})
+}
+
+// strand leaves a member with an entry but not its data, and keeps it away until another has gone on without it.
+// The object is a new one and the client gives up, since any later write would supersede the entry.
+func (s *storm) strand(*osd) {
+	if s.hazard != transient {
+		return
+	}
+	name, c := fmt.Sprint("stranded", s.next()), s.clients[1+s.random.IntN(2)]
+	id := s.monitor.pool().PGOf(storedName(name).Hash)
+	c.perform(name, action{verb: replace, text: "old"})
+	s.after(50*time.Millisecond, func() {
+		acting := s.monitor.current().Place(id).Acting
+		if len(acting) < 3 || !s.raging || s.osds[acting[0]].readable(name) != "old" {
+			return
+		}
+		primary, member, spared := s.osds[acting[0]], s.osds[acting[1]], s.osds[acting[2]]
+		s.say("%s is to be stranded with an entry of %s", member.id, primary.id)
+		heal := s.partition([]place{primary.place()}, []place{member.place(), spared.place()})
+		write := c.perform(name, action{verb: replace, text: "new"})
+		s.after(50*time.Millisecond, func() {
+			if write.giveUp(); s.raging {
+				primary.crash()
+				primary.start()
+			}
+			heal()
+			s.stranding = func(o *osd, activated osdmap.PGID) {
+				if o == primary && activated == id {
+					s.stranding = nil
+					s.after(0, func() { s.leaveAlone(spared, primary, member) })
+				}
+			}
+		})
+	})
+}
+
+// leaveAlone keeps a primary's activation from one member, and then takes the others away for some seconds.
+func (s *storm) leaveAlone(spared, primary, member *osd) {
+	heal := s.partition([]place{primary.place()}, []place{spared.place()})
+	s.after(20*time.Millisecond, func() {
+		if heal(); !s.raging {
+			return
+		}
+		for _, o := range []*osd{primary, member} {
+			o.crash()
+			s.monitor.suspect(o.id, 0)
+			s.after(4*time.Second, o.start)
+		}
+		s.monitor.change(func(d *osdmap.Draft) error { return s.setPool(d, "min_size", 1) })
 	})
 }

@@ -46,6 +46,8 @@ type storm struct {
 	ambush *osd
 	// doomed is one that will be destroyed just after it has passed such entries on, before their data.
 	doomed *osd
+	// stranding, if set, is told of each activation.
+	stranding func(*osd, osdmap.PGID)
 }
 
 // runStorm plays one seed to its end.
@@ -169,6 +171,9 @@ func (s *storm) work(c *client) {
 // notice sometimes strikes in the middle of a delicate step, which chance alone would seldom hit.
 func (s *storm) notice(o *osd, event pg.Event) {
 	s.checkBlame(o, event)
+	if event.Mark == pg.MarkActivated && s.stranding != nil {
+		s.stranding(o, event.PG)
+	}
 	if event.Mark == pg.MarkActivated && s.raging && (s.ambush == o || s.chance(0.01)) {
 		s.ambush = nil
 		s.after(0, func() { s.halveActivation(o, event.PG) })
