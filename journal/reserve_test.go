@@ -32,6 +32,20 @@ func TestDataLeavesBallastToDeleteWith(t *testing.T) {
 	}
 }
 
+func TestBallastLiesWithinTheCapacity(t *testing.T) {
+	t.Parallel()
+	dir, opts := smallFileSystem(t, 256<<20), hurried(Options{Logger: quiet, Capacity: 40 << 20})
+	s := create(t, dir, opts)
+	for i := int64(0); s.Usage().Available > 0; i++ {
+		must(t, commit(s, writing("a", i<<20, filled(1, 1<<20))))
+	}
+	must(t, s.Close())
+	s = open(t, dir, opts)
+	if used, ballast := bytesOnDisk(t, dir), s.guard.ballast.bytes.Load(); used > opts.Capacity || ballast < minReserveBytes/2 {
+		t.Fatalf("a capacity of %d bytes takes %d, with a ballast of %d", opts.Capacity, used, ballast)
+	}
+}
+
 func TestCloseRefusesWritesThatWaitForRoomAndDoesNotFail(t *testing.T) {
 	opts := Options{FS: vfs.NewMem(), Logger: quiet, Capacity: 1 << 20, tick: time.Hour}
 	s, kept := create(t, "disk", opts), writing("kept", 0, filled(1, 10))

@@ -40,8 +40,8 @@ type measurement struct {
 //	| needed | garbage, dead, spare | slack | reserve: margin, a segment's copy, a compaction |
 type budget struct {
 	layout
-	// slack is what can be written before the reserve is touched. Options.Capacity
-	// counts without the reserve, and the file system with it. It may be negative.
+	// slack is what can be written before the reserve is touched, within both
+	// Options.Capacity and the file system. It may be negative.
 	slack      int64
 	reserve    int64
 	margin     int64 // The part of the reserve that is for transactions.
@@ -56,10 +56,13 @@ func (s *Store) budgetLocked() budget {
 		size = m.total
 	}
 	if s.options.Capacity > 0 {
-		size, b.slack = min(size, s.options.Capacity), min(s.options.Capacity, unlimited)-b.used-m.index
+		size = min(size, s.options.Capacity)
 	}
 	b.margin = max(minReserveBytes, min(size/marginShare, maxMarginBytes, 2*b.used/marginShare))
 	b.reserve = b.margin + b.largest + b.compaction
+	if s.options.Capacity > 0 {
+		b.slack = min(s.options.Capacity, unlimited) - b.used - m.index - b.reserve
+	}
 	if m.known {
 		b.slack = min(b.slack, m.free+m.ballast-(b.used-m.segments)-b.reserve)
 	}
@@ -92,9 +95,14 @@ func (s *Store) measureDisk() {
 		b := s.budgetLocked()
 		s.mu.Unlock()
 		s.scale.Store(scaleFor(b.used + m.index + b.slack + b.reserve))
+		want := b.reserve
+		if s.options.Capacity > 0 {
+			// No ENOSPC says when a capacity's reserve is being used. The ballast may be two steps over what is asked.
+			want = max(0, min(want, s.options.Capacity-b.used-m.index-2*ballastStep))
+		}
 		var changed bool
 		// A ballast that cannot grow is tried again next time.
-		_ = s.guard.do(writes, func() (err error) { changed, err = s.guard.ballast.resize(b.reserve, m.free); return err })
+		_ = s.guard.do(writes, func() (err error) { changed, err = s.guard.ballast.resize(want, m.free); return err })
 		if !changed {
 			return
 		}

@@ -63,7 +63,7 @@ func bytesOnDisk(t testing.TB, dir string) (bytes int64) {
 func TestOverwritingASmallDiskNeverFailsNorLooksFull(t *testing.T) {
 	const live = 44 << 20
 	for name, place := range map[string]func(*testing.T) (string, Options){
-		"capacity": func(*testing.T) (string, Options) { return "disk", Options{FS: vfs.NewMem(), Capacity: 56 << 20} },
+		"capacity": func(*testing.T) (string, Options) { return "disk", Options{FS: vfs.NewMem(), Capacity: 68 << 20} },
 		"real":     func(t *testing.T) (string, Options) { return smallFileSystem(t, 68<<20), Options{} },
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -76,8 +76,8 @@ func TestOverwritingASmallDiskNeverFailsNorLooksFull(t *testing.T) {
 			if t.Logf("at most %d bytes were used, and it looked %.2f full", c.peak, c.fullest); c.fullest > 0.9 {
 				t.Error("garbage made the disk look full")
 			}
-			if opts.Capacity > 0 && c.peak > opts.Capacity+minReserveBytes {
-				t.Error("the store outgrew its capacity and reserve")
+			if opts.Capacity > 0 && c.peak > opts.Capacity {
+				t.Error("the store outgrew its capacity")
 			}
 			checkAccounts(t, c.store)
 		})

@@ -27,7 +27,7 @@ type Options struct {
 	// FlushBytes is how much journal forces a flush of the index: 256 MiB. Replay
 	// reads at most twice this, and three groups.
 	FlushBytes int64
-	// Capacity, unless zero, is the size of the disk if its file system is larger.
+	// Capacity, unless zero, is the size of the disk, reserve included, if its file system is larger.
 	Capacity int64
 	// PullFile, unless empty, is a path outside the disk. While it exists, every I/O fails.
 	PullFile string
