@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"slices"
 	"strings"
 	"sync"
@@ -312,5 +313,25 @@ func TestOpenGivesTheKernelTheSizeForCopying(t *testing.T) {
 		}
 		must(t, errors.Join(err, unix.Close(from), to.Close()))
 		expectFile(t, to.Name(), data)
+	}
+}
+
+// The kernel still has the names. One thread must be sent back to look again each time, not just the first.
+func TestWritingOverNamesRemovedElsewhere(t *testing.T) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	cluster := memstore.New("data")
+	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	names := []string{"f", "g", "h"}
+	for _, name := range names {
+		// This keeps the inode after its name has gone.
+		openFile(t, a.at(name), os.O_WRONLY)
+	}
+	for _, name := range names {
+		_, err := os.Stat(b.at(name))
+		must(t, errors.Join(err, os.Remove(a.at(name)), os.WriteFile(b.at(name), []byte(name), 0o644)))
+	}
+	for _, name := range names {
+		expectFile(t, a.at(name), []byte(name))
 	}
 }

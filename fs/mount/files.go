@@ -52,7 +52,7 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	if err != nil {
 		return a.status(err)
 	}
-	if a.retries.due(in.Pid, attr.Links == 0) {
+	if a.retries.due(in.Pid, attr.ID, attr.Links == 0) {
 		return a.status(errors.Join(fs.ErrStale, file.Close(ctx)))
 	}
 	a.bare.note(attr)
@@ -67,24 +67,36 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 const maxRetries = 4096
 
 // retries handles opening a file that has no name any more. Most likely the kernel's name is out of date, so
-// it is told to look again. It does that only once, so the same thread's next open takes what it finds.
+// it is told to look again. It does that only once, so the same thread's next open takes the same
+// file, or the one that the thread has looked up since.
 type retries struct {
 	mu      sync.Mutex
-	threads map[uint32]bool
+	threads map[uint32]fs.ID
 }
 
-func (r *retries) due(thread uint32, nameless bool) bool {
+func (r *retries) due(thread uint32, id fs.ID, nameless bool) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !nameless || r.threads[thread] {
+	if !nameless || r.threads[thread] == id {
 		delete(r.threads, thread)
 		return false
 	}
 	if r.threads == nil || len(r.threads) >= maxRetries {
-		r.threads = make(map[uint32]bool)
+		r.threads = make(map[uint32]fs.ID)
 	}
-	r.threads[thread] = true
+	r.threads[thread] = id
 	return true
+}
+
+// lookedUp follows a retry along its path. If a name is gone, the retry ends with no open.
+func (r *retries) lookedUp(thread uint32, id fs.ID, found bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if _, retrying := r.threads[thread]; retrying && found {
+		r.threads[thread] = id
+	} else {
+		delete(r.threads, thread)
+	}
 }
 
 // loan hands fetched bytes to the kernel with no copy in this process.

@@ -13,6 +13,7 @@ func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 	ctx, done := a.begin(in.Pid)
 	defer done()
 	attr, err := a.files.Lookup(ctx, a.id(in.NodeId), name)
+	a.retries.lookedUp(in.Pid, attr.ID, err == nil)
 	return a.replyEntry(out, attr, a.inDirectory(in, err))
 }
 
