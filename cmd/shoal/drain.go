@@ -76,11 +76,14 @@ func (d *drain) look(ctx context.Context) (err error) {
 	if d.current, err = d.monitors.Map(ctx); err == nil {
 		d.pgs, err = d.monitors.PGStats(ctx)
 	}
+	if err != nil {
+		return err
+	}
 	// A report from a later epoch may rest on an OSD that this map shows down.
 	for index := range d.pgs {
 		d.pgs[index].Current = d.pgs[index].Current && d.pgs[index].ReportedEpoch == d.current.Epoch
 	}
-	return err
+	return nil
 }
 
 func (d *drain) where(holds func(monclient.PGStat) bool) []monclient.PGStat {
