@@ -85,6 +85,9 @@ type OSD struct {
 	// witness to earlier epochs.
 	Disk      string `msgpack:"disk"`
 	DiskSince Epoch  `msgpack:"disk_since"`
+	// Machine is the host on which the disk was added, wherever the CRUSH map has put it since. It is empty
+	// for one from before clusters had several machines.
+	Machine string `msgpack:"machine,omitempty"`
 
 	Up bool `msgpack:"up"`
 	// Instance identifies the process that booted in UpFrom, and Ended says that it is known to be gone,

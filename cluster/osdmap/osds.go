@@ -56,7 +56,7 @@ func (d *Draft) AddOSD(disk Disk) (OSDID, error) {
 		return NoOSD, err
 	}
 	d.next.Crush = grown
-	d.next.OSDs = append(d.next.OSDs, OSD{ID: id, Disk: disk.ID, DiskSince: d.next.Epoch, WeightOnBoot: crush.One, PrimaryAffinity: crush.One, Path: disk.Path})
+	d.next.OSDs = append(d.next.OSDs, OSD{ID: id, Disk: disk.ID, DiskSince: d.next.Epoch, Machine: disk.Host, WeightOnBoot: crush.One, PrimaryAffinity: crush.One, Path: disk.Path})
 	d.note("%s added on host %q", id, disk.Host)
 	return id, nil
 }

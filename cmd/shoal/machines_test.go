@@ -86,6 +86,7 @@ func fourMachines(t *testing.T) {
 		a.awaitMachine(b, "up")
 		a.awaitMonitorsOn(a, b, c)
 		a.waitClean()
+		b.expectFile(b.file("early"), early)
 	})
 	n.step("the first machine is lost, and removed", func() {
 		n.switchOff(a)
@@ -291,5 +292,11 @@ func aTrialClusterOpensUp(t *testing.T) {
 		})
 		b.waitClean()
 		b.expectFile(b.file("kept"), "kept")
+	})
+	n.step("a disk stays its machine's, wherever the CRUSH map puts it", func() {
+		b.run("osd", "crush", "move", "osd.0", "host=elsewhere", "root=default")
+		if osds := b.machines()[a.name].OSDs; !slices.Equal(osds, []int{0, 1, 2}) {
+			t.Errorf("`node remove` would drain only %v", osds)
+		}
 	})
 }

@@ -23,7 +23,11 @@ type Machine struct {
 	Limited bool
 }
 
-func machineOf(m *osdmap.Map, osd osdmap.OSD) string { return m.Host(osd.ID) }
+// machineOf does not go by the CRUSH map, in which the operator may put a disk anywhere.
+func machineOf(m *osdmap.Map, osd osdmap.OSD) string {
+	founder, _ := m.Key(auth.FirstMachine)
+	return cmp.Or(osd.Machine, founder.Name)
+}
 
 // Machines lists a cluster's machines in the order in which they got their disks, and then those with none.
 func Machines(m *osdmap.Map) []Machine {
