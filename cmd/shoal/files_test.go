@@ -216,8 +216,14 @@ func checkFilling(c *cluster, _ string) {
 	c.run("osd", "pool", "create", "small", "8")
 	c.run("osd", "pool", "set-quota", "small", "max_bytes", "16M")
 	dir := c.file("../small")
-	c.script(dir, `echo kept >old; fails dd if=/dev/zero of=f bs=1M count=1024 2>"$1"; grep -q 'quota exceeded' "$1"
-		test -s f; test "$(ls)" = $'f\nold'; test "$(cat old)" = kept; cmp -n "$(stat -c %s f)" f /dev/zero`, filepath.Join(c.scratch, "errors"))
+	c.script(dir, `echo kept >old; fails dd if=/dev/zero of=f bs=1M count=1024 2>"$1"; grep -q 'quota exceeded' "$1"`, filepath.Join(c.scratch, "errors"))
+	// Writes in flight are refused in any order, and what lies past the first gap is given back. Appends go in order.
+	c.until("the file has all the room", func() bool {
+		c.script(dir, `fails dd if=/dev/zero of=f bs=1M count=1024 oflag=append conv=notrunc`)
+		info, err := os.Stat(filepath.Join(dir, "f"))
+		return err == nil && info.Size() >= 16*mebibyte
+	})
+	c.script(dir, `test -s f; test "$(ls)" = $'f\nold'; test "$(cat old)" = kept; cmp -n "$(stat -c %s f)" f /dev/zero`)
 	c.until("df shows a full pool", func() bool { used, available := c.expectSaneSpace(dir); return used >= 16*mebibyte && available == 0 })
 	c.script(dir, `truncate -s 12M f; fallocate --punch-hole -l 8M f`)
 	c.until("df shows the holes", func() bool { used, _ := c.expectSaneSpace(dir); return used < 5*mebibyte })
