@@ -112,7 +112,11 @@ func (d *daemon) takeRequest(c *caller, frame transport.Frame) error {
 		return err
 	}
 	d.event(func(now pg.Time) {
-		if c.gate.Store(nil); c.cut {
+		// A request that has waited may have outlived its credential.
+		if waited := c.gate.Swap(nil) != nil; waited && d.node.Map().Admit(c.conn.Grant()) != nil {
+			c.cutOffLocked()
+		}
+		if c.cut {
 			d.clientRoom.Release(admitted.weight)
 			return
 		}
