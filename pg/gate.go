@@ -12,6 +12,9 @@ import (
 // writeOverhead is about what a change takes on disk beyond its data and keys.
 const writeOverhead = 8 << 10
 
+// reserveKeyBytes bounds the keys of a change that frees space and may use the store's reserve, as a delete does.
+const reserveKeyBytes = 64 << 10
+
 // admit decides whether there is room for a change. It returns a refusal, or else whether the change may go
 // now; if not, the object's queue runs again when more is known.
 func (p *PG) admit(live *liveObject, request *Request, change *outcome) (refusal *object.Result, ready bool) {
@@ -24,6 +27,10 @@ func (p *PG) admit(live *liveObject, request *Request, change *outcome) (refusal
 		wanted.Bytes += int64(len(step.Key) + len(step.Value))
 	}
 	if request.Reclaiming || onlyFrees(entry, change.steps) {
+		// Another program can fill the file system past any ratio, and removing a file must still work then.
+		if request.Data.Len() == 0 && wanted.Bytes <= writeOverhead+reserveKeyBytes {
+			return nil, true
+		}
 		wanted.Purpose = forUpkeep
 	} else if refusal := p.refusalByMap(); refusal != nil {
 		return refusal, true

@@ -288,3 +288,18 @@ func (c *cluster) flipByte(path string, offset int64) {
 	_, err = file.WriteAt([]byte{^value[0]}, offset)
 	c.must(err)
 }
+
+func TestFilesAreRemovedFromADiskThatAnotherProgramFilled(t *testing.T) {
+	t.Parallel()
+	disk := newLoopDisk(t, 256<<20)
+	c := startCluster(t, "--disk", disk.path)
+	c.script(c.file(""), `echo kept >kept; mkdir dir; for n in 1 2 3 4; do head -c 20M /dev/zero >dir/$n; done`)
+	disk.fillUp()
+	c.untilHealth("OSD_FULL", true)
+	c.run("down")
+	disk.fillUp()
+	c.up()
+	c.script(c.file(""), `fails dd if=/dev/zero of=dir/1 bs=1M count=8 conv=notrunc 2>/dev/null; test "$(cat kept)" = kept; truncate -s 1M dir/1; rm -r dir; sync .`)
+	c.until("writes resume", func() bool { return os.WriteFile(c.file("new"), make([]byte, 8<<20), 0o644) == nil })
+	c.run("fsck", "data")
+}

@@ -70,14 +70,16 @@ func TestWhatAFullDiskStillTakes(t *testing.T) {
 
 	replica.ballast = smallDisk
 	s.expectCode("intent", writing("to free more")().Reclaiming(), object.ErrNoSpace)
-	s.expectCode("object0", object.NewOp().Truncate(1), object.ErrNoSpace)
+	s.expectCode("object0", object.NewOp().Truncate(1), 0)
+	s.expectCode("intent", object.NewOp().SetKey(object.Omap, "unlink", []byte("name")).Reclaiming(), 0)
+	s.expectCode("intent", object.NewOp().SetKey(object.Omap, "large", make([]byte, 64<<10)).Reclaiming(), object.ErrNoSpace)
 	s.expectCode("object1", object.NewOp().IfExists().Delete(), 0)
 	s.kill(s.osds...)
 	for _, o := range s.osds {
 		o.start()
 	}
 	s.clean()
-	s.expect("object0", "da")
+	s.expect("object0", "d")
 
 	replica.ballast = 0
 	s.expectCode("object0", writing("more")(), 0)
