@@ -92,12 +92,12 @@ func (d *drain) where(holds func(monclient.PGStat) bool) []monclient.PGStat {
 
 // inDoubt reports whether the running OSDs are not known to have all of a PG.
 func inDoubt(pg monclient.PGStat) bool {
-	return !pg.Current || !pg.Conditions.Has(wire.Active|wire.Peered) || pg.Conditions.Has(wire.Stale|wire.RecoveryUnfound) || pg.Unfound > 0
+	return !pg.Current || !pg.Conditions.Has(wire.Active|wire.Peered) || pg.Conditions.Has(wire.Stale|wire.RecoveryUnfound) || pg.Unfound+pg.Unreadable > 0
 }
 
 // stranded reports whether a PG says that it needs an OSD that is down.
 func stranded(pg monclient.PGStat) bool {
-	return len(pg.Acting) == 0 || (pg.Current && pg.Conditions.Has(wire.Down|wire.Incomplete|wire.RecoveryUnfound))
+	return len(pg.Acting) == 0 || (pg.Current && (pg.Unreadable > 0 || pg.Conditions.Has(wire.Down|wire.Incomplete|wire.RecoveryUnfound)))
 }
 
 func underRepair(pg monclient.PGStat) bool {
