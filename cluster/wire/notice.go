@@ -62,6 +62,8 @@ type Report struct {
 	UsedBytes uint64   `msgpack:"used"`
 	FreeBytes uint64   `msgpack:"free"`
 	PGs       []PGStat `msgpack:"pgs"`
+	// ReservedBytes is the part of a capped disk that is kept in reserve, and so is neither used nor free.
+	ReservedBytes uint64 `msgpack:"reserved"`
 	// FileSystem is the same for OSDs on one file system, and differs for all others.
 	FileSystem string `msgpack:"file_system"`
 	// FileSystemFree is the free space of that file system, whatever the OSD's own limit.

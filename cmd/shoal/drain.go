@@ -231,7 +231,7 @@ func (d *drain) checkRemovable(ctx context.Context, what string, ids []osdmap.OS
 			if !usage.Reported {
 				return false, nil
 			}
-			room += max(0, float64(usage.TotalBytes)*d.current.Value(osdmap.BackfillFullRatio)-float64(usage.UsedBytes))
+			room += max(0, float64(usage.UsedBytes+usage.AvailBytes)*d.current.Value(osdmap.BackfillFullRatio)-float64(usage.UsedBytes))
 		}
 	}
 	for _, pg := range d.pgs {

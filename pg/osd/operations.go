@@ -68,6 +68,9 @@ func (h host) Tell(notice *wire.Notice) {
 	if report := notice.Report; report != nil {
 		usage := h.store.Usage()
 		report.FileSystem, report.FileSystemFree = usage.FileSystem, uint64(max(usage.Free, 0))
+		if h.SizeLimit <= report.UsedBytes+report.FileSystemFree {
+			report.ReservedBytes = h.SizeLimit - min(h.SizeLimit, report.UsedBytes+report.FreeBytes)
+		}
 		report.ReadLatency, report.WriteLatency = h.operations.reads, h.operations.writes
 		now, slow := time.Now(), h.view.Load().Duration(osdmap.ComplaintTime)
 		for w := range h.unansweredLocked {

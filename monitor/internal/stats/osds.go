@@ -32,8 +32,8 @@ func (t *Table) OSDUsage(around Surroundings) []monclient.OSDUsage {
 		if record := t.osds[osd.ID]; record != nil {
 			report := &record.report
 			usage.Reported, usage.UsedBytes, usage.AvailBytes = true, report.UsedBytes, uint64(free[osd.ID])
-			usage.TotalBytes = usage.UsedBytes + usage.AvailBytes
-			usage.Utilization = 100 * float64(usage.UsedBytes) / float64(max(usage.TotalBytes, 1))
+			usage.TotalBytes = usage.UsedBytes + usage.AvailBytes + report.ReservedBytes
+			usage.Utilization = 100 * float64(usage.UsedBytes) / float64(max(usage.UsedBytes+usage.AvailBytes, 1))
 			usage.Counters = monclient.Counters{
 				Reads: report.Reads, Writes: report.Writes, ReadBytes: report.ReadBytes, WrittenBytes: report.WrittenBytes,
 				RecoveredObjects: report.RecoveredObjects, RecoveredBytes: report.RecoveredBytes, RepairedObjects: report.RepairedObjects,

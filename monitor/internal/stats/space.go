@@ -106,9 +106,10 @@ func (t *Table) rawUsage() monclient.Usage {
 		if t.current.OSD(id).In() {
 			usage.UsedBytes += t.osds[id].report.UsedBytes
 			usage.AvailBytes += uint64(free)
+			usage.TotalBytes += t.osds[id].report.ReservedBytes
 		}
 	}
-	usage.TotalBytes = usage.UsedBytes + usage.AvailBytes
+	usage.TotalBytes += usage.UsedBytes + usage.AvailBytes
 	return usage
 }
 
