@@ -133,7 +133,7 @@ func (d *Daemon) Await(ctx context.Context, failures int) error {
 	}
 }
 
-// Start starts the daemon if it has no process, cutting short any back-off.
+// Start starts the daemon if it has no process, cutting short any back-off or retry.
 func (d *Daemon) Start() error {
 	d.orders.Lock()
 	defer d.orders.Unlock()
@@ -141,7 +141,8 @@ func (d *Daemon) Start() error {
 		return ErrClosed
 	}
 	if d.keeper != nil && !d.keeper.finished() {
-		if state := d.Status().State; state == Starting || state == Running {
+		// A retry that is under way may have seen the fault before it was mended, so it is no answer to this call.
+		if status := d.Status(); status.State == Running || status.State == Starting && status.Failures == 0 {
 			return nil
 		}
 		if end := d.haltLocked(syscall.SIGKILL); !d.keeper.finished() {
