@@ -163,11 +163,15 @@ func checkIdleTree(c *cluster, second string) {
 
 func checkWaiting(c *cluster, second string) {
 	c.write(c.file("waiting"), "kept")
+	path := filepath.Join(second, "waiting")
+	held, err := os.Open(path)
+	c.must(err)
+	defer held.Close()
 	for id := range 4 {
 		c.run("daemon", "kill", osdName(id))
 	}
-	path := filepath.Join(second, "waiting")
-	patient := c.startScript("/", `test "$(cat "$1")" = kept`, path)
+	// The patient reader looks no name up. Behind a look-up, the kernel would hold the others where no signal reaches them.
+	patient := c.startScript("/", `test "$(cat "$1")" = kept`, fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), held.Fd()))
 	for _, script := range []string{`cat "$1"`, `echo x >"$1.new"`, `ls -l "${1%/*}"`} {
 		c.script("/", `timeout 0.3 bash -c "$2" - "$1" || test $? = 124`, path, script)
 	}
