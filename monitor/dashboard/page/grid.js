@@ -67,33 +67,37 @@ class Grid {
     const { canvas, pool, chosen } = this;
     const width = this.node.clientWidth;
     if (chosen >= 0) byId("pointed").textContent = `${this.pgid}  ${this.states[pool.states[chosen]]}`;
-    const palette = colours();
-    const picture = [pool.phases, chosen, width, this.step, palette["."], devicePixelRatio].join();
-    if (width === 0 || picture === this.drawn) return;
-    this.drawn = picture;
-
+    if (width === 0) return;
     // Browsers refuse a very tall canvas, so the cells of a huge pool shrink.
     const step = (this.step = Math.min(this.step, Math.floor(Math.sqrt((4000 * width) / pool.phases.length))));
     const columns = (this.columns = Math.max(1, Math.floor(width / step)));
-    const height = Math.ceil(pool.phases.length / columns) * step;
     const side = step - (step > 15 ? 3 : 1);
-    Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
-    const pen = canvas.getContext("2d");
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    Object.assign(pen, { font: `700 ${Math.max(9, side * 0.48)}px ${getComputedStyle(canvas).fontFamily}`, textAlign: "center", textBaseline: "middle" });
+    const palette = colours(), style = getComputedStyle(canvas), pen = canvas.getContext("2d");
+
+    const shape = [pool.phases.length, width, step, palette["."], devicePixelRatio].join();
+    if (shape !== this.drawn?.shape) {
+      this.drawn = { shape, phases: "" };
+      const height = Math.ceil(pool.phases.length / columns) * step;
+      Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
+      pen.scale(devicePixelRatio, devicePixelRatio);
+      const font = `700 ${Math.max(9, side * 0.48)}px ${style.fontFamily}`;
+      Object.assign(pen, { font, textAlign: "center", textBaseline: "middle", strokeStyle: style.color, lineWidth: 2 });
+    }
+    // Only the cells that have changed are painted.
     [...pool.phases].forEach((phase, seed) => {
+      if (phase === this.drawn.phases[seed] && (seed === chosen) === (seed === this.drawn.chosen)) return;
       const x = (seed % columns) * step, y = Math.floor(seed / columns) * step;
       const [paper, ink] = palette[phase];
+      pen.clearRect(x, y, step, step);
       pen.fillStyle = paper;
       pen.beginPath();
       pen.roundRect(x, y, side, side, side / 6);
       pen.fill();
       pen.fillStyle = ink;
       if (phase !== ".") pen.fillText(phase, x + side / 2, y + side / 2 + 1);
-      if (seed !== chosen) return;
-      Object.assign(pen, { strokeStyle: getComputedStyle(canvas).color, lineWidth: 2 });
-      pen.strokeRect(x + 1, y + 1, side - 2, side - 2);
+      if (seed === chosen) pen.strokeRect(x + 1, y + 1, side - 2, side - 2);
     });
+    this.drawn = { shape, phases: pool.phases, chosen };
   }
 }
 

@@ -25,7 +25,7 @@ function showFigures({ osdmap, pgmap }) {
   const having = (word) => pgmap.pgs_by_state.reduce((sum, state) => sum + (state.state_name.split("+").includes(word) ? state.count : 0), 0);
   show(byId("figures"),
     figure("Disks", `${osdmap.num_up_osds} of ${osdmap.num_osds} up`, `${osdmap.num_in_osds} in`),
-    figure("Placement groups", `${count(having("clean"))} of ${count(pgmap.num_pgs)} clean`, `${count(having("active"))} active`),
+    figure("Clean PGs", `${count(having("clean"))} of ${count(pgmap.num_pgs)}`, `${count(having("active"))} active`),
     figure("Data", bytes(pgmap.data_bytes), `${count(pgmap.num_objects)} objects, ${bytes(pgmap.bytes_used)} on disk`),
     figure("Clients", rate(pgmap.read_bytes_sec + pgmap.write_bytes_sec), `${count(pgmap.write_op_per_sec)} writes, ${count(pgmap.read_op_per_sec)} reads a second`),
     figure("Repair", rate(pgmap.recovering_bytes_per_sec), `${count(pgmap.recovering_objects_per_sec)} objects a second`));
