@@ -10,9 +10,11 @@ import (
 	"shoal/fs"
 )
 
+const maxSightings = 1 << 16
+
 // lastSeen keeps the attributes of the inodes that can be in use without the mount being told, and so after
 // they are deleted: a named pipe that is open, and a working directory. It has only those that the kernel knows,
-// so its size is bounded by the kernel's cache of inodes.
+// and past maxSightings drops one at random.
 type lastSeen struct {
 	mu    sync.Mutex
 	known map[fs.ID]sighting
@@ -33,9 +35,17 @@ func (p *lastSeen) note(attr fs.Attr, lookups uint64) {
 	if p.known == nil {
 		p.known = make(map[fs.ID]sighting)
 	}
-	if lookups += p.known[attr.ID].lookups; lookups > 0 {
-		p.known[attr.ID] = sighting{attr, lookups}
+	last, known := p.known[attr.ID]
+	if !known && lookups == 0 {
+		return
 	}
+	if !known && len(p.known) >= maxSightings {
+		for id := range p.known {
+			delete(p.known, id)
+			break
+		}
+	}
+	p.known[attr.ID] = sighting{attr, last.lookups + lookups}
 }
 
 // removed describes an inode that is gone.
