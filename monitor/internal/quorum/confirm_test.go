@@ -46,7 +46,7 @@ func TestOnlyVotersConfirmALeader(t *testing.T) {
 			Machine: new(raft.MockFSM), Streams: network, Compaction: Compaction{Every: callTimeout, Entries: 512}, Eager: name == "a", Logger: logger,
 		}))
 		stops[name] = sync.OnceValue(members[name].Close)
-		defer stops[name]()
+		defer func() { _ = stops[name]() }()
 	}
 	for {
 		leader, follower := members["a"], "b"

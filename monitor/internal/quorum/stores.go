@@ -62,9 +62,10 @@ func (s *Stores) Replay(machine raft.FSM) (last uint64, voters map[string]bool, 
 		if err := s.log.GetLog(last+1, &entry); err != nil {
 			return 0, nil, fmt.Errorf("entry %d of the Raft log: %w", last+1, err)
 		}
-		if entry.Type == raft.LogCommand {
+		switch entry.Type {
+		case raft.LogCommand:
 			machine.Apply(&entry)
-		} else if entry.Type == raft.LogConfiguration {
+		case raft.LogConfiguration:
 			voters = votesIn(raft.DecodeConfiguration(entry.Data))
 		}
 	}
