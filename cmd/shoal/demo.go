@@ -111,7 +111,7 @@ func (d *demo) tell(ctx context.Context) error {
 		{"Mark the disk out, as the monitors would have done but for noout. The other disks backfill its share.",
 			[]act{shoal("osd out " + demoVictim), shoal("osd unset noout"), clean}},
 		{"Every file has three copies again, with one disk dead.", []act{shoal("osd tree")}},
-		{"Bring the disk back. It takes its share again, and fetches only what it missed.",
+		{"Bring the disk back. The others backfill its share onto it again.",
 			[]act{shoal("daemon start " + demoVictim), shoal("osd in " + demoVictim), clean}},
 		{"Check every byte.", []act{d.verify, shoal("health")}},
 	}
