@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"time"
 
 	"shoal/cluster/object"
 	"shoal/fs/internal/format"
@@ -28,6 +29,13 @@ type entry struct {
 func (e *entry) exists() bool      { return e.Target.Inode != 0 }
 func (e *entry) id() ID            { return e.dir.sibling(e.Target.Inode) }
 func (e *entry) isDirectory() bool { return e.Target.Type == format.TypeDirectory }
+
+func (e *entry) idIfExists() ID {
+	if !e.exists() {
+		return 0
+	}
+	return e.id()
+}
 
 // moving reports whether a move between directories involves the entry.
 func (e *entry) moving() bool { return e.Arriving != nil || e.Left != nil }
@@ -216,6 +224,9 @@ func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
 		if !e.exists() || bytes.Equal(e.raw, dangling) {
 			return Attr{}, ErrNotFound
 		}
+		if f.gateway {
+			f.expire(ctx, e.id())
+		}
 		attr, err := f.Stat(ctx, e.id())
 		if err == nil {
 			f.hints.put(e, attr.Links, nil)
@@ -224,5 +235,18 @@ func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
 			return attr, err
 		}
 		dangling = e.raw
+	}
+}
+
+// expire makes the next Stat of an open file read its inode again.
+func (f *FS) expire(ctx context.Context, id ID) {
+	n := f.pin(id, false)
+	if n == nil {
+		return
+	}
+	defer f.unpin(n)
+	if n.mu.LockContext(ctx) == nil {
+		n.stored.read = time.Time{}
+		n.mu.Unlock()
 	}
 }

@@ -72,6 +72,10 @@ func (id ID) sibling(number uint64) ID { return id - ID(id.number()) + ID(number
 type Options struct {
 	// ReadOnly refuses all changes, and writes nothing to the cluster.
 	ReadOnly bool
+	// Gateway is for a server whose own clients cannot ask for a sync. Nothing is batched, so every change to names
+	// or attributes is durable when it returns. Lookup and List describe a file as the last Close on any FS left it,
+	// even if it is open here. Only the attributes of directories may be a second old.
+	Gateway bool
 	// Logger defaults to slog.Default.
 	Logger *slog.Logger
 }
@@ -80,12 +84,13 @@ type Options struct {
 type FS struct {
 	store     store.Store
 	readOnly  bool
+	gateway   bool
 	logger    *slog.Logger
 	started   time.Time
 	patience  time.Duration
 	linger    time.Duration
 	tendEvery time.Duration
-	// unleased and unswept turn leases and the sweeper off, for tests of what happens without them.
+	// unleased and unswept turn leases and the sweeper off.
 	unleased, unswept bool
 
 	// life ends in Close. Work that outlives its caller runs under it, and is counted in workers.
@@ -125,6 +130,8 @@ func newFS(objects store.Store, options Options) *FS {
 	f := &FS{
 		store:       objects,
 		readOnly:    options.ReadOnly,
+		gateway:     options.Gateway,
+		unleased:    options.Gateway,
 		logger:      cmp.Or(options.Logger, slog.Default()),
 		started:     time.Now(),
 		patience:    defaultPatience,

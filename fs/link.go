@@ -1,7 +1,6 @@
 package fs
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -14,7 +13,19 @@ import (
 
 // Link gives another name, which must be free, to anything but a directory. A file with no name can get one
 // only from an FS that has it open.
-func (f *FS) Link(ctx context.Context, id, dir ID, name string) (attr Attr, err error) {
+func (f *FS) Link(ctx context.Context, id, dir ID, name string) (Attr, error) {
+	return f.LinkOver(ctx, id, dir, name, func(old ID) error {
+		if old != 0 {
+			return ErrExists
+		}
+		return nil
+	})
+}
+
+// LinkOver is Link, but atomically replaces what has the name, unless that is a directory. If allow is set, it is
+// told which inode that is, or zero for none, and may refuse with an error; it is asked again if the name changes
+// meanwhile. Sync a new file first, so that it appears whole.
+func (f *FS) LinkOver(ctx context.Context, id, dir ID, name string, allow func(old ID) error) (Attr, error) {
 	switch err := f.checkChange(dir, name); {
 	case err != nil:
 		return Attr{}, err
@@ -23,13 +34,28 @@ func (f *FS) Link(ctx context.Context, id, dir ID, name string) (attr Attr, err 
 	case id.pool() != dir.pool():
 		return Attr{}, ErrCrossPool
 	}
-	err = f.change(ctx, dir, func(ctx context.Context) error {
+	err := f.change(ctx, dir, func(ctx context.Context) error {
 		if _, err := f.loadDirectory(ctx, dir); err != nil {
 			return err
 		}
-		return f.bookmarked(ctx, id, func() error {
-			return f.untilFilled(ctx, slot{dir, name}, func() error { return f.tryLink(ctx, id, slot{dir, name}) })
-		})
+		for {
+			old, err := f.liveEntry(ctx, slot{dir, name})
+			if err == nil && allow != nil {
+				err = allow(old.idIfExists())
+			}
+			switch {
+			case err != nil || old.id() == id:
+				return err
+			case old.isDirectory():
+				return ErrIsDirectory
+			}
+			if err := f.bookmarked(ctx, id, func() error { return f.tryLink(ctx, id, old) }); !refused(err) {
+				return err
+			}
+			if err := f.breakSeal(ctx, dir); err != nil {
+				return err
+			}
+		}
 	})
 	if err != nil {
 		return Attr{}, err
@@ -39,18 +65,14 @@ func (f *FS) Link(ctx context.Context, id, dir ID, name string) (attr Attr, err 
 
 // tryLink counts the link, with a hold that says where its name should be, and then stores the name. So the
 // count is never too low, and the hold lets a sweeper mend one that is too high.
-func (f *FS) tryLink(ctx context.Context, id ID, at slot) error {
-	if e, err := f.readEntry(ctx, at); err != nil || e.raw != nil {
-		return cmp.Or(err, error(object.ErrGuard))
-	}
+func (f *FS) tryLink(ctx context.Context, id ID, old entry) error {
 	link := format.FirstLink + 1 + rand.Uint64N(1<<63)
-	r, err := f.addLink(ctx, id, link, newHold(ctx, at))
+	r, err := f.addLink(ctx, id, link, newHold(ctx, old.slot))
 	if err != nil {
 		return err
 	}
 	target := format.Target{Inode: id.number(), Type: r.Type(), Link: link}
-	err = f.rewrite(ctx, edit{names: replacing(entry{slot: at}, plainEntry(at, target)), fills: true, grows: true})
-	switch {
+	switch err = f.nameOver(ctx, old, target); {
 	case err == nil:
 		f.hints.forgetHome(id)
 		f.relink(ctx, id, r)
@@ -61,6 +83,22 @@ func (f *FS) tryLink(ctx context.Context, id ID, at slot) error {
 			return undoErr
 		}
 	}
+	return err
+}
+
+// nameOver gives a slot to a target, with an Unlink for what it held.
+func (f *FS) nameOver(ctx context.Context, old entry, target format.Target) error {
+	fill := edit{names: replacing(old, plainEntry(old.slot, target)), fills: true, grows: true}
+	if !old.exists() {
+		return f.rewrite(ctx, fill)
+	}
+	removed, err := f.newRemoval(ctx, old, rand.Uint64(), true)
+	if err != nil {
+		return err
+	}
+	fill.unlink = removed.unlink
+	err = f.rewrite(ctx, fill)
+	f.concludeRemoval(ctx, removed, true, err)
 	return err
 }
 

@@ -154,16 +154,16 @@ func (f *FS) checkUnused(ctx context.Context, root ID) error {
 }
 
 // listPools describes no pool, so that one whose PGs are down does not hide the others.
-func (f *FS) listPools(ctx context.Context, after string, limit int) (entries []DirEntry, more bool) {
-	if after == "" {
+func (f *FS) listPools(ctx context.Context, from string, limit int) (entries []Listed, more bool) {
+	if from <= "\x00" {
 		f.refreshPools(ctx)
 	}
 	for _, pool := range f.store.Pools() {
-		if pool.Name > after {
-			entries = append(entries, DirEntry{Name: pool.Name, Attr: Attr{ID: poolRoot(pool.ID), Mode: format.TypeDirectory}})
+		if pool.Name >= from {
+			entries = append(entries, Listed{DirEntry: DirEntry{Name: pool.Name, Attr: Attr{ID: poolRoot(pool.ID), Mode: format.TypeDirectory}}})
 		}
 	}
-	slices.SortFunc(entries, func(a, b DirEntry) int { return strings.Compare(a.Name, b.Name) })
+	slices.SortFunc(entries, func(a, b Listed) int { return strings.Compare(a.Name, b.Name) })
 	return entries[:min(limit, len(entries))], len(entries) > limit
 }
 
