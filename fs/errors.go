@@ -25,6 +25,8 @@ var (
 	ErrNoNumbers    = errors.New("there are no inode numbers left")
 	ErrTooManyLinks = errors.New("the file has too many links")
 	ErrClosed       = errors.New("the file is closed")
+	// ErrChanged means that a name no longer refers to the inode that a call depends on.
+	ErrChanged = errors.New("the name refers to another file")
 	// ErrStale means that an ID refers to an inode that has been deleted.
 	ErrStale = errors.New("the file no longer exists")
 	// ErrCorrupt means that stored metadata cannot be understood.

@@ -1,7 +1,9 @@
 package fs
 
 import (
+	"bytes"
 	"errors"
+	"maps"
 	"testing"
 
 	"shoal/fs/internal/memstore"
@@ -71,4 +73,22 @@ func TestLinkOverReplacesWhatWasAllowed(t *testing.T) {
 	if all := expectSwept(t, cluster); len(all) != 2 || all["f"] != "two" {
 		t.Fatalf("the tree is %v", all)
 	}
+}
+
+func TestConditionalUnlinkAndManyXattrs(t *testing.T) {
+	u := connectGateway(t, memstore.New("data"))
+	must(t, u.upload("f", "one", nil))
+	id := u.mustFind("f").ID
+	want := map[string][]byte{"user.empty": {}}
+	for _, name := range []string{"user.a", "user.b", "user.c"} {
+		want[name] = noise(1, MaxXattrValue)
+	}
+	must(t, errors.Join(u.SetXattrs(background, id, want), u.SetXattrs(background, id, map[string][]byte{"user.content": nil})))
+	expect(t, u.SetXattrs(background, id, map[string][]byte{"user.d": want["user.a"], "user.e": {1}}), ErrXattrsFull)
+	if got, err := u.Xattrs(background, id); err != nil || !maps.EqualFunc(got, want, bytes.Equal) {
+		t.Fatalf("got %d attributes (%v)", len(got), err)
+	}
+	expect(t, u.UnlinkIf(background, top, "f", id+1), ErrChanged)
+	must(t, u.UnlinkIf(background, top, "f", id))
+	expect(t, u.UnlinkIf(background, top, "f", id), ErrNotFound)
 }

@@ -14,21 +14,28 @@ import (
 // Unlink removes a name of anything but a directory. The space returns in the background, once the file has
 // no name and no client has it open.
 func (f *FS) Unlink(ctx context.Context, dir ID, name string) error {
+	return f.UnlinkIf(ctx, dir, name, 0)
+}
+
+// UnlinkIf is Unlink, but fails with ErrChanged unless the name refers to a given inode, or that is zero.
+func (f *FS) UnlinkIf(ctx context.Context, dir ID, name string, id ID) error {
 	if err := f.checkChange(dir, name); err != nil {
 		return err
 	}
 	return f.change(ctx, dir, func(ctx context.Context) error {
-		if e, found := f.hints.take(slot{dir, name}); found && !e.isDirectory() {
+		if e, found := f.hints.take(slot{dir, name}); found && !e.isDirectory() && (id == 0 || e.id() == id) {
 			if err := f.removeEntry(ctx, e); !refused(err) {
 				return err
 			}
 		}
 		for {
 			e, err := f.existingEntry(ctx, slot{dir, name})
-			if err != nil {
+			switch {
+			case err != nil:
 				return err
-			}
-			if e.isDirectory() {
+			case id != 0 && e.id() != id:
+				return ErrChanged
+			case e.isDirectory():
 				return ErrIsDirectory
 			}
 			if err := f.removeEntry(ctx, e); !refused(err) {

@@ -20,6 +20,8 @@ const (
 	// MaxXattrList bounds one inode's names, each counted with a terminator, and MaxXattrBytes its values.
 	MaxXattrList  = 8 << 10
 	MaxXattrBytes = 256 << 10
+	// MaxXattrChanges bounds those that one call sets or removes.
+	MaxXattrChanges = 1024
 )
 
 // The failures of extended attributes.
@@ -105,16 +107,75 @@ func (f *FS) SetXattr(ctx context.Context, id ID, name string, value []byte, opt
 				return ErrNoXattr
 			}
 			index[name] = len(value)
-			var names, values int
-			for name, length := range index {
-				names, values = names+len(name)+1, values+length
-			}
-			if names > MaxXattrList || values > MaxXattrBytes {
-				return ErrXattrsFull
-			}
-			return nil
+			return checkXattrTotals(index)
 		})
 		op.SetKey(object.Attrs, format.PrefixXattr+name, value)
+		return err
+	})
+}
+
+func checkXattrTotals(index format.XattrIndex) error {
+	var names, values int
+	for name, length := range index {
+		names, values = names+len(name)+1, values+length
+	}
+	if names > MaxXattrList || values > MaxXattrBytes {
+		return ErrXattrsFull
+	}
+	return nil
+}
+
+// Xattrs returns all of an inode's extended attributes but those of the layout, as they were at one moment.
+func (f *FS) Xattrs(ctx context.Context, id ID) (map[string][]byte, error) {
+	all := make(map[string][]byte)
+	if id == Root {
+		return all, nil
+	}
+	result, err := f.do(ctx, id, object.NewOp().ListKeys(object.Attrs, format.PrefixXattr, MaxXattrList/2))
+	if errors.Is(err, ErrStale) && id.number() == format.RootNumber {
+		_, err = f.load(ctx, id)
+	}
+	for _, pair := range result.Output(0).Pairs {
+		if name, found := strings.CutPrefix(pair.Key, format.PrefixXattr); found {
+			all[name] = pair.Value
+		}
+	}
+	return all, err
+}
+
+// SetXattrs sets up to MaxXattrChanges extended attributes at once, and removes those whose value is nil. The
+// layout cannot be among them.
+func (f *FS) SetXattrs(ctx context.Context, id ID, values map[string][]byte) error {
+	if len(values) == 0 {
+		return nil
+	}
+	names := slices.Sorted(maps.Keys(values))
+	for _, name := range names {
+		switch err := checkXattrName(name); {
+		case err != nil:
+			return err
+		case strings.HasPrefix(name, LayoutPrefix), len(names) > MaxXattrChanges:
+			return ErrInvalid
+		case len(values[name]) > MaxXattrValue:
+			return ErrXattrTooLarge
+		}
+	}
+	return f.editInode(ctx, id, names[0], func(r *record, op *object.Op) error {
+		err := r.editXattrs(op, func(index format.XattrIndex) error {
+			for name, value := range values {
+				if index[name] = len(value); value == nil {
+					delete(index, name)
+				}
+			}
+			return checkXattrTotals(index)
+		})
+		for _, name := range names {
+			if value := values[name]; value == nil {
+				op.DeleteKey(object.Attrs, format.PrefixXattr+name)
+			} else {
+				op.SetKey(object.Attrs, format.PrefixXattr+name, bytes.Clone(value))
+			}
+		}
 		return err
 	})
 }
