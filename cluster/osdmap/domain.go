@@ -33,6 +33,18 @@ func (m *Map) topUp(raw []OSDID, pool *Pool, input uint32) []OSDID {
 	return raw
 }
 
+// ruleForShards returns the rule for an erasure pool that asks for one, and a CRUSH map that has it.
+func (m *Map) ruleForShards(asked int) (*crush.Map, int, error) {
+	model, exists := m.Crush.Rule(DefaultRule)
+	if asked != DefaultRule || model.Erasure {
+		return m.Crush, asked, nil
+	}
+	if rule, made := m.Crush.RuleByName(ErasureRule); made || !exists {
+		return m.Crush, rule.ID, nil
+	}
+	return m.Crush.WithRule(ErasureRule, model.Root, model.FailureDomain, model.Class, true)
+}
+
 // indexByDisk prepares the map that topUp draws from.
 func (m *Map) indexByDisk(earlier *Map) {
 	switch {

@@ -20,7 +20,8 @@ type Draft struct {
 func (m *Map) Draft() *Draft {
 	next := &Map{Header: m.Header, OSDs: slices.Clone(m.OSDs), Pools: slices.Clone(m.Pools), Crush: m.Crush, Access: m.Access}
 	next.Epoch++
-	next.temps = make(map[PGID][]OSDID, len(m.temps))
+	next.exceptions, next.snapshots = m.exceptions, m.snapshots
+	next.temps = make(map[PGID]Temp, len(m.temps))
 	maps.Copy(next.temps, m.temps)
 	return &Draft{base: m, next: next}
 }
@@ -93,10 +94,17 @@ func (m *Map) OldestNeeded() Epoch {
 func (d *Draft) Encode(now time.Time) []byte {
 	d.next.Modified = now.UnixNano()
 	d.next.index(d.base)
-	d.primeTemps()
+	excepted := changedExceptions(d.base.exceptions, d.next.exceptions)
+	d.primeTemps(excepted)
 	d.dropUselessTemps()
 
-	change := Incremental{Header: d.next.Header, Parent: d.base.Hash[:], Causes: d.all(), Temps: d.changedTemps()}
+	change := Incremental{Header: d.next.Header, Parent: d.base.Hash[:], Causes: d.all(), Temps: d.changedTemps(), Exceptions: excepted}
+	change.Snapshots = d.next.snapshotsNotIn(d.base)
+	for _, gone := range d.base.snapshotsNotIn(d.next) {
+		if d.next.Pool(gone.Pool) != nil {
+			change.RemovedSnapshots = append(change.RemovedSnapshots, Snapshot{Pool: gone.Pool, ID: gone.ID})
+		}
+	}
 	for _, osd := range d.next.OSDs {
 		if osd != d.base.OSD(osd.ID) {
 			change.OSDs = append(change.OSDs, osd)

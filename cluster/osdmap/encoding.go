@@ -15,9 +15,9 @@ import (
 // format is the version of encoded maps and incrementals. It rises when an older program would place
 // data wrongly, or let in what it should refuse, by skipping a field that it does not know.
 //
-// Format 2 adds sessions, the blocklist, access records, fullness, quotas and TopUp. A map with none of those is
-// still written in format 1.
-const format = 2
+// Format 2 adds sessions, the blocklist, access records, fullness, quotas and TopUp. Format 3 adds erasure
+// pools, snapshots, changes of pg_num and exceptions. A map is written in the oldest format that holds it.
+const format = 3
 
 var (
 	// ErrFork means that an incremental does not descend from the map that it was applied to.
@@ -44,6 +44,10 @@ type Incremental struct {
 	Crush []byte `msgpack:"crush"`
 	// Access is nil if it has not changed.
 	Access *Access `msgpack:"access"`
+	// Exceptions holds an empty set for one that goes.
+	Exceptions       []Exception `msgpack:"exceptions"`
+	Snapshots        []Snapshot  `msgpack:"snapshots"`
+	RemovedSnapshots []Snapshot  `msgpack:"removed_snapshots"`
 }
 
 // DecodeIncremental reads what Draft.Encode wrote.
@@ -59,10 +63,15 @@ func DecodeIncremental(encoded []byte) (*Incremental, error) {
 }
 
 func (change *Incremental) oldestFormat() int {
+	if len(change.Exceptions) > 0 || slices.ContainsFunc(change.Pools, func(pool Pool) bool {
+		return pool.IsErasure() || pool.SnapSeq > 0 || pool.PGNumTarget > 0 || pool.PGPNumTarget > 0 || pool.Merge != Merge{}
+	}) {
+		return format
+	}
 	if change.Header.LastSession > 0 || change.Header.TopUp || len(change.Header.Blocklist) > 0 || change.Access != nil ||
 		slices.ContainsFunc(change.OSDs, func(osd OSD) bool { return osd.Fullness != NotFull }) ||
 		slices.ContainsFunc(change.Pools, func(pool Pool) bool { return pool.QuotaBytes > 0 || pool.QuotaObjects > 0 }) {
-		return format
+		return 2
 	}
 	return 1
 }
@@ -94,6 +103,7 @@ func (m *Map) Apply(encoded []byte) (*Map, error) {
 // Encode returns the whole map in its stored and wire form.
 func (m *Map) Encode() []byte {
 	whole := Incremental{Header: m.Header, Hash: m.Hash[:], OSDs: m.OSDs, Pools: m.Pools, Temps: m.Temps(), Crush: m.Crush.Text(), Access: m.Access}
+	whole.Exceptions, whole.Snapshots = m.Exceptions(), m.snapshotsNotIn(new(Map))
 	return whole.encode()
 }
 
@@ -110,7 +120,8 @@ func Decode(encoded []byte) (*Map, error) {
 }
 
 func (m *Map) with(change *Incremental, hash Hash) (*Map, error) {
-	next := &Map{Header: change.Header, Hash: hash, OSDs: m.OSDs, Pools: m.Pools, Crush: m.Crush, Access: cmp.Or(change.Access, m.Access), temps: m.temps}
+	next := &Map{Header: change.Header, Hash: hash, OSDs: m.OSDs, Pools: m.Pools, Crush: m.Crush, Access: cmp.Or(change.Access, m.Access), temps: m.temps,
+		exceptions: m.exceptions, snapshots: m.snapshots}
 	err := errors.Join(next.setOSDs(change.OSDs), next.setPools(change.Pools, change.RemovedPools))
 	if err == nil && len(change.Crush) > 0 {
 		next.Crush, err = crush.Parse(change.Crush)
@@ -119,11 +130,15 @@ func (m *Map) with(change *Incremental, hash Hash) (*Map, error) {
 		return nil, fmt.Errorf("the OSD map of epoch %d is invalid: %w", next.Epoch, err)
 	}
 	if len(change.Temps) > 0 {
-		next.temps = make(map[PGID][]OSDID, len(m.temps))
+		next.temps = make(map[PGID]Temp, len(m.temps))
 		maps.Copy(next.temps, m.temps)
 		for _, temp := range change.Temps {
 			next.setTemp(temp)
 		}
+	}
+	next.changeExceptions(change.Exceptions)
+	if len(change.Snapshots)+len(change.RemovedSnapshots)+len(change.RemovedPools) > 0 {
+		next.changeSnapshots(change.Snapshots, change.RemovedSnapshots)
 	}
 	next.index(m)
 	return next, nil
@@ -162,12 +177,4 @@ func (m *Map) setPools(changed []Pool, removed []PoolID) error {
 		}
 	}
 	return nil
-}
-
-func (m *Map) setTemp(temp Temp) {
-	if len(temp.OSDs) == 0 {
-		delete(m.temps, temp.PG)
-	} else {
-		m.temps[temp.PG] = slices.Clip(temp.OSDs)
-	}
 }

@@ -39,7 +39,7 @@ func (m *Map) FullnessAt(share float64) Fullness {
 // PGFull reports whether an OSD that serves a PG is full. One that is down, or only waits for backfill,
 // holds nobody up.
 func (m *Map) PGFull(pg PGID) bool {
-	return slices.ContainsFunc(m.Place(pg).Acting, func(id OSDID) bool { return m.OSDs[id].Fullness >= Full })
+	return slices.ContainsFunc(m.Place(pg).Acting, func(id OSDID) bool { return m.OSD(id).Fullness >= Full })
 }
 
 // SetFullness records the level of an OSD, of which a share is used.

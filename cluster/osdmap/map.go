@@ -39,7 +39,9 @@ type Map struct {
 	// Access is nil until something is recorded in it.
 	Access *Access
 
-	temps      map[PGID][]OSDID
+	temps      map[PGID]Temp
+	exceptions map[PGID][]OSDID
+	snapshots  map[PoolID]snapshotList
 	reweights  []crush.Weight
 	placements map[PoolID]rawSets
 	byDisk     *crush.Map
@@ -138,6 +140,18 @@ type Pool struct {
 	QuotaBytes   uint64 `msgpack:"quota_bytes"`
 	QuotaObjects uint64 `msgpack:"quota_objects"`
 	QuotaReached bool   `msgpack:"quota_reached"`
+
+	Erasure Erasure `msgpack:"erasure" json:",omitzero"`
+
+	// SnapSeq is the newest snapshot id ever issued, and SnapsRemoved counts those that have been removed.
+	// Map.Snapshots lists the rest.
+	SnapSeq      SnapID `msgpack:"snap_seq"`
+	SnapsRemoved uint64 `msgpack:"snaps_removed"`
+
+	// The leader moves PGNum and PGPNum to their targets in steps. A target is zero until it is first set.
+	PGNumTarget  uint32 `msgpack:"pg_num_target"`
+	PGPNumTarget uint32 `msgpack:"pgp_num_target"`
+	Merge        Merge  `msgpack:"merge" json:",omitzero"`
 }
 
 // Empty returns the map of epoch 0, from which a cluster's first incremental starts.
@@ -175,24 +189,4 @@ func (m *Map) PoolNamed(name string) *Pool {
 		return nil
 	}
 	return &m.Pools[index]
-}
-
-// Temp is a pg_temp entry: an acting set that stands in for the up set.
-type Temp struct {
-	PG   PGID    `msgpack:"pg"`
-	OSDs []OSDID `msgpack:"osds"`
-}
-
-// Temps returns the pg_temp entries in order of PG.
-func (m *Map) Temps() []Temp {
-	temps := make([]Temp, 0, len(m.temps))
-	for pg, osds := range m.temps {
-		temps = append(temps, Temp{pg, osds})
-	}
-	sortTemps(temps)
-	return temps
-}
-
-func sortTemps(temps []Temp) {
-	slices.SortFunc(temps, func(a, b Temp) int { return a.PG.Compare(b.PG) })
 }

@@ -9,16 +9,19 @@ import (
 	"shoal/crush"
 )
 
-// Placement says which OSDs hold a PG in one epoch. The primaries are NoOSD when the sets are empty.
+// Placement says which OSDs hold a PG in one epoch. The primaries are NoOSD when the sets have no member.
+// In an erasure pool both sets have a position for every shard, and NoOSD where no OSD that is up has it.
 type Placement struct {
 	// Up is where the PG belongs, and Acting is who serves it meanwhile.
 	Up, Acting         []OSDID
 	UpPrimary, Primary OSDID
+	// Lead is the position of Primary in Acting: its shard in an erasure pool, and otherwise zero.
+	Lead int
 }
 
 // Has reports whether an OSD is in the up or the acting set.
 func (p Placement) Has(id OSDID) bool {
-	return slices.Contains(p.Acting, id) || slices.Contains(p.Up, id)
+	return id != NoOSD && (slices.Contains(p.Acting, id) || slices.Contains(p.Up, id))
 }
 
 // HashObject returns the hash that places an object.
@@ -91,8 +94,18 @@ func sameRawSets(a, b *Map, id PoolID) bool {
 		one.Size == other.Size && one.Rule == other.Rule && one.PGNum == other.PGNum && one.PGPNum == other.PGPNum
 }
 
-// Raw returns CRUSH's choice for a PG, which skips OSDs that are out but not those that are down.
+// Raw returns where a PG belongs: CRUSH's choice, which skips OSDs that are out but not those that are down, or
+// the exception to it. In an erasure pool it has a position for every shard, and may have holes.
 func (m *Map) Raw(pg PGID) []OSDID {
+	if len(m.exceptions) > 0 && m.HasPG(pg) {
+		if osds := m.exceptions[PGID{pg.Pool, stableMod(pg.Seed, m.Pool(pg.Pool).PGPNum)}]; osds != nil {
+			return osds
+		}
+	}
+	return m.crushed(pg)
+}
+
+func (m *Map) crushed(pg PGID) []OSDID {
 	table := m.placements[pg.Pool]
 	if int64(pg.Seed) >= int64(len(table)) {
 		return nil
@@ -106,7 +119,12 @@ func (m *Map) Raw(pg PGID) []OSDID {
 		// A hand-written rule can name one device twice, or one that is out; neither is another copy.
 		if id := OSDID(device); m.OSD(id).In() && !slices.Contains(raw, id) {
 			raw = append(raw, id)
+		} else if pool.IsErasure() {
+			raw = append(raw, NoOSD)
 		}
+	}
+	for pool.IsErasure() && len(raw) < pool.Size {
+		raw = append(raw, NoOSD)
 	}
 	raw = slices.Clip(m.topUp(raw, pool, pool.crushInput(pg.Seed)))
 	table[pg.Seed].Store(&raw)
@@ -115,52 +133,82 @@ func (m *Map) Raw(pg PGID) []OSDID {
 
 // Place returns the up and acting sets of a PG. They are empty if the PG does not exist.
 func (m *Map) Place(pg PGID) Placement {
-	up := m.upSet(pg)
-	acting := m.onlyUp(m.temps[pg])
-	if len(acting) == 0 {
-		acting = up
+	pool := m.Pool(pg.Pool)
+	if pool == nil {
+		return Placement{UpPrimary: NoOSD, Primary: NoOSD}
 	}
-	return Placement{Up: up, Acting: acting, UpPrimary: first(up), Primary: first(acting)}
+	up, lead := m.upSet(pool, pg)
+	place := Placement{Up: up, Acting: up, UpPrimary: memberAt(up, lead), Lead: lead}
+	if temp, exists := m.temps[pg]; exists {
+		if acting := m.onlyUp(pool, temp.OSDs); Filled(acting) > 0 {
+			if place.Acting, place.Lead = acting, temp.Lead; memberAt(acting, temp.Lead) == NoOSD {
+				place.Lead = firstMember(acting)
+			}
+		}
+	}
+	place.Primary = memberAt(place.Acting, place.Lead)
+	return place
 }
 
-func first(set []OSDID) OSDID {
-	if len(set) == 0 {
+func memberAt(set []OSDID, position int) OSDID {
+	if position < 0 || position >= len(set) {
 		return NoOSD
 	}
-	return set[0]
+	return set[position]
 }
 
-func (m *Map) onlyUp(set []OSDID) []OSDID {
+// firstMember returns the first position that is not a hole, or zero.
+func firstMember(set []OSDID) int {
+	return max(slices.IndexFunc(set, func(id OSDID) bool { return id != NoOSD }), 0)
+}
+
+// onlyUp drops the OSDs that are down. In an erasure pool they leave holes.
+func (m *Map) onlyUp(pool *Pool, set []OSDID) []OSDID {
 	down := func(id OSDID) bool { return !m.IsUp(id) }
 	if !slices.ContainsFunc(set, down) {
 		return set
 	}
-	return slices.Clip(slices.DeleteFunc(slices.Clone(set), down))
-}
-
-// upSet drops the down OSDs and brings to the front the first OSD that is willing to be primary. An OSD
-// with affinity a is willing for that share of its PGs.
-func (m *Map) upSet(pg PGID) []OSDID {
-	up := m.onlyUp(m.Raw(pg))
-	willing := slices.IndexFunc(up, func(id OSDID) bool {
-		affinity := m.OSDs[id].PrimaryAffinity
-		return affinity >= crush.One || crush.Weight(crush.Hash2(m.Pool(pg.Pool).crushInput(pg.Seed), uint32(id))>>16) < affinity
-	})
-	if willing <= 0 {
-		return up
+	set = slices.Clone(set)
+	if !pool.IsErasure() {
+		return slices.Clip(slices.DeleteFunc(set, down))
 	}
-	return slices.Concat(up[willing:willing+1], up[:willing], up[willing+1:])
+	for position, id := range set {
+		if down(id) {
+			set[position] = NoOSD
+		}
+	}
+	return slices.Clip(set)
 }
 
-// SameInterval reports whether a PG is in one interval in two consecutive maps: it has the same sets and
-// sizes, none of its members has restarted, and it has not been split or merged.
+// upSet drops the down OSDs, and gives the position of the first that is willing to be primary. An OSD with
+// affinity a is willing for that share of its PGs. In a replicated pool it comes to the front.
+func (m *Map) upSet(pool *Pool, pg PGID) (up []OSDID, lead int) {
+	up = m.onlyUp(pool, m.Raw(pg))
+	willing := slices.IndexFunc(up, func(id OSDID) bool {
+		if id == NoOSD {
+			return false
+		}
+		affinity := m.OSDs[id].PrimaryAffinity
+		return affinity >= crush.One || crush.Weight(crush.Hash2(pool.crushInput(pg.Seed), uint32(id))>>16) < affinity
+	})
+	switch {
+	case willing < 0:
+		return up, firstMember(up)
+	case willing == 0 || pool.IsErasure():
+		return up, willing
+	}
+	return slices.Concat(up[willing:willing+1], up[:willing], up[willing+1:]), 0
+}
+
+// SameInterval reports whether a PG is in one interval in two consecutive maps: it has the same sets, primaries
+// and sizes, none of its members has restarted, and it has not been split or merged.
 func SameInterval(before, after *Map, pg PGID) bool {
 	one, other := before.Pool(pg.Pool), after.Pool(pg.Pool)
-	if one == nil || other == nil || one.Size != other.Size || one.MinSize != other.MinSize || one.PGNum != other.PGNum {
+	if one == nil || other == nil || one.Size != other.Size || one.MinSize != other.MinSize || reshaped(one, other, pg.Seed) {
 		return false
 	}
 	was, is := before.Place(pg), after.Place(pg)
-	restarted := func(id OSDID) bool { return before.OSDs[id].UpFrom != after.OSDs[id].UpFrom }
-	return slices.Equal(was.Up, is.Up) && slices.Equal(was.Acting, is.Acting) &&
+	restarted := func(id OSDID) bool { return id != NoOSD && before.OSDs[id].UpFrom != after.OSDs[id].UpFrom }
+	return slices.Equal(was.Up, is.Up) && slices.Equal(was.Acting, is.Acting) && was.Lead == is.Lead && was.UpPrimary == is.UpPrimary &&
 		!slices.ContainsFunc(is.Up, restarted) && !slices.ContainsFunc(is.Acting, restarted)
 }

@@ -1,6 +1,7 @@
 package osdmap
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -8,6 +9,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"shoal/crush"
 )
 
 // Defaults for a new pool.
@@ -22,22 +25,31 @@ const MaxRecoveryPriority = 10
 // ErrPoolExists means that a pool's name is taken.
 var ErrPoolExists = errors.New("the pool already exists")
 
-// checkPoolName accepts what can be a directory in the root of a mount and be shown on a terminal.
-func checkPoolName(name string) error {
+// checkName accepts, for a pool or a snapshot, what can be a directory on a mount and be shown on a terminal.
+func checkName(kind, name string) error {
 	switch {
 	case name == "" || name == "." || name == "..":
-		return fmt.Errorf("%q cannot name a pool, because it cannot name a directory", name)
+		return fmt.Errorf("%q cannot name a %s, because it cannot name a directory", name, kind)
 	case len(name) > MaxPoolName:
-		return fmt.Errorf("a pool's name has at most %d bytes, and this has %d", MaxPoolName, len(name))
+		return fmt.Errorf("a %s's name has at most %d bytes, and this has %d", kind, MaxPoolName, len(name))
 	case !utf8.ValidString(name) || strings.ContainsFunc(name, func(r rune) bool { return r == '/' || unicode.IsControl(r) }):
-		return fmt.Errorf("%q cannot name a pool: use UTF-8 with no slash or control character", name)
+		return fmt.Errorf("%q cannot name a %s: use UTF-8 with no slash or control character", name, kind)
 	}
 	return nil
 }
 
 func (p *Pool) checkShape() error {
+	if p.Erasure != (Erasure{}) {
+		if err := p.Erasure.check(); err != nil {
+			return err
+		}
+	}
 	switch {
-	case p.Size < 1 || p.Size > MaxPoolSize:
+	case p.IsErasure() && p.Size != p.Erasure.K+p.Erasure.M:
+		return fmt.Errorf("size cannot be %d: a %s pool always has %d shards; for another profile, copy the data to a new pool", p.Size, p.Erasure, p.Erasure.K+p.Erasure.M)
+	case p.IsErasure() && (p.MinSize < p.Erasure.K || p.MinSize > p.Size):
+		return fmt.Errorf("min_size cannot be %d: in a %s pool it lies between %d and %d", p.MinSize, p.Erasure, p.Erasure.K, p.Size)
+	case !p.IsErasure() && (p.Size < 1 || p.Size > MaxPoolSize):
 		return fmt.Errorf("size cannot be %d: a pool keeps 1 to %d copies", p.Size, MaxPoolSize)
 	case p.MinSize < 1 || p.MinSize > p.Size:
 		return fmt.Errorf("min_size cannot be %d: it lies between 1 and the pool's size, %d", p.MinSize, p.Size)
@@ -45,25 +57,32 @@ func (p *Pool) checkShape() error {
 		return fmt.Errorf("pg_num cannot be %d: a pool has 1 to %d PGs", p.PGNum, MaxPGsPerPool)
 	case p.PGPNum < 1 || p.PGPNum > p.PGNum:
 		return fmt.Errorf("pgp_num cannot be %d: it lies between 1 and the pool's pg_num, %d", p.PGPNum, p.PGNum)
+	case p.PGNumTarget > MaxPGsPerPool || p.PGPNumTarget > MaxPGsPerPool:
+		return fmt.Errorf("a pool has 1 to %d PGs", MaxPGsPerPool)
 	case p.RecoveryPriority < -MaxRecoveryPriority || p.RecoveryPriority > MaxRecoveryPriority:
 		return fmt.Errorf("recovery_priority cannot be %d: it lies between -%[2]d and %[2]d", p.RecoveryPriority, MaxRecoveryPriority)
 	}
 	return nil
 }
 
-func (d *Draft) checkPool(pool *Pool) error {
-	if _, ok := d.next.Crush.Rule(pool.Rule); !ok {
-		return fmt.Errorf("the CRUSH map has no rule %d", pool.Rule)
+func (p *Pool) check(rules *crush.Map) error {
+	rule, ok := rules.Rule(p.Rule)
+	if !ok {
+		return fmt.Errorf("the CRUSH map has no rule %d", p.Rule)
 	}
-	return pool.checkShape()
+	if p.IsErasure() && !rule.Erasure {
+		return fmt.Errorf("rule %q is for copies, and would not keep each shard in its place: make one with `shoal osd crush rule create-erasure`", rule.Name)
+	}
+	return p.checkShape()
 }
 
 // defaultMinSize is a majority, or one of two.
 func defaultMinSize(size int) int { return size - size/2 }
 
 // CreatePool adds a pool. The draft chooses ID and Created, and fills in sizes and PG counts left at zero.
+// An erasure pool needs only K and M, and gets ErasureRule in place of a default rule that is for copies.
 func (d *Draft) CreatePool(pool Pool) (PoolID, error) {
-	if err := checkPoolName(pool.Name); err != nil {
+	if err := checkName("pool", pool.Name); err != nil {
 		return 0, err
 	}
 	if known := d.next.PoolNamed(pool.Name); known != nil {
@@ -71,6 +90,15 @@ func (d *Draft) CreatePool(pool Pool) (PoolID, error) {
 	}
 	if len(d.next.Pools) >= MaxPools {
 		return 0, fmt.Errorf("a cluster has at most %d pools", MaxPools)
+	}
+	rules := d.next.Crush
+	if pool.Erasure != (Erasure{}) {
+		pool.Erasure = pool.Erasure.withDefaults()
+		pool.Size, pool.MinSize = cmp.Or(pool.Size, pool.Erasure.K+pool.Erasure.M), cmp.Or(pool.MinSize, pool.Erasure.defaultMinSize())
+		var err error
+		if rules, pool.Rule, err = d.next.ruleForShards(pool.Rule); err != nil {
+			return 0, err
+		}
 	}
 	if pool.Size == 0 {
 		pool.Size = DefaultPoolSize
@@ -85,10 +113,10 @@ func (d *Draft) CreatePool(pool Pool) (PoolID, error) {
 		pool.PGPNum = pool.PGNum
 	}
 	pool.ID, pool.Created = d.next.LastPool+1, d.next.Epoch
-	if err := d.checkPool(&pool); err != nil {
+	if err := pool.check(rules); err != nil {
 		return 0, err
 	}
-	d.next.LastPool = pool.ID
+	d.next.Crush, d.next.LastPool = rules, pool.ID
 	d.next.Pools = append(d.next.Pools, pool)
 	d.note("pool %q created", pool.Name)
 	return pool.ID, nil
@@ -98,6 +126,14 @@ func (d *Draft) pool(name string) (*Pool, error) {
 	pool := d.next.PoolNamed(name)
 	if pool == nil {
 		return nil, fmt.Errorf("there is no pool %q: `shoal osd pool ls` lists the pools", name)
+	}
+	return pool, nil
+}
+
+func (d *Draft) poolWithID(id PoolID) (*Pool, error) {
+	pool := d.next.Pool(id)
+	if pool == nil {
+		return nil, fmt.Errorf("there is no pool with id %d: `shoal osd pool ls` lists the pools", id)
 	}
 	return pool, nil
 }
@@ -118,7 +154,7 @@ func (d *Draft) RenamePool(name, to string) error {
 	if err != nil || name == to {
 		return err
 	}
-	if err := checkPoolName(to); err != nil {
+	if err := checkName("pool", to); err != nil {
 		return err
 	}
 	if d.next.PoolNamed(to) != nil {
@@ -170,7 +206,7 @@ func (d *Draft) SetPool(name, key, text string) error {
 	if err != nil {
 		return fmt.Errorf("%s cannot be %q: it takes a whole number", key, text)
 	}
-	if err := d.checkPool(&changed); err != nil || changed == *pool {
+	if err := changed.check(d.next.Crush); err != nil || changed == *pool {
 		return err
 	}
 	*pool = changed

@@ -5,53 +5,115 @@ import (
 	"slices"
 )
 
+// Temp is a pg_temp entry: an acting set that stands in for the up set. In an erasure pool it has a position for
+// every shard, may have holes, and may give one OSD several shards.
+type Temp struct {
+	PG   PGID    `msgpack:"pg"`
+	OSDs []OSDID `msgpack:"osds"`
+	// Lead is primary_temp: the position of the primary, for as long as that OSD is up. Otherwise the first member
+	// that is up leads. It is zero in a replicated pool.
+	Lead int `msgpack:"lead"`
+}
+
+// Equal reports whether two entries say the same.
+func (t Temp) Equal(other Temp) bool {
+	return t.PG == other.PG && t.Lead == other.Lead && slices.Equal(t.OSDs, other.OSDs)
+}
+
+// Temps returns the pg_temp entries in order of PG.
+func (m *Map) Temps() []Temp {
+	temps := make([]Temp, 0, len(m.temps))
+	for _, temp := range m.temps {
+		temps = append(temps, temp)
+	}
+	sortTemps(temps)
+	return temps
+}
+
+func sortTemps(temps []Temp) {
+	slices.SortFunc(temps, func(a, b Temp) int { return a.PG.Compare(b.PG) })
+}
+
+func (m *Map) setTemp(temp Temp) {
+	if temp.OSDs = slices.Clip(temp.OSDs); len(temp.OSDs) == 0 {
+		delete(m.temps, temp.PG)
+	} else {
+		m.temps[temp.PG] = temp
+	}
+}
+
 // WantTemp grants a primary's request for another acting set; an empty one asks for the up set. The
 // request is dropped if the OSD no longer leads the PG. A late request is harmless, since whoever then
 // leads the PG peers and asks again.
 func (d *Draft) WantTemp(from OSDID, temp Temp) {
 	pool := d.next.Pool(temp.PG.Pool)
-	if pool == nil || len(temp.OSDs) > pool.Size || d.base.Place(temp.PG).Primary != from {
+	if pool == nil || from == NoOSD || d.base.Place(temp.PG).Primary != from {
 		return
 	}
-	for index, id := range temp.OSDs {
-		if !d.next.OSD(id).Exists() || slices.Contains(temp.OSDs[:index], id) {
-			return
-		}
-	}
-	if slices.Equal(d.next.temps[temp.PG], temp.OSDs) {
-		return
-	}
-	d.next.setTemp(Temp{temp.PG, slices.Clone(temp.OSDs)})
-	if len(temp.OSDs) == 0 {
+	known, exists := d.next.temps[temp.PG]
+	switch {
+	case len(temp.OSDs) == 0 && exists:
 		d.temps = append(d.temps, fmt.Sprintf("pg %s returns to its up set", temp.PG))
-	} else {
+	case len(temp.OSDs) == 0 || known.Equal(temp) || !d.next.fits(pool, temp):
+		return
+	case pool.IsErasure():
+		d.temps = append(d.temps, fmt.Sprintf("pg %s is served by %s for now", temp.PG, FormatSet(temp.OSDs)))
+	default:
 		d.temps = append(d.temps, fmt.Sprintf("pg %s is served by %d for now", temp.PG, temp.OSDs))
 	}
+	temp.OSDs = slices.Clone(temp.OSDs)
+	d.next.setTemp(temp)
 }
 
-// primeTemps keeps a PG that CRUSH has just moved on the OSDs that have its data, which saves a round of
-// peering on OSDs that would only ask for that.
-func (d *Draft) primeTemps() {
-	for _, pool := range d.next.Pools {
-		if d.base.Pool(pool.ID) == nil || sameRawSets(d.base, d.next, pool.ID) {
+func (m *Map) fits(pool *Pool, temp Temp) bool {
+	if slices.ContainsFunc(Members(temp.OSDs), func(id OSDID) bool { return !m.OSD(id).Exists() }) {
+		return false
+	}
+	if pool.IsErasure() {
+		return len(temp.OSDs) == pool.Size && temp.Lead >= 0 && temp.Lead < pool.Size
+	}
+	return len(temp.OSDs) <= pool.Size && temp.Lead == 0 && !slices.Contains(temp.OSDs, NoOSD) && !repeats(temp.OSDs)
+}
+
+// repeats reports whether a set names an OSD twice.
+func repeats(set []OSDID) bool {
+	for position, id := range set {
+		if id != NoOSD && slices.Contains(set[:position], id) {
+			return true
+		}
+	}
+	return false
+}
+
+// primeTemps keeps a PG that has just been moved on the OSDs that have its data, which saves a round of
+// peering on OSDs that would only ask for that. A PG that a split has just made starts where its parent is served.
+func (d *Draft) primeTemps(excepted []Exception) {
+	for index := range d.next.Pools {
+		pool := &d.next.Pools[index]
+		was := d.base.Pool(pool.ID)
+		if was == nil || sameRawSets(d.base, d.next, pool.ID) && !slices.ContainsFunc(excepted, func(e Exception) bool { return e.PG.Pool == pool.ID }) {
 			continue
 		}
 		for seed := range pool.PGNum {
-			pg := PGID{pool.ID, seed}
-			if d.next.temps[pg] != nil || d.base.temps[pg] != nil || slices.Equal(d.base.Raw(pg), d.next.Raw(pg)) {
+			pg, parent := PGID{pool.ID, seed}, was.PGOf(seed)
+			_, has := d.next.temps[pg]
+			_, had := d.base.temps[parent]
+			if has || had && pg == parent || !had && slices.Equal(d.base.Raw(parent), d.next.Raw(pg)) {
 				continue
 			}
-			if acting := d.next.onlyUp(d.base.Place(pg).Acting); len(acting) >= pool.MinSize {
-				d.next.temps[pg] = acting
+			place := d.base.Place(parent)
+			if acting := d.next.onlyUp(pool, place.Acting); Filled(acting) >= pool.MinSize || pg != parent {
+				d.next.setTemp(Temp{pg, acting, place.Lead})
 			}
 		}
 	}
 }
 
 func (d *Draft) dropUselessTemps() {
-	for pg, osds := range d.next.temps {
-		live := d.next.onlyUp(osds)
-		if !d.next.HasPG(pg) || len(live) == 0 || len(osds) > d.next.Pool(pg.Pool).Size || slices.Equal(live, d.next.upSet(pg)) {
+	for pg, temp := range d.next.temps {
+		if !d.next.HasPG(pg) || len(temp.OSDs) > d.next.Pool(pg.Pool).Size {
+			delete(d.next.temps, pg)
+		} else if place := d.next.Place(pg); slices.Equal(place.Acting, place.Up) && place.Primary == place.UpPrimary {
 			delete(d.next.temps, pg)
 		}
 	}
@@ -59,13 +121,13 @@ func (d *Draft) dropUselessTemps() {
 
 func (d *Draft) changedTemps() []Temp {
 	var changed []Temp
-	for pg, osds := range d.next.temps {
-		if !slices.Equal(osds, d.base.temps[pg]) {
-			changed = append(changed, Temp{pg, osds})
+	for pg, temp := range d.next.temps {
+		if !temp.Equal(d.base.temps[pg]) {
+			changed = append(changed, temp)
 		}
 	}
 	for pg := range d.base.temps {
-		if d.next.temps[pg] == nil {
+		if _, kept := d.next.temps[pg]; !kept {
 			changed = append(changed, Temp{PG: pg})
 		}
 	}
