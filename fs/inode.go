@@ -27,6 +27,8 @@ type Attr struct {
 	HasXattrs bool
 	// Parent is the directory that holds a directory.
 	Parent ID
+	// Revision of a regular file changes with its bytes, whatever is done to its times, and with nothing else.
+	Revision uint64
 
 	Accessed, Modified, Changed time.Time
 	// Expires is when these attributes should be asked for again.
