@@ -10,6 +10,7 @@ type Access struct {
 	Keys    []Key        `msgpack:"keys"`
 	Revoked []auth.KeyID `msgpack:"revoked"`
 	Tokens  []Token      `msgpack:"tokens"`
+	S3Keys  []S3Key      `msgpack:"s3_keys" json:",omitempty"`
 
 	// Seats lacks the monitors that founded the cluster, unless they are leaving.
 	Seats []Seat `msgpack:"seats"`

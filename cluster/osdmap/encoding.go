@@ -16,7 +16,7 @@ import (
 // data wrongly, or let in what it should refuse, by skipping a field that it does not know.
 //
 // Format 2 adds sessions, the blocklist, access records, fullness, quotas and TopUp. Format 3 adds erasure
-// pools, snapshots, changes of pg_num and exceptions. A map is written in the oldest format that holds it.
+// pools, snapshots, changes of pg_num, exceptions and S3 keys. A map is written in the oldest format that holds it.
 const format = 3
 
 var (
@@ -63,7 +63,7 @@ func DecodeIncremental(encoded []byte) (*Incremental, error) {
 }
 
 func (change *Incremental) oldestFormat() int {
-	if len(change.Exceptions) > 0 || slices.ContainsFunc(change.Pools, func(pool Pool) bool {
+	if len(change.Exceptions) > 0 || change.Access != nil && len(change.Access.S3Keys) > 0 || slices.ContainsFunc(change.Pools, func(pool Pool) bool {
 		return pool.IsErasure() || pool.SnapSeq > 0 || pool.PGNumTarget > 0 || pool.PGPNumTarget > 0 || pool.Merge != Merge{}
 	}) {
 		return format

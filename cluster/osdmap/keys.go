@@ -36,7 +36,7 @@ func (d *Draft) editAccess() *Access {
 		was := d.base.access()
 		d.next.Access = &Access{
 			Day: was.Day, Keys: slices.Clone(d.base.Keys()), Revoked: slices.Clone(was.Revoked), Tokens: slices.Clone(was.Tokens),
-			Seats: slices.Clone(was.Seats), Retired: slices.Clone(was.Retired), Recoveries: slices.Clone(was.Recoveries),
+			Seats: slices.Clone(was.Seats), Retired: slices.Clone(was.Retired), Recoveries: slices.Clone(was.Recoveries), S3Keys: slices.Clone(was.S3Keys),
 		}
 	}
 	return d.next.Access
