@@ -1,5 +1,7 @@
 package journal
 
+import "fmt"
+
 // OpKind says what an Op does. The methods of Txn describe each kind.
 type OpKind uint8
 
@@ -17,6 +19,8 @@ const (
 	OpPut         OpKind = 10 // Key, Data
 	OpDelete      OpKind = 11 // Key
 	OpDeleteRange OpKind = 12 // Key, End
+	OpClone       OpKind = 13 // Object, Snap, Generation
+	OpCloneRange  OpKind = 14 // Object, Snap, Generation, Offset, Length
 )
 
 // Op is one step of a transaction. Fields that its kind does not use are ignored.
@@ -27,8 +31,16 @@ type Op struct {
 	Data           []byte
 	Space          Space
 	Key, End       []byte
-	// Generation is for steps that name a second generation of Object. No kind uses it.
+	// Generation and Snap name the source of a clone, which is otherwise Object.
 	Generation uint64
+	Snap       uint64
+}
+
+// Source returns the object that a clone is made from.
+func (op *Op) Source() Object {
+	from := op.Object
+	from.Snap, from.Generation = op.Snap, op.Generation
+	return from
 }
 
 // Txn is a list of steps that take effect in order and atomically, each seeing
@@ -82,6 +94,26 @@ func (t *Txn) ClearKeys(o Object, space Space) {
 // The cost does not depend on how many keys either has.
 func (t *Txn) Promote(o Object) {
 	t.Ops = append(t.Ops, Op{Kind: OpPromote, Object: o})
+}
+
+// Clone replaces to with a copy of from: data, size, info and keys. An absent from
+// is copied as an empty object. The two must differ in Snap or Generation and in
+// nothing else. They share their data, and the cost does not depend on how many
+// keys either has.
+func (t *Txn) Clone(to, from Object) { t.clone(Op{Kind: OpClone, Object: to}, from) }
+
+// CloneRange makes a range of to share what from holds at the same offsets. Holes,
+// and what lies past the end of from, become holes. It grows to, if need be, to the
+// end of the range or of from, whichever comes first. The names are as for Clone.
+func (t *Txn) CloneRange(to, from Object, offset, length int64) {
+	t.clone(Op{Kind: OpCloneRange, Object: to, Offset: offset, Length: length}, from)
+}
+
+func (t *Txn) clone(op Op, from Object) {
+	if op.Snap, op.Generation = from.Snap, from.Generation; op.Source() != from {
+		panic(fmt.Sprintf("%s cannot be a clone of %s, which is another object", op.Object, from))
+	}
+	t.Ops = append(t.Ops, op)
 }
 
 // Put stores a metadata key. These keys are apart from all objects.

@@ -18,6 +18,9 @@ type Pool struct {
 	client  *Client
 	id      osdmap.PoolID
 	session osdmap.SessionID
+	// snap is the snapshot that is read, and context the self-managed ones that changes preserve.
+	snap    osdmap.SnapID
+	context []osdmap.SnapID
 }
 
 // Pool returns the pool with a name, or object.ErrNoPool.
@@ -57,16 +60,19 @@ func (p *Pool) Start(ctx context.Context, name object.Name, op *object.Op) *Call
 	if err == nil {
 		err = object.Check(request.Steps, length)
 	}
+	if err == nil {
+		err = p.checkSnapshots(ctx, request.Steps)
+	}
 	return p.client.start(ctx, request, err)
 }
 
 func (p *Pool) request(name object.Name, op *object.Op) inflight.Request {
 	request := inflight.Request{
 		PG: osdmap.PGID{Pool: p.id}, Object: name, Steps: op.Steps(), Data: op.TakeData(),
-		Session: p.session, Reclaiming: op.IsReclaiming(),
+		Session: p.session, Reclaiming: op.IsReclaiming(), Snap: p.snap,
 	}
 	if object.Changes(request.Steps) {
-		request.Time = time.Now().UnixNano()
+		request.Time, request.Context = time.Now().UnixNano(), p.context
 	}
 	return request
 }
@@ -117,7 +123,7 @@ func (p *Pool) list(ctx context.Context, what wire.Command) iter.Seq2[object.Nam
 
 func (p *Pool) listPage(ctx context.Context, seed uint32, command wire.Command, after *object.Name) (*wire.Listing, error) {
 	command.Kind, command.After = wire.ListObjects, after
-	reply, err := p.client.command(ctx, osdmap.PGID{Pool: p.id, Seed: seed}, &command)
+	reply, err := p.client.ask(ctx, inflight.Request{PG: osdmap.PGID{Pool: p.id, Seed: seed}, Command: &command, Snap: p.snap}, p.checkSnapshots(ctx, nil))
 	if err != nil {
 		return nil, err
 	}
@@ -133,15 +139,15 @@ func (c *Client) Command(ctx context.Context, pg osdmap.PGID, kind wire.CommandK
 	if !c.Map().HasPG(pg) {
 		return nil, fmt.Errorf("%w: there is no pg %s", object.ErrInvalid, pg)
 	}
-	reply, err := c.command(ctx, pg, &wire.Command{Kind: kind})
+	reply, err := c.ask(ctx, inflight.Request{PG: pg, Command: &wire.Command{Kind: kind}}, nil)
 	if err != nil {
 		return nil, err
 	}
 	return reply.Report, nil
 }
 
-func (c *Client) command(ctx context.Context, pg osdmap.PGID, command *wire.Command) (*wire.Reply, error) {
-	call := c.start(ctx, inflight.Request{PG: pg, Command: command}, nil)
-	_, err := call.Wait(ctx)
+func (c *Client) ask(ctx context.Context, request inflight.Request, err error) (*wire.Reply, error) {
+	call := c.start(ctx, request, err)
+	_, err = call.Wait(ctx)
 	return call.reply, err
 }

@@ -143,9 +143,9 @@ func (c *Client) AwaitSessionEnd(ctx context.Context, id osdmap.SessionID) error
 // In returns the same pool, for operations and watches that hold only while a session of this client is
 // live. With nil they need none.
 func (p *Pool) In(session *Session) *Pool {
-	within := &Pool{client: p.client, id: p.id}
-	if session != nil {
+	within := *p
+	if within.session = 0; session != nil {
 		within.session = session.id
 	}
-	return within
+	return &within
 }

@@ -37,6 +37,8 @@ type Request struct {
 	Session    osdmap.SessionID
 	Reclaiming bool
 	Watch      *wire.WatchRequest
+	Snap       osdmap.SnapID
+	Context    []osdmap.SnapID
 	// Done is called once with the answer, unless the request is cancelled. It must not call the Tracker.
 	Done func(*wire.Reply)
 
@@ -66,6 +68,8 @@ type stream struct {
 type Tracker struct {
 	current *osdmap.Map
 	send    Send
+	// seen is the newest epoch of any answer.
+	seen osdmap.Epoch
 	// serial numbers both requests and rounds.
 	serial  uint64
 	byID    map[uint64]*Request
@@ -139,6 +143,10 @@ func (t *Tracker) transmit(request *Request) {
 	for awaited[0].stream.backedOff && len(held) < wire.MaxHeld {
 		held, awaited = append(held, awaited[0].id), awaited[1:]
 	}
+	var seen osdmap.Epoch
+	if t.seen > t.current.Epoch {
+		seen = t.seen
+	}
 	sent := t.send(t.current.OSD(s.primary), &wire.Request{
 		Epoch:      t.current.Epoch,
 		PG:         s.pg,
@@ -154,6 +162,9 @@ func (t *Tracker) transmit(request *Request) {
 		Session:    request.Session,
 		Reclaiming: request.Reclaiming,
 		Watch:      request.Watch,
+		Snap:       request.Snap,
+		Context:    request.Context,
+		Seen:       seen,
 	}, request.Data)
 	if sent && request.firstSent == 0 {
 		request.firstSent = t.current.Epoch
@@ -192,6 +203,7 @@ func (t *Tracker) Reply(reply *wire.Reply) bool {
 		request.stream.backedOff = true
 		return false
 	}
+	t.seen = max(t.seen, reply.Epoch)
 	t.Cancel(request)
 	request.Done(reply)
 	return true

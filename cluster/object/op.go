@@ -162,3 +162,7 @@ func (op *Op) DeleteKey(space Space, key string) *Op {
 
 // ClearKeys empties a key space.
 func (op *Op) ClearKeys(space Space) *Op { return op.add(Step{Kind: StepClearKeys, Space: space}) }
+
+// Rollback makes the object what it was in a snapshot, keys included, and deletes it if it was absent then.
+// It must be the first change, and only SetKey and DeleteKey may follow. The snapshot is an osdmap.SnapID.
+func (op *Op) Rollback(snapshot uint64) *Op { return op.add(Step{Kind: StepRollback, Snap: snapshot}) }

@@ -29,21 +29,24 @@ const (
 	ErrQuota
 	// ErrFenced means that the operation's session has ended, or that its client is blocklisted.
 	ErrFenced
+	// ErrNoSnapshot means that the snapshot to read or to roll back to has been removed, or was never made.
+	ErrNoSnapshot
 )
 
 var codeTexts = map[Code]string{
-	ErrNotFound:  "no such object",
-	ErrExists:    "the object already exists",
-	ErrGuard:     "a guard did not hold",
-	ErrInvalid:   "invalid operation",
-	ErrTooLarge:  "too large",
-	ErrIO:        "the object cannot be read",
-	ErrNoPool:    "no such pool",
-	ErrDenied:    "permission denied",
-	ErrUncertain: "the change may or may not have happened",
-	ErrNoSpace:   "no space is left",
-	ErrQuota:     "the pool is at its quota",
-	ErrFenced:    "the client is blocklisted",
+	ErrNotFound:   "no such object",
+	ErrExists:     "the object already exists",
+	ErrGuard:      "a guard did not hold",
+	ErrInvalid:    "invalid operation",
+	ErrTooLarge:   "too large",
+	ErrIO:         "the object cannot be read",
+	ErrNoPool:     "no such pool",
+	ErrDenied:     "permission denied",
+	ErrUncertain:  "the change may or may not have happened",
+	ErrNoSpace:    "no space is left",
+	ErrQuota:      "the pool is at its quota",
+	ErrFenced:     "the client is blocklisted",
+	ErrNoSnapshot: "no such snapshot",
 }
 
 func (c Code) Error() string {

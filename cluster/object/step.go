@@ -1,6 +1,9 @@
 package object
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+)
 
 // StepKind says what a Step does. The methods of Op describe each kind.
 type StepKind uint8
@@ -40,6 +43,7 @@ const (
 	StepRaiseKey
 	StepDeleteKey
 	StepClearKeys
+	StepRollback
 	endOfChanges
 )
 
@@ -62,6 +66,8 @@ type Step struct {
 	Key     string   `msgpack:"k"`
 	Value   []byte   `msgpack:"v"`
 	Version *Version `msgpack:"r"`
+	// Snap is the snapshot of a rollback.
+	Snap uint64 `msgpack:"p"`
 }
 
 // Changes reports whether any of the steps changes the object.
@@ -95,6 +101,8 @@ func Check(steps []Step, data int) error {
 		keyBytes += int64(len(step.Key) + len(step.Value))
 	}
 	switch {
+	case !rollbackStandsAlone(steps):
+		return fmt.Errorf("%w: a rollback is the first change, and only SetKey and DeleteKey may follow it", ErrInvalid)
 	case written > MaxData || read > MaxData:
 		return fmt.Errorf("%w: an operation writes or reads at most %d bytes", ErrTooLarge, MaxData)
 	case keyBytes > MaxKeyBytes:
@@ -107,6 +115,13 @@ func Check(steps []Step, data int) error {
 	return nil
 }
 
+func rollbackStandsAlone(steps []Step) bool {
+	first := slices.IndexFunc(steps, func(step Step) bool { return step.Kind.IsChange() })
+	return first < 0 || !slices.ContainsFunc(steps[first+1:], func(step Step) bool {
+		return step.Kind == StepRollback || (steps[first].Kind == StepRollback && step.Kind != StepSetKey && step.Kind != StepDeleteKey)
+	})
+}
+
 func (s *Step) check() error {
 	switch {
 	case !s.Kind.IsRead() && !s.Kind.IsGuard() && !s.Kind.IsChange():
@@ -115,6 +130,8 @@ func (s *Step) check() error {
 		return fmt.Errorf("%w: key space %d is unknown", ErrInvalid, s.Space)
 	case s.Kind == StepIfVersion && s.Version == nil:
 		return fmt.Errorf("%w: a version guard has no version", ErrInvalid)
+	case s.Kind == StepRollback && s.Snap == 0:
+		return fmt.Errorf("%w: a rollback names no snapshot", ErrInvalid)
 	case s.Offset < 0 || s.Length < 0:
 		return fmt.Errorf("%w: an offset or length is negative", ErrInvalid)
 	case s.Offset > MaxSize || s.Length > MaxSize-s.Offset:

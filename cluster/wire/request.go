@@ -12,6 +12,9 @@ import (
 // MaxHeld bounds Request.Held.
 const MaxHeld = 64
 
+// MaxContext bounds Request.Context.
+const MaxContext = 1024
+
 // Request asks the primary of a PG for an operation on an object, or for a Command. The frame's payload
 // is the data of its writes.
 type Request struct {
@@ -38,29 +41,54 @@ type Request struct {
 	// Reclaiming is object.Op.IsReclaiming.
 	Reclaiming bool `msgpack:"m"`
 
+	// Snap, unless zero, is the snapshot to read or list. Context holds, in rising order, the self-managed
+	// snapshots that a change must leave as they are.
+	Snap    osdmap.SnapID `msgpack:"p"`
+	Context SnapContext   `msgpack:"x"`
+	// Seen is the newest epoch of any reply that the client has had, if that is past Epoch. The OSD waits for it
+	// too, so a snapshot that misses one write also misses those that follow from it.
+	Seen osdmap.Epoch `msgpack:"v"`
+
 	Command *Command      `msgpack:"c"`
 	Watch   *WatchRequest `msgpack:"w"`
+}
+
+// Needs returns the epoch that an OSD must have before it acts on the request.
+func (r *Request) Needs() osdmap.Epoch { return max(r.Epoch, r.Seen) }
+
+// SnapContext is a list whose length is checked before room is made for it.
+type SnapContext []osdmap.SnapID
+
+// DecodeMsgpack implements msgpack.CustomDecoder.
+func (s *SnapContext) DecodeMsgpack(decoder *msgpack.Decoder) (err error) {
+	*s, err = decodeAtMost[osdmap.SnapID](decoder, MaxContext, "snapshots in its context")
+	return err
 }
 
 // Steps is a list whose length is checked before room is made for it.
 type Steps []object.Step
 
 // DecodeMsgpack implements msgpack.CustomDecoder.
-func (s *Steps) DecodeMsgpack(decoder *msgpack.Decoder) error {
+func (s *Steps) DecodeMsgpack(decoder *msgpack.Decoder) (err error) {
+	*s, err = decodeAtMost[object.Step](decoder, object.MaxSteps, "steps")
+	return err
+}
+
+func decodeAtMost[T any](decoder *msgpack.Decoder, limit int, what string) ([]T, error) {
 	count, err := decoder.DecodeArrayLen()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if count > object.MaxSteps {
-		return fmt.Errorf("%w: an operation has at most %d steps", object.ErrTooLarge, object.MaxSteps)
+	if count > limit {
+		return nil, fmt.Errorf("%w: an operation has at most %d %s", object.ErrTooLarge, limit, what)
 	}
-	*s = make(Steps, max(count, 0))
-	for index := range *s {
-		if err := decoder.Decode(&(*s)[index]); err != nil {
-			return err
+	list := make([]T, max(count, 0))
+	for index := range list {
+		if err := decoder.Decode(&list[index]); err != nil {
+			return nil, err
 		}
 	}
-	return nil
+	return list, nil
 }
 
 // Reply answers a Request. The frame's payload is the data of its reads.
