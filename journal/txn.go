@@ -21,6 +21,8 @@ const (
 	OpDeleteRange OpKind = 12 // Key, End
 	OpClone       OpKind = 13 // Object, Snap, Generation
 	OpCloneRange  OpKind = 14 // Object, Snap, Generation, Offset, Length
+	OpCloneKey    OpKind = 15 // Object, Snap, Generation, Space, Key
+	OpCloneInfo   OpKind = 16 // Object, Snap, Generation
 )
 
 // Op is one step of a transaction. Fields that its kind does not use are ignored.
@@ -108,6 +110,14 @@ func (t *Txn) Clone(to, from Object) { t.clone(Op{Kind: OpClone, Object: to}, fr
 func (t *Txn) CloneRange(to, from Object, offset, length int64) {
 	t.clone(Op{Kind: OpCloneRange, Object: to, Offset: offset, Length: length}, from)
 }
+
+// CloneKey gives a key of to the value that it has in from, or deletes it if from lacks it.
+func (t *Txn) CloneKey(to, from Object, space Space, key []byte) {
+	t.clone(Op{Kind: OpCloneKey, Object: to, Space: space, Key: key}, from)
+}
+
+// CloneInfo gives to the info of from, and its size as Truncate would.
+func (t *Txn) CloneInfo(to, from Object) { t.clone(Op{Kind: OpCloneInfo, Object: to}, from) }
 
 func (t *Txn) clone(op Op, from Object) {
 	if op.Snap, op.Generation = from.Snap, from.Generation; op.Source() != from {

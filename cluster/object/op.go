@@ -166,3 +166,8 @@ func (op *Op) ClearKeys(space Space) *Op { return op.add(Step{Kind: StepClearKey
 // Rollback makes the object what it was in a snapshot, keys included, and deletes it if it was absent then.
 // It must be the first change, and only SetKey and DeleteKey may follow. The snapshot is an osdmap.SnapID.
 func (op *Op) Rollback(snapshot uint64) *Op { return op.add(Step{Kind: StepRollback, Snap: snapshot}) }
+
+// RollbackData is Rollback for the data and size alone. An object that was absent then becomes empty.
+func (op *Op) RollbackData(snapshot uint64) *Op {
+	return op.add(Step{Kind: StepRollbackData, Snap: snapshot})
+}

@@ -44,6 +44,7 @@ const (
 	StepDeleteKey
 	StepClearKeys
 	StepRollback
+	StepRollbackData
 	endOfChanges
 )
 
@@ -55,6 +56,9 @@ func (k StepKind) IsGuard() bool { return k >= StepIfExists && k < endOfGuards }
 
 // IsChange reports whether the step changes the object.
 func (k StepKind) IsChange() bool { return k >= StepCreate && k < endOfChanges }
+
+// IsRollback reports whether the step takes the object, or its data, back to a snapshot.
+func (k StepKind) IsRollback() bool { return k == StepRollback || k == StepRollbackData }
 
 // Step is one step of an operation as it travels. The data of writes and appends goes beside the steps,
 // joined in their order.
@@ -118,7 +122,7 @@ func Check(steps []Step, data int) error {
 func rollbackStandsAlone(steps []Step) bool {
 	first := slices.IndexFunc(steps, func(step Step) bool { return step.Kind.IsChange() })
 	return first < 0 || !slices.ContainsFunc(steps[first+1:], func(step Step) bool {
-		return step.Kind == StepRollback || (steps[first].Kind == StepRollback && step.Kind != StepSetKey && step.Kind != StepDeleteKey)
+		return step.Kind.IsRollback() || (steps[first].Kind.IsRollback() && step.Kind != StepSetKey && step.Kind != StepDeleteKey)
 	})
 }
 
@@ -130,7 +134,7 @@ func (s *Step) check() error {
 		return fmt.Errorf("%w: key space %d is unknown", ErrInvalid, s.Space)
 	case s.Kind == StepIfVersion && s.Version == nil:
 		return fmt.Errorf("%w: a version guard has no version", ErrInvalid)
-	case s.Kind == StepRollback && s.Snap == 0:
+	case s.Kind.IsRollback() && s.Snap == 0:
 		return fmt.Errorf("%w: a rollback names no snapshot", ErrInvalid)
 	case s.Offset < 0 || s.Length < 0:
 		return fmt.Errorf("%w: an offset or length is negative", ErrInvalid)

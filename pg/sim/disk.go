@@ -20,6 +20,7 @@ type disk struct {
 	failRead func() bool
 	// harmed holds the objects of which it has ever had bad bytes.
 	harmed map[string]bool
+	writes int
 }
 
 type record struct{ key, value []byte }
@@ -29,6 +30,8 @@ type stored struct {
 	data []byte
 	// written is false where data is a hole.
 	written []bool
+	// origin numbers the write that each byte came from. Bytes with the same origin and offset are shared.
+	origin []int
 	// rotten is true where data fails its checksum.
 	rotten []bool
 	keys   [2]map[string][]byte
@@ -39,7 +42,7 @@ func newDisk() *disk { return &disk{objects: map[journal.Object]*stored{}, harme
 func (s *stored) resize(size int) {
 	added := max(0, size-len(s.data))
 	s.data, s.written = append(s.data, make([]byte, added)...)[:size], append(s.written, make([]bool, added)...)[:size]
-	s.rotten = append(s.rotten, make([]bool, added)...)[:size]
+	s.rotten, s.origin = append(s.rotten, make([]bool, added)...)[:size], append(s.origin, make([]int, added)...)[:size]
 }
 
 func (s *stored) String() string { return fmt.Sprintf("%x %q %q", s.info, s.data, s.keys) }
@@ -83,15 +86,15 @@ func (d *disk) change(op journal.Op) {
 	case journal.OpSetInfo:
 		s.info = op.Data
 	case journal.OpWrite:
-		if len(op.Data) > 0 {
+		if d.writes++; len(op.Data) > 0 {
 			s.resize(max(len(s.data), offset+len(op.Data)))
 		}
 		for index, value := range op.Data {
-			s.data[offset+index], s.written[offset+index], s.rotten[offset+index] = value, true, false
+			s.data[offset+index], s.written[offset+index], s.rotten[offset+index], s.origin[offset+index] = value, true, false, d.writes
 		}
 	case journal.OpZero:
 		for index := offset; index < min(offset+int(op.Length), len(s.data)); index++ {
-			s.data[index], s.written[index], s.rotten[index] = 0, false, false
+			s.data[index], s.written[index], s.rotten[index], s.origin[index] = 0, false, false, 0
 		}
 	case journal.OpTruncate:
 		s.resize(offset)
@@ -105,8 +108,42 @@ func (d *disk) change(op journal.Op) {
 		delete(d.objects, op.Object)
 		op.Object.Generation = 0
 		d.objects[op.Object] = s
+	case journal.OpClone, journal.OpCloneRange, journal.OpCloneKey, journal.OpCloneInfo:
+		s.clone(op, d.object(op.Source()))
 	default:
 		panic(fmt.Sprintf("the simulated disk cannot apply step kind %d", op.Kind))
+	}
+}
+
+func (s *stored) clone(op journal.Op, from *stored) {
+	if s == from {
+		panic(fmt.Sprintf("%s is cloned from itself", op.Object))
+	}
+	switch op.Kind {
+	case journal.OpClone:
+		*s = stored{info: from.info, keys: [2]map[string][]byte{{}, {}}}
+		maps.Copy(s.keys[0], from.keys[0])
+		maps.Copy(s.keys[1], from.keys[1])
+		s.share(from, 0, len(from.data))
+	case journal.OpCloneRange:
+		s.share(from, int(op.Offset), int(op.Offset+op.Length))
+	case journal.OpCloneInfo:
+		s.info = from.info
+		s.resize(len(from.data))
+	case journal.OpCloneKey:
+		delete(s.keys[op.Space], string(op.Key))
+		if value, found := from.keys[op.Space][string(op.Key)]; found {
+			s.keys[op.Space][string(op.Key)] = value
+		}
+	}
+}
+
+func (s *stored) share(from *stored, start, end int) {
+	s.resize(max(len(s.data), min(end, len(from.data))))
+	for at := start; at < min(end, len(s.data)); at++ {
+		if s.data[at], s.written[at], s.rotten[at], s.origin[at] = 0, false, false, 0; at < len(from.data) {
+			s.data[at], s.written[at], s.rotten[at], s.origin[at] = from.data[at], from.written[at], from.rotten[at], from.origin[at]
+		}
 	}
 }
 

@@ -1,50 +1,12 @@
 package disk
 
 import (
-	"encoding/binary"
 	"fmt"
 	"slices"
 
 	"shoal/cluster/object"
 	"shoal/journal"
 )
-
-// Object describes a stored object. Its Version is zero if it is absent.
-type Object struct {
-	Version  object.Version
-	Size     int64
-	Modified int64
-}
-
-// An object's info is a format byte, then the version's epoch and counter and the modification time,
-// big-endian.
-const (
-	infoFormat = 1
-	infoLength = 1 + 4 + 8 + 8
-)
-
-// Exists reports whether the object is there.
-func (o Object) Exists() bool { return !o.Version.IsZero() }
-
-// Stamp records the object's version and modification time.
-func (o Object) Stamp(txn *journal.Txn, name journal.Object) {
-	info := append(make([]byte, 0, infoLength), infoFormat)
-	info = binary.BigEndian.AppendUint32(info, o.Version.Epoch)
-	info = binary.BigEndian.AppendUint64(info, o.Version.Counter)
-	txn.SetInfo(name, binary.BigEndian.AppendUint64(info, uint64(o.Modified)))
-}
-
-// Describe reads an object's row.
-func Describe(name journal.Object, row journal.Stat) Object {
-	if len(row.Info) != infoLength || row.Info[0] != infoFormat {
-		Check(fmt.Errorf("%w: object %s has no readable version", journal.ErrCorrupt, name))
-	}
-	return Object{
-		Version:  object.Version{Epoch: binary.BigEndian.Uint32(row.Info[1:]), Counter: binary.BigEndian.Uint64(row.Info[5:])},
-		Size:     row.Size,
-		Modified: int64(binary.BigEndian.Uint64(row.Info[13:])),
-	}
-}
 
 // Stat looks an object up.
 func Stat(store Store, name journal.Object) Object {
@@ -93,7 +55,7 @@ func Extents(store Store, name journal.Object, within object.Range) []object.Ran
 }
 
 // Change adds to a transaction the steps of a change that the primary has resolved. Data holds what they
-// write, joined.
+// write, joined. In a resolved rollback, Snap names the source: a clone, or the head when a clone is made.
 func Change(txn *journal.Txn, name journal.Object, steps []object.Step, data []byte) {
 	for _, step := range steps {
 		space := journal.Space(step.Space)
@@ -113,8 +75,19 @@ func Change(txn *journal.Txn, name journal.Object, steps []object.Step, data []b
 			txn.DeleteKey(name, space, []byte(step.Key))
 		case object.StepClearKeys:
 			txn.ClearKeys(name, space)
+		case object.StepRollback:
+			txn.Clone(name, Sibling(name, step.Snap))
+		case object.StepRollbackData:
+			txn.Truncate(name, 0)
+			txn.CloneRange(name, Sibling(name, step.Snap), 0, journal.MaxObjectBytes)
 		default:
 			Check(fmt.Errorf("a change to %s holds step kind %d, which this program cannot apply", name, step.Kind))
 		}
 	}
+}
+
+// Sibling returns the name of the head, or of a clone, of the same object.
+func Sibling(name journal.Object, snap uint64) journal.Object {
+	name.Snap, name.Generation = snap, 0
+	return name
 }

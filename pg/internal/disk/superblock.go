@@ -7,8 +7,9 @@ import (
 )
 
 // StoreFormat is the version of everything that the PG code keeps in a store. Version 2 added the records
-// of lost bytes, without which their zeros would pass for data.
-const StoreFormat = 2
+// of lost bytes, without which their zeros would pass for data. Version 3 added erasure shards, clones, and
+// the logs of PGs that have split.
+const StoreFormat = 3
 
 // Superblock is the record under KeySuperblock.
 type Superblock struct {
