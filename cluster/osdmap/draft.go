@@ -97,6 +97,7 @@ func (d *Draft) Encode(now time.Time) []byte {
 	excepted := changedExceptions(d.base.exceptions, d.next.exceptions)
 	d.primeTemps(excepted)
 	d.dropUselessTemps()
+	d.cancelDisturbedMerges()
 
 	change := Incremental{Header: d.next.Header, Parent: d.base.Hash[:], Causes: d.all(), Temps: d.changedTemps(), Exceptions: excepted}
 	change.Snapshots = d.next.snapshotsNotIn(d.base)

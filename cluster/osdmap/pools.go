@@ -189,8 +189,14 @@ func (d *Draft) SetPool(name, key, text string) error {
 		}
 	case "min_size":
 		changed.MinSize = int(value)
+	case "pg_num":
+		if err == nil {
+			return d.SetPGNum(name, int(value))
+		}
 	case "pgp_num":
-		changed.PGPNum = uint32(max(value, 0))
+		if err == nil {
+			return d.SetPGPNum(name, int(value))
+		}
 	case "recovery_priority":
 		changed.RecoveryPriority = int(value)
 	case "crush_rule":
@@ -201,7 +207,7 @@ func (d *Draft) SetPool(name, key, text string) error {
 			return fmt.Errorf("the CRUSH map has no rule %q", text)
 		}
 	default:
-		return fmt.Errorf("%q cannot be set on a pool: choose size, min_size, pgp_num, crush_rule or recovery_priority", key)
+		return fmt.Errorf("%q cannot be set on a pool: choose size, min_size, pg_num, pgp_num, crush_rule or recovery_priority", key)
 	}
 	if err != nil {
 		return fmt.Errorf("%s cannot be %q: it takes a whole number", key, text)
