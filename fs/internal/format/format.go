@@ -44,7 +44,7 @@ import (
 )
 
 // Version is the format that this package writes, and the newest that it reads.
-const Version = 2
+const Version = 3
 
 // Namespace keeps file objects apart from raw objects.
 const Namespace = "fs"

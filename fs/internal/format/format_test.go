@@ -53,7 +53,10 @@ func pinned[R Record](t *testing.T, record R, stored string) {
 func TestStoredFormsArePinned(t *testing.T) {
 	target, hold := Target{2, TypeRegular, 1}, Hold{1, 2, 3, "\xff"}
 	move := &Move{1, 2, target, 3, "a", 4, 5, "b", Target{}}
-	pinned(t, Inode{1, 2, 3, 4, "t", Time{-1, 5}, Time{6, 7}, []uint64{1}, DefaultLayout, []Run{{1, 2, 3}}, 8, &hold, true, true},
+	pinned(t, Inode{
+		Mode: 1, UID: 2, GID: 3, Device: 4, Target: "t", Accessed: Time{-1, 5}, Changed: Time{6, 7}, Links: []uint64{1},
+		Layout: DefaultLayout, Runs: []Run{{1, 2, 3}}, Parent: 8, Moving: &hold, Cutting: true, Dead: true,
+	},
 		"018ea16d01a17502a16703a16404a174a174a16182a173ffa16e05a16382a17306a16e07a16c9101a17983a175ce00400000a16301a173ce00400000a1729183a16f01a16c02a16903a17008a17684a16901a16f02a16403a16ea1ffa16bc3a178c3")
 	pinned(t, Entry{target, 9, 0, move, move},
 		"0184a17483a16902a174cd8000a16c01a17309a16188a16901a16f02a17483a16902a174cd8000a16c01a16603a16ea161a17304a16405a16da162a16488a16901a16f02a17483a16902a174cd8000a16c01a16603a16ea161a17304a16405a16da162")
@@ -63,6 +66,8 @@ func TestStoredFormsArePinned(t *testing.T) {
 	pinned(t, Move{Back: target}, "0281a16283a16902a174cd8000a16c01")
 	pinned(t, Unlink{1, 2, target, true}, "0284a16901a16f02a17483a16902a174cd8000a16c01a172c3")
 	pinned(t, Bookmark{1, 2}, "0282a16601a16502")
+	pinned(t, Inode{Whole: 1, Snapshots: []uint64{2}, Restoring: 3}, "0383a17701a1739102a16203")
+	pinned(t, Entry{Target: target, Stamp: 9, Creator: 7}, "0383a17483a16902a174cd8000a16c01a17309a16307")
 	fixed := append(Extent{1, 2}.Encode(), Times{Time{3, 4}, Time{5, 6}}.Encode()...)
 	const want = "00000000000000010000000000000002" + "000000000000000300000004" + "000000000000000500000006"
 	if got := hex.EncodeToString(fixed); got != want || Object(0xab, 0x10).Name != "ab.10" || Object(0xab, 0).Name != "ab" {

@@ -33,6 +33,12 @@ type Inode struct {
 	Layout Layout `msgpack:"y"`
 	// Runs is for files joined from the data of other inodes.
 	Runs []Run `msgpack:"r"`
+	// Whole is the joined file that has this one as a part.
+	Whole uint64 `msgpack:"w"`
+	// Snapshots has the ids of the file's own snapshots, which writes must preserve.
+	Snapshots []uint64 `msgpack:"s"`
+	// Restoring, with Cutting, is the snapshot that the file is being rolled back to.
+	Restoring uint64 `msgpack:"b"`
 	// Parent is the directory that holds a directory.
 	Parent uint64 `msgpack:"p"`
 	// Moving announces that Parent may be about to change.
@@ -128,6 +134,8 @@ type Question struct {
 	Open []uint64 `msgpack:"o"`
 	// Visited makes Open a list of directories, whose bits are set if the client may have names in them cached.
 	Visited bool `msgpack:"v"`
+	// Snapshots is a file whose own snapshots have changed.
+	Snapshots uint64 `msgpack:"s"`
 }
 
 // Grant gives a session the inode numbers [First, End).

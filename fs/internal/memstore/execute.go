@@ -7,6 +7,7 @@ import (
 
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
 )
 
 // Object is a stored object.
@@ -24,13 +25,18 @@ type Object struct {
 
 func newObject() *Object { return &Object{Keys: [2]map[string][]byte{{}, {}}} }
 
-func (c *Cluster) execute(target key, steps []object.Step, data []byte) *object.Result {
+func (c *Cluster) execute(target key, in scope, steps []object.Step, data []byte) *object.Result {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	o, exists := c.objects[target]
+	o, live := c.findLocked(target, in.read)
+	exists := o != nil
 	switch {
 	case target.pool < 1 || int(target.pool) > len(c.pools):
 		return &object.Result{Code: object.ErrNoPool}
+	case in.read != 0 && object.Changes(steps):
+		return &object.Result{Code: object.ErrInvalid}
+	case !live:
+		return &object.Result{Code: object.ErrNoSnapshot}
 	case !exists && !object.Changes(steps):
 		return &object.Result{Code: object.ErrNotFound}
 	case !exists:
@@ -38,6 +44,9 @@ func (c *Cluster) execute(target key, steps []object.Step, data []byte) *object.
 	}
 	result := &object.Result{Outputs: make([]object.Output, len(steps))}
 	for index, step := range steps {
+		if step.Kind.IsChange() {
+			c.preserveLocked(target, in.preserve)
+		}
 		switch {
 		case step.Kind.IsRead():
 			result.Outputs[index] = o.read(step)
@@ -46,6 +55,18 @@ func (c *Cluster) execute(target key, steps []object.Step, data []byte) *object.
 		case step.Kind == object.StepDelete:
 			o, exists = newObject(), false
 			delete(c.objects, target)
+		case step.Kind == object.StepRollback:
+			switch then, live := c.findLocked(target, osdmap.SnapID(step.Snap)); {
+			case !live:
+				result.Code = object.ErrNoSnapshot
+			case then == nil:
+				o, exists = newObject(), false
+				delete(c.objects, target)
+			default:
+				c.counter++
+				o = then.clone()
+				o.version, exists, c.objects[target] = object.Version{Epoch: 1, Counter: c.counter}, true, o
+			}
 		default:
 			c.counter++
 			o.version, exists, c.objects[target] = object.Version{Epoch: 1, Counter: c.counter}, true, o

@@ -35,6 +35,9 @@ type Cluster struct {
 	full    atomic.Uint32
 	epoch   atomic.Uint32
 
+	snapshots    []snapshot
+	lastSnapshot osdmap.SnapID
+
 	// fence is held for reading while an operation runs, so none of a session's runs after its end.
 	fence       sync.RWMutex
 	sessions    map[osdmap.SessionID]*session
@@ -93,9 +96,10 @@ type Client struct {
 	// killed is guarded by Cluster.fence.
 	killed bool
 
-	mu    sync.Mutex
-	hook  Hook
-	pools []store.Pool
+	mu        sync.Mutex
+	hook      Hook
+	pools     []store.Pool
+	snapshots []osdmap.Snapshot
 	// last has the newest unfinished call on each object.
 	last map[key]*call
 }
@@ -132,6 +136,10 @@ func (c *Client) Refresh(context.Context) error {
 	defer c.cluster.mu.Unlock()
 	// A removed pool keeps its place, with no name.
 	c.pools = slices.DeleteFunc(slices.Clone(c.cluster.pools), func(pool store.Pool) bool { return pool.Name == "" })
+	c.snapshots = nil
+	for _, s := range c.cluster.snapshots {
+		c.snapshots = append(c.snapshots, s.Snapshot)
+	}
 	return nil
 }
 
@@ -183,11 +191,13 @@ type call struct {
 }
 
 // Start implements store.Store.
-func (c *Client) Start(_ context.Context, pool osdmap.PoolID, name object.Name, op *object.Op) store.Call {
-	return c.start(0, key{pool, name}, op)
+func (c *Client) Start(ctx context.Context, pool osdmap.PoolID, name object.Name, op *object.Op) store.Call {
+	return c.start(ctx, 0, key{pool, name}, op)
 }
 
-func (c *Client) start(session osdmap.SessionID, target key, op *object.Op) store.Call {
+func (c *Client) start(ctx context.Context, session osdmap.SessionID, target key, op *object.Op) store.Call {
+	var in scope
+	in.read, in.preserve = store.SnapshotsIn(ctx)
 	started, data := &call{done: make(chan struct{})}, op.TakeData()
 	c.mu.Lock()
 	hook, previous := c.hook, c.last[target]
@@ -197,7 +207,7 @@ func (c *Client) start(session osdmap.SessionID, target key, op *object.Op) stor
 		if previous != nil {
 			<-previous.done
 		}
-		started.result, started.err = c.run(hook, session, target, op, data)
+		started.result, started.err = c.run(hook, session, target, in, op, data)
 		c.mu.Lock()
 		if c.last[target] == started {
 			delete(c.last, target)
@@ -208,7 +218,7 @@ func (c *Client) start(session osdmap.SessionID, target key, op *object.Op) stor
 	return started
 }
 
-func (c *Client) run(hook Hook, session osdmap.SessionID, target key, op *object.Op, data []*buffer.Buffer) (*object.Result, error) {
+func (c *Client) run(hook Hook, session osdmap.SessionID, target key, in scope, op *object.Op, data []*buffer.Buffer) (*object.Result, error) {
 	steps := op.Steps()
 	var err error
 	if hook != nil {
@@ -238,7 +248,7 @@ func (c *Client) run(hook Hook, session osdmap.SessionID, target key, op *object
 	case full != 0 && !op.IsReclaiming() && slices.ContainsFunc(steps, adds):
 		result.Code = full
 	default:
-		result = c.cluster.execute(target, steps, joined)
+		result = c.cluster.execute(target, in, steps, joined)
 	}
 	return result, result.Err()
 }

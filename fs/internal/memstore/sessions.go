@@ -89,8 +89,8 @@ func (s *session) Close() error {
 	return nil
 }
 
-func (s *session) Start(_ context.Context, pool osdmap.PoolID, name object.Name, op *object.Op) store.Call {
-	return s.client.start(s.id, key{pool, name}, op)
+func (s *session) Start(ctx context.Context, pool osdmap.PoolID, name object.Name, op *object.Op) store.Call {
+	return s.client.start(ctx, s.id, key{pool, name}, op)
 }
 
 func (s *session) RemovePool(ctx context.Context, pool osdmap.PoolID) error {

@@ -72,11 +72,11 @@ func withQuorum(ctx context.Context, call func() error) error {
 }
 
 func (c cluster) Objects(ctx context.Context, pool osdmap.PoolID) iter.Seq2[object.Name, error] {
-	return c.PoolByID(pool).ListAll(ctx)
+	return poolFor(ctx, c.Client, pool).ListAll(ctx)
 }
 
 func (c cluster) Start(ctx context.Context, pool osdmap.PoolID, name object.Name, op *object.Op) Call {
-	return c.PoolByID(pool).Start(ctx, name, op)
+	return poolFor(ctx, c.Client, pool).Start(ctx, name, op)
 }
 
 func (c cluster) Watch(ctx context.Context, pool osdmap.PoolID, name object.Name, handle func(client.Notification) []byte) (Watch, error) {
@@ -107,7 +107,7 @@ type session struct {
 }
 
 func (s session) Start(ctx context.Context, pool osdmap.PoolID, name object.Name, op *object.Op) Call {
-	return s.client.PoolByID(pool).In(s.Session).Start(ctx, name, op)
+	return poolFor(ctx, s.client, pool).In(s.Session).Start(ctx, name, op)
 }
 
 func (s session) Watch(ctx context.Context, pool osdmap.PoolID, name object.Name, handle func(client.Notification) []byte) (Watch, error) {

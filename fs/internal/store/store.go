@@ -27,6 +27,8 @@ type Store interface {
 	HasRoom(pool osdmap.PoolID) bool
 	// CreatePool makes a pool with the defaults. Pools then lists it.
 	CreatePool(ctx context.Context, name string) (osdmap.PoolID, error)
+	// Snapshots returns a pool's live snapshots of both kinds as last heard of, oldest first.
+	Snapshots(pool osdmap.PoolID) []osdmap.Snapshot
 	// Objects yields a pool's objects in all namespaces.
 	Objects(ctx context.Context, pool osdmap.PoolID) iter.Seq2[object.Name, error]
 
