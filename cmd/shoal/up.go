@@ -23,6 +23,7 @@ func (a *app) upCommand() *cobra.Command {
 	command = leaf("up", "Create, join or restart this machine's daemons, and mount",
 		`shoal up
 shoal up --detach --mount /mnt/shoal
+shoal up --detach --s3 127.0.0.1:7480 --nbd 127.0.0.1:10809
 shoal up --dir /tmp/trial --osds 6 --disk-size 2G
 shoal up --disk /srv/disk1 /srv/disk2 --listen 192.0.2.1
 shoal up --disk /srv/disk1 --listen 192.0.2.2 --join - < token`,
@@ -40,7 +41,7 @@ shoal up --disk /srv/disk1 --listen 192.0.2.2 --join - < token`,
 		}
 		return noArgs(command, args)
 	}
-	command.Long = `Starts a process for each monitor, each OSD, the mount and the dashboard, and restarts any that dies.
+	command.Long = `Starts a process for each monitor, each OSD, the mount, the dashboard and each gateway, and restarts any that dies.
 In a directory with no cluster it makes one with the pool "data": on the disks given, or else a trial one.
 With --join it enters another machine's cluster instead, as a client if it has no disk.
 Only loopback is listened on, unless --listen says otherwise.
@@ -150,7 +151,9 @@ func (a *app) welcome(ctx context.Context, detached bool) error {
 		}
 	}
 	shoal, mountPoint := a.invocation(), a.dir.MountPoint(settings)
-	err = a.report(fields{"fsid": settings.Cluster, "dir": string(a.dir), "mount": mountPoint, "name": settings.Name, "dashboard": dashboard}, func() {
+	s3URL, nbdURL := settings.URLs()
+	value := fields{"fsid": settings.Cluster, "dir": string(a.dir), "mount": mountPoint, "name": settings.Name, "dashboard": dashboard, "s3": s3URL, "nbd": settings.NBD}
+	err = a.report(value, func() {
 		a.line("Shoal is up in %s (monitors: %d, OSDs: %d).", a.dir, len(settings.Monitors), len(settings.Disks))
 		if settings.Joined || settings.Listen != "" {
 			a.line("This machine is %s in cluster %s.", display.Name(settings.Name), settings.Cluster)
@@ -162,6 +165,15 @@ func (a *app) welcome(ctx context.Context, detached bool) error {
 		}
 		if dashboard != "" {
 			a.line("The dashboard is at %s", dashboard)
+		}
+		if runs("s3") {
+			a.line("S3 is at %s; get a key with: %s s3 key create NAME --pool %s", s3URL, shoal, node.TrialPool)
+		}
+		if runs("nbd") {
+			a.line("Volumes are at %s; make one with: %s volume create %s/NAME 10G", nbdURL, shoal, node.TrialPool)
+			if config, err := a.dir.ClientConfig(settings, nil); err == nil && strings.HasPrefix(nbdURL, "nbds:") {
+				a.line("Their clients need `shoal volume tls-files`, and the TLS host name %s.", display.Name(config.Credential.Identity().Name))
+			}
 		}
 		if settings.Real || settings.Joined {
 			a.line("\nNext:\n  %s status\n  %[1]s node ls", shoal)

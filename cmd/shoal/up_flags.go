@@ -30,6 +30,7 @@ type upFlags struct {
 	disks, peers     []string
 	listen           string
 	token, tokenFile string
+	gateways         node.Gateways
 }
 
 func (f *upFlags) register(command *cobra.Command) {
@@ -44,6 +45,11 @@ func (f *upFlags) register(command *cobra.Command) {
 	flags.StringVar(&f.tokenFile, "join-file", "", "read that token from `FILE`")
 	flags.StringArrayVar(&f.peers, "peer", nil, "look for a monitor at `ADDR` too, when all have new addresses")
 	flags.StringVar(&f.dashboard, "dashboard", "", "serve the dashboard at `ADDR`, or off, or on (default: a free loopback port)")
+	flags.StringVar(&f.gateways.S3, "s3", "", "serve S3 at `ADDR`, or off")
+	flags.StringVar(&f.gateways.S3Cert, "s3-cert", "", "serve S3 over TLS, with the PEM certificate in `FILE`")
+	flags.StringVar(&f.gateways.S3Key, "s3-key", "", "that certificate's key is in `FILE`")
+	command.MarkFlagsRequiredTogether("s3-cert", "s3-key")
+	flags.StringVar(&f.gateways.NBD, "nbd", "", "serve volumes over NBD at `ADDR`, or at the path of a Unix socket, or off")
 	flags.IntVar(&f.osds, "osds", node.DefaultOSDs, "give a new trial cluster `N` OSDs")
 	flags.IntVar(&f.monitors, "mons", node.DefaultMonitors, "give a new cluster `N` monitors; one made with --disk starts with 1")
 	flags.Var(&f.diskSize, "disk-size", "use at most this much of each disk; 0 is all of it")
@@ -69,6 +75,9 @@ func (f *upFlags) wishes(given func(flag string) bool, moreDisks []string) (wish
 		}
 	}
 	wishes.Listen, wishes.Peers, wishes.Dashboard = f.listen, f.peers, f.dashboard
+	if wishes.Gateways, err = f.gatewayWishes(given); err != nil {
+		return wishes, err
+	}
 	if given("osds") {
 		wishes.OSDs = f.osds
 	}
@@ -97,6 +106,28 @@ func (f *upFlags) wishes(given func(flag string) bool, moreDisks []string) (wish
 		wishes.Mount, err = absolutePath(f.mount)
 	}
 	return wishes, err
+}
+
+func (f *upFlags) gatewayWishes(given func(flag string) bool) (wishes node.Gateways, err error) {
+	wishes = f.gateways
+	addrs, paths := map[string]string{"s3": wishes.S3, "nbd": wishes.NBD}, map[string]*string{"s3-cert": &wishes.S3Cert, "s3-key": &wishes.S3Key}
+	if socket, marked := strings.CutPrefix(wishes.NBD, "unix:"); marked || strings.Contains(socket, "/") && !strings.Contains(socket, "://") {
+		wishes.NBD, paths["nbd"] = socket, &wishes.NBD
+		delete(addrs, "nbd")
+	}
+	for flag, addr := range addrs {
+		if err := node.CheckAddress(addr); err != nil && given(flag) {
+			return wishes, usagef("--%s: %w", flag, err)
+		}
+	}
+	for flag, path := range paths {
+		if given(flag) {
+			if *path, err = absolutePath(*path); err != nil {
+				return wishes, fmt.Errorf("--%s: %w", flag, err)
+			}
+		}
+	}
+	return wishes, nil
 }
 
 func (f *upFlags) readToken(fromFile bool) (*auth.Token, error) {

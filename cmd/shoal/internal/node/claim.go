@@ -37,6 +37,7 @@ type Wishes struct {
 	Move
 	// Dashboard is an address, DashboardOn or DashboardOff.
 	Dashboard string
+	Gateways
 	// Token is used by Claim and kept nowhere.
 	Token *auth.Token
 }
@@ -100,7 +101,7 @@ func (d Dir) record(ctx context.Context, wishes Wishes) error {
 
 // SuitsRunning reports whether the wishes ask a running machine for nothing but disks and addresses.
 func (d Dir) SuitsRunning(settings *Settings, wishes Wishes) bool {
-	return wishes.OSDs == 0 && wishes.Monitors == 0 && wishes.Dashboard == "" &&
+	return wishes.OSDs == 0 && wishes.Monitors == 0 && wishes.Dashboard == "" && wishes.Gateways == Gateways{} &&
 		(wishes.DiskSize == nil || *wishes.DiskSize == settings.DiskSize) &&
 		(wishes.Mount == "" || wishes.Mount == d.MountPoint(settings)) &&
 		(wishes.NoMount == nil || *wishes.NoMount == settings.NoMount) &&
@@ -144,6 +145,9 @@ func (d Dir) plan(wishes Wishes) (*Settings, error) {
 		settings.NoMount = *wishes.NoMount
 	}
 	settings.placeDashboard(wishes.Dashboard)
+	if err := settings.follow(wishes.Gateways); err != nil {
+		return nil, err
+	}
 	for _, path := range wishes.Disks {
 		if err := d.planDisk(settings, path); err != nil {
 			return nil, err

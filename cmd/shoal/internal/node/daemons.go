@@ -98,6 +98,8 @@ func (d Dir) Serve(ctx context.Context, name string, process Process) error {
 		return d.serveOwnMount(ctx, settings, process)
 	case dashboardName:
 		return d.serveDashboard(ctx, settings, process)
+	case s3Name, nbdName:
+		return d.serveGateway(ctx, settings, name, process)
 	}
 	for _, member := range settings.Monitors {
 		if member.daemon() == name {

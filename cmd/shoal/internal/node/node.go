@@ -170,7 +170,7 @@ func sleep(ctx context.Context, length time.Duration) bool {
 func (n *node) shutDown() Reply {
 	var ends []supervisor.End
 	var group sync.WaitGroup
-	own, busy := 0, n.dir.describeBusyMounts()
+	own, busy := 0, append(n.dir.detachAll(), n.dir.describeBusyMounts()...)
 	if daemon, err := n.daemons.Find(mountName); err == nil {
 		own = daemon.Status().PID
 		group.Go(func() { ends = append(ends, daemon.Stop(syscall.SIGTERM)) })

@@ -39,6 +39,7 @@ type Settings struct {
 	Dashboard      string `json:"dashboard,omitempty"`
 	DashboardFixed bool   `json:"dashboard_fixed,omitempty"`
 	NoDashboard    bool   `json:"no_dashboard,omitempty"`
+	Gateways
 
 	// Real says that the cluster was made with disks of the user's, and Joined that another machine made it.
 	Real   bool `json:"real,omitempty"`

@@ -93,6 +93,9 @@ func (n *node) startWithoutQuorum(trouble error) error {
 			return err
 		}
 	}
+	if _, err := n.addGateways(); err != nil {
+		return err
+	}
 	close(n.started)
 	if n.settings().alone() {
 		n.Ready(fmt.Errorf("%w\nThe daemons are left running: if the missing monitors are lost for good, run `shoal mon recover`", trouble))
@@ -232,10 +235,14 @@ func (n *node) furnish(ctx context.Context) error {
 	return n.furnishLocked(ctx)
 }
 
-// startFrontEnds fails without the mount. The dashboard is only looked at.
+// startFrontEnds fails without the mount. Trouble with a gateway or the dashboard is only noted.
 func (n *node) startFrontEnds(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, startPatience)
 	defer cancel()
+	gateways, err := n.addGateways()
+	if err != nil {
+		return err
+	}
 	if !n.settings().NoMount {
 		daemon, err := n.daemons.Add(n.mountSpec(n.settings()))
 		if err != nil {
@@ -243,6 +250,11 @@ func (n *node) startFrontEnds(ctx context.Context) error {
 		}
 		if err := awaitDaemon(ctx, daemon); err != nil {
 			return fmt.Errorf("%w; `shoal up` also takes --mount PATH or --no-mount", err)
+		}
+	}
+	for _, gateway := range gateways {
+		if err := awaitDaemon(ctx, gateway); err != nil {
+			n.Note(err.Error())
 		}
 	}
 	if daemon, err := n.daemons.Find(dashboardName); err == nil {
