@@ -156,6 +156,10 @@ func (r *Results) advance(entry *Entry) {
 		r.keep(row, Kept{outcome, entry.Version, entry.Object})
 	}
 	r.keep(row, Kept{Outcome{origin.ID, entry.Result()}, entry.Version, entry.Object})
+	r.keepWithinBounds()
+}
+
+func (r *Results) keepWithinBounds() {
 	for len(r.Clients) > maxClients || r.Bytes > maxResultBytes {
 		r.forgetStalest()
 	}
@@ -195,4 +199,38 @@ func (r *Results) forgetStalest() {
 	r.drop(&r.Clients[stalest], func(*Kept) bool { return true })
 	r.Forgotten, r.Bytes = r.Forgotten.and(r.Clients[stalest].Sent), r.Bytes-rowWeight
 	r.Clients = slices.Delete(r.Clients, stalest, stalest+1)
+}
+
+// only returns the table of a PG that a split leaves with some of the objects. What clients said that they await
+// stays true of each part.
+func (r *Results) only(holds func(ID) bool) Results {
+	part := r.Clone()
+	part.dropAll(func(k *Kept) bool { return !holds(k.Object) })
+	return part
+}
+
+// join takes in the table of a PG that merges with this one.
+//
+// What a client said that it awaits held for one of the PGs only, and is forgotten. It guarded against a copy of a
+// request in a queue, and those from before the merge are refused for their epoch.
+func (r *Results) join(other *Results) {
+	for index := range r.Clients {
+		row := &r.Clients[index]
+		at, known := other.find(row.Client)
+		row.Awaited, row.Whole = Awaited{}, row.Whole && (known && other.Clients[at].Whole || other.Forgotten == Horizon{})
+	}
+	for _, theirs := range other.Clients {
+		index, known := r.find(theirs.Client)
+		if !known {
+			r.Clients = slices.Insert(r.Clients, index, ClientResults{Client: theirs.Client, Whole: theirs.Whole && r.Forgotten == Horizon{}})
+			r.Bytes += rowWeight
+		}
+		row := &r.Clients[index]
+		row.Wrote, row.Sent = max(row.Wrote, theirs.Wrote), row.Sent.and(theirs.Sent)
+		for _, kept := range theirs.Kept {
+			r.keep(row, kept)
+		}
+	}
+	r.Forgotten = r.Forgotten.and(other.Forgotten)
+	r.keepWithinBounds()
 }
