@@ -14,14 +14,7 @@ func (m *Map) Placeable(rule int, count int, reweights []Weight) int {
 	for _, s := range m.rules[rule].sequences() {
 		c := census{count: count, reweights: reweights, known: map[[2]int32]int{}}
 		start := m.start(s.take)
-		var steps []step
-		for _, choose := range s.chooses {
-			steps = append(steps, choose)
-			if choose.operation == opChooseLeaf && choose.typeID != deviceType {
-				steps = append(steps, step{operation: opChoose, number: 1, typeID: deviceType})
-			}
-		}
-		total += c.room(start, m.nodes[start], steps)
+		total += c.room(start, m.nodes[start], s.descent())
 	}
 	return min(total, count)
 }

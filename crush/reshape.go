@@ -169,27 +169,33 @@ func (m *Map) WithoutRule(name string) (*Map, error) {
 }
 
 // IsSimple reports whether a rule is a replicated one as WithRule makes them.
-func (m *Map) IsSimple(id int) bool {
+func (m *Map) IsSimple(id int) bool { return m.isSimple(id, false) }
+
+// IsSimpleErasure reports whether a rule is an erasure one as WithRule makes them.
+func (m *Map) IsSimpleErasure(id int) bool { return m.isSimple(id, true) }
+
+func (m *Map) isSimple(id int, erasure bool) bool {
 	r, ok := m.rules[id]
-	if !ok || r.erasure {
+	if !ok || r.erasure != erasure {
 		return false
 	}
 	first := r.sequences()[0]
-	return slices.Equal(r.steps, simpleRule(r.name, first.take.item, first.failureDomain(), first.take.class, false).steps)
+	return slices.Equal(r.steps, simpleRule(r.name, first.take.item, first.failureDomain(), first.take.class, erasure).steps)
 }
 
-// WithFailureDomain returns a map in which a rule that IsSimple spreads copies across another type. An empty
+// WithFailureDomain returns a map in which a simple rule spreads copies across another type. An empty
 // name means devices.
 func (m *Map) WithFailureDomain(id int, typeName string) (*Map, error) {
-	if !m.IsSimple(id) {
-		return nil, fmt.Errorf("rule %d is not a simple replicated rule", id)
+	erasure := m.rules[id].erasure
+	if !m.isSimple(id, erasure) {
+		return nil, fmt.Errorf("rule %d is not a simple rule", id)
 	}
 	typeID, ok := m.typeNamed(typeName)
 	if !ok && typeName != "" {
 		return nil, fmt.Errorf("failure domain %q is not a type in the CRUSH map", typeName)
 	}
 	next, take := m.draft(), m.rules[id].sequences()[0].take
-	next.rules[id] = simpleRule(m.rules[id].name, take.item, typeID, take.class, false)
+	next.rules[id] = simpleRule(m.rules[id].name, take.item, typeID, take.class, erasure)
 	return next.finish()
 }
 

@@ -42,6 +42,10 @@ func init() {
 			next, _, err := m.WithRule(e.Name, e.Root, e.Type, e.Class, false)
 			return next, fmt.Sprintf("rule %q created", e.Name), err
 		},
+		monclient.VerbCrushAddErasureRule: func(m *crush.Map, e monclient.CrushEdit) (*crush.Map, string, error) {
+			next, _, err := m.WithRule(e.Name, e.Root, e.Type, e.Class, true)
+			return next, fmt.Sprintf("rule %q created", e.Name), err
+		},
 		monclient.VerbCrushRemoveRule: func(m *crush.Map, e monclient.CrushEdit) (*crush.Map, string, error) {
 			next, err := m.WithoutRule(e.Name)
 			return next, fmt.Sprintf("rule %q removed", e.Name), err

@@ -66,6 +66,10 @@ func refusal(err error) monclient.Answer {
 		answer.Refusal = refused.kind
 	} else if errors.Is(err, osdmap.ErrPoolExists) {
 		answer.Refusal = monclient.RefusalPoolExists
+	} else if errors.Is(err, osdmap.ErrSnapshotExists) {
+		answer.Refusal = monclient.RefusalSnapshotExists
+	} else if errors.Is(err, osdmap.ErrNoSnapshot) {
+		answer.Refusal = monclient.RefusalNoSnapshot
 	}
 	return answer
 }

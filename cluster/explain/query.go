@@ -44,16 +44,18 @@ type Query struct {
 
 // Info describes one OSD's copy of a PG.
 type Info struct {
-	OSD              osdmap.OSDID `json:"osd"`
-	LastUpdate       string       `json:"last_update"`
-	LastComplete     string       `json:"last_complete"`
-	LogTail          string       `json:"log_tail"`
-	LastBackfill     string       `json:"last_backfill"`
-	LastEpochStarted osdmap.Epoch `json:"last_epoch_started"`
-	NumMissing       int          `json:"num_missing"`
-	NumObjects       int64        `json:"num_objects"`
-	NumBytes         int64        `json:"num_bytes"`
-	History          History      `json:"history"`
+	OSD osdmap.OSDID `json:"osd"`
+	// Shard is nil in a replicated pool.
+	Shard            *osdmap.Shard `json:"shard,omitempty"`
+	LastUpdate       string        `json:"last_update"`
+	LastComplete     string        `json:"last_complete"`
+	LogTail          string        `json:"log_tail"`
+	LastBackfill     string        `json:"last_backfill"`
+	LastEpochStarted osdmap.Epoch  `json:"last_epoch_started"`
+	NumMissing       int           `json:"num_missing"`
+	NumObjects       int64         `json:"num_objects"`
+	NumBytes         int64         `json:"num_bytes"`
+	History          History       `json:"history"`
 }
 
 // History is what a member knows of the PG as a whole.
@@ -84,10 +86,12 @@ type Choice struct {
 
 // Candidate is one copy's log, with how it compared.
 type Candidate struct {
-	OSD              osdmap.OSDID `json:"osd"`
-	LastUpdate       string       `json:"last_update"`
-	LastEpochStarted osdmap.Epoch `json:"last_epoch_started"`
-	Standing         Standing     `json:"standing"`
+	OSD osdmap.OSDID `json:"osd"`
+	// Shard is nil in a replicated pool.
+	Shard            *osdmap.Shard `json:"shard,omitempty"`
+	LastUpdate       string        `json:"last_update"`
+	LastEpochStarted osdmap.Epoch  `json:"last_epoch_started"`
+	Standing         Standing      `json:"standing"`
 }
 
 // Standing says how a copy's log compared with the chosen one.
@@ -101,6 +105,8 @@ const (
 	Behind   Standing = "behind"
 	Outdated Standing = "outdated"
 	Partial  Standing = "partial"
+	// Ahead is a shard whose newest entries did not reach all the others, and are rolled back.
+	Ahead Standing = "ahead"
 )
 
 // Transition is a stretch of time that a PG spent in one state and step, as one OSD saw it.

@@ -90,12 +90,13 @@ const (
 
 // Verbs that edit the CRUSH map. Their arguments are a CrushEdit.
 const (
-	VerbCrushAddBucket    Verb = "osd crush add-bucket"
-	VerbCrushRemoveBucket Verb = "osd crush rm"
-	VerbCrushMove         Verb = "osd crush move"
-	VerbCrushReweight     Verb = "osd crush reweight"
-	VerbCrushAddRule      Verb = "osd crush rule create-replicated"
-	VerbCrushRemoveRule   Verb = "osd crush rule rm"
+	VerbCrushAddBucket      Verb = "osd crush add-bucket"
+	VerbCrushRemoveBucket   Verb = "osd crush rm"
+	VerbCrushMove           Verb = "osd crush move"
+	VerbCrushReweight       Verb = "osd crush reweight"
+	VerbCrushAddRule        Verb = "osd crush rule create-replicated"
+	VerbCrushAddErasureRule Verb = "osd crush rule create-erasure"
+	VerbCrushRemoveRule     Verb = "osd crush rule rm"
 )
 
 // Verbs of a client's session.
@@ -128,6 +129,7 @@ type Call struct {
 	// Daemon says whom a setting is for; empty is everyone.
 	Daemon  string           `msgpack:"daemon"`
 	Session osdmap.SessionID `msgpack:"session"`
+	Snap    osdmap.SnapID    `msgpack:"snap"`
 }
 
 // Refusal says why a call was not carried out.
@@ -135,12 +137,14 @@ type Refusal string
 
 // The refusals. After RefusalRetry the client sends the same call again, to whoever leads by then.
 const (
-	RefusalRetry        Refusal = "retry"
-	RefusalInvalid      Refusal = "invalid"
-	RefusalDenied       Refusal = "denied"
-	RefusalNotFound     Refusal = "not found"
-	RefusalPoolExists   Refusal = "pool exists"
-	RefusalSessionEnded Refusal = "session ended"
+	RefusalRetry          Refusal = "retry"
+	RefusalInvalid        Refusal = "invalid"
+	RefusalDenied         Refusal = "denied"
+	RefusalNotFound       Refusal = "not found"
+	RefusalPoolExists     Refusal = "pool exists"
+	RefusalSessionEnded   Refusal = "session ended"
+	RefusalSnapshotExists Refusal = "snapshot exists"
+	RefusalNoSnapshot     Refusal = "no snapshot"
 )
 
 // Answer is the outcome of a Call.
@@ -152,5 +156,6 @@ type Answer struct {
 	Epoch   osdmap.Epoch     `msgpack:"epoch"`
 	OSD     osdmap.OSDID     `msgpack:"osd"`
 	Pool    osdmap.PoolID    `msgpack:"pool"`
+	Snap    osdmap.SnapID    `msgpack:"snap"`
 	Session osdmap.SessionID `msgpack:"session"`
 }

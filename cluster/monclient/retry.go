@@ -51,6 +51,10 @@ func (r refused) Unwrap() error {
 		return ErrNotFound
 	case RefusalPoolExists:
 		return osdmap.ErrPoolExists
+	case RefusalSnapshotExists:
+		return osdmap.ErrSnapshotExists
+	case RefusalNoSnapshot:
+		return osdmap.ErrNoSnapshot
 	case RefusalNameTaken:
 		return ErrNameTaken
 	}

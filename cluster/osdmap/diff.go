@@ -82,7 +82,13 @@ func (m *Map) subjects() map[string]subject {
 		add(3, pool.ID, "pool "+pool.Name, map[string]any{
 			"name": pool.Name, "size": pool.Size, "min_size": pool.MinSize, "crush_rule": pool.Rule, "pg_num": pool.PGNum, "pgp_num": pool.PGPNum,
 			"recovery_priority": pool.RecoveryPriority, "quota_max_bytes": pool.QuotaBytes, "quota_max_objects": pool.QuotaObjects, "quota_reached": pool.QuotaReached,
+			"pg_num_target": pool.PGNumTarget, "pgp_num_target": pool.PGPNumTarget, "pg_autoscale_mode": pool.Scaling.Mode, "pg_num_min": pool.Scaling.PGNumMin,
+			"target_size_bytes": pool.Scaling.TargetBytes, "target_size_ratio": pool.Scaling.TargetRatio,
+			"erasure": map[bool]string{true: pool.Erasure.String()}[pool.IsErasure()],
 		})
+		for _, snapshot := range m.Snapshots(pool.ID) {
+			add(8, fmt.Sprintf("%d %20d", pool.ID, snapshot.ID), fmt.Sprintf("snapshot %d of pool %s", snapshot.ID, pool.Name), map[string]any{"name": snapshot.Name, "self_managed": snapshot.Name == ""})
+		}
 	}
 	seen := map[int32]bool{}
 	for queue := m.Crush.Roots(); len(queue) > 0; queue = queue[1:] {
@@ -98,10 +104,15 @@ func (m *Map) subjects() map[string]subject {
 		add(6, session.ID, fmt.Sprint("session ", session.ID), map[string]any{"owner": session.Owner, "addr": session.Addr})
 	}
 	for _, temp := range m.Temps() {
-		add(7, temp.PG, "pg_temp "+temp.PG.String(), map[string]any{"osds": fmt.Sprintf("%d", temp.OSDs)})
+		add(7, temp.PG, "pg_temp "+temp.PG.String(), map[string]any{"osds": spaced(temp.OSDs), "lead": temp.Lead})
+	}
+	for _, exception := range m.Exceptions() {
+		add(9, exception.PG, "pg_upmap "+exception.PG.String(), map[string]any{"osds": spaced(exception.OSDs)})
 	}
 	return all
 }
+
+func spaced(set []OSDID) string { return strings.ReplaceAll(FormatSet(set), ",", " ") }
 
 func (o OSD) state() string {
 	return map[bool]string{true: "up", false: "down"}[o.Up] + "+" + map[bool]string{true: "in", false: "out"}[o.In()]
@@ -140,7 +151,7 @@ func allKeys[V any](one, other map[string]V) []string {
 type Movement struct {
 	PGs      int `json:"pgs"`
 	MovedPGs int `json:"moved_pgs"`
-	// Copies counts the copies of PGs in the later map, and MovedCopies those on an OSD that had none.
+	// Copies counts the copies and shards of PGs in the later map, and MovedCopies those on an OSD that had none.
 	Copies      int `json:"copies"`
 	MovedCopies int `json:"moved_copies"`
 	// DroppedCopies counts those by which PGs fall short of what they had.
@@ -155,19 +166,20 @@ func Moved(from, to *Map, bytes func(PGID) uint64) (movement Movement) {
 		if !from.HasPG(pg) {
 			continue
 		}
-		was, is, moved := from.Raw(pg), to.Raw(pg), 0
-		for _, id := range is {
-			if !slices.Contains(was, id) {
+		pool, was, is, moved := to.Pool(pg.Pool), from.Raw(pg), to.Raw(pg), 0
+		for position, id := range is {
+			if id != NoOSD && !pool.Holds(was, position, id) {
 				moved++
 			}
 		}
+		was, is = Members(was), Members(is)
 		if movement.PGs++; moved > 0 || len(is) != len(was) {
 			movement.MovedPGs++
 		}
 		movement.Copies += len(is)
 		movement.DroppedCopies += max(len(was)-len(is), 0)
 		movement.MovedCopies += moved
-		movement.MovedBytes += uint64(moved) * bytes(pg)
+		movement.MovedBytes += uint64(moved) * pool.ShareOf(bytes(pg))
 	}
 	return movement
 }

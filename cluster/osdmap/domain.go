@@ -22,7 +22,11 @@ func (m *Map) Host(id OSDID) string {
 // topUp fills a set that hosts alone could not with other disks. The copies that are on hosts of their own
 // stay where they are, which a change of the rule back to disks would not promise.
 func (m *Map) topUp(raw []OSDID, pool *Pool, input uint32) []OSDID {
-	if len(raw) >= pool.Size || pool.Rule != DefaultRule || m.byDisk == nil {
+	if Filled(raw) >= pool.Size || !m.ToppedUp(pool) {
+		return raw
+	}
+	if pool.IsErasure() {
+		m.fillHoles(raw, input)
 		return raw
 	}
 	for _, device := range m.byDisk.Place(DefaultRule, input, pool.Size, m.reweights) {
@@ -31,18 +35,6 @@ func (m *Map) topUp(raw []OSDID, pool *Pool, input uint32) []OSDID {
 		}
 	}
 	return raw
-}
-
-// ruleForShards returns the rule for an erasure pool that asks for one, and a CRUSH map that has it.
-func (m *Map) ruleForShards(asked int) (*crush.Map, int, error) {
-	model, exists := m.Crush.Rule(DefaultRule)
-	if asked != DefaultRule || model.Erasure {
-		return m.Crush, asked, nil
-	}
-	if rule, made := m.Crush.RuleByName(ErasureRule); made || !exists {
-		return m.Crush, rule.ID, nil
-	}
-	return m.Crush.WithRule(ErasureRule, model.Root, model.FailureDomain, model.Class, true)
 }
 
 // indexByDisk prepares the map that topUp draws from.
@@ -66,8 +58,8 @@ func (m *Map) Room(pool *Pool, without ...OSDID) int {
 			reweights[id] = osd.Weight
 		}
 	}
-	if pool.Rule == DefaultRule && m.byDisk != nil {
-		return m.byDisk.Placeable(pool.Rule, pool.Size, reweights)
+	if m.topsUpHosts(pool) {
+		return m.byDisk.Placeable(DefaultRule, pool.Size, reweights)
 	}
 	return m.Crush.Placeable(pool.Rule, pool.Size, reweights)
 }
@@ -76,7 +68,7 @@ func (m *Map) Room(pool *Pool, without ...OSDID) int {
 func (m *Map) RoomWithout(ids []OSDID) error {
 	for _, pool := range m.Pools {
 		if room := m.Room(&pool, ids...); room < m.Room(&pool) {
-			return fmt.Errorf("pool %q keeps %d copies, and there would be a place for %d", pool.Name, pool.Size, room)
+			return fmt.Errorf("pool %q keeps %d %s, and there would be a place for %d", pool.Name, pool.Size, pool.Pieces(), room)
 		}
 	}
 	return nil
@@ -122,7 +114,7 @@ func (d *Draft) SpreadAcrossHosts() {
 	if _, could := d.next.CouldSpread(); !could {
 		return
 	}
-	if spread, err := d.next.Crush.WithFailureDomain(DefaultRule, hostType); err == nil {
+	if spread, err := withDefaultDomain(d.next.Crush, hostType); err == nil {
 		d.next.Crush, d.next.TopUp = spread, true
 		d.note("the default rule now keeps each copy on a different host: there are %d", len(d.next.DefaultHosts(true)))
 	}
@@ -134,7 +126,7 @@ func (d *Draft) useCrush(edited *crush.Map) {
 	if !d.next.TopUp || !d.next.Enabled(AutoFailureDomain) || len(d.next.DefaultHosts(false)) != 1 {
 		return
 	}
-	if gathered, err := edited.WithFailureDomain(DefaultRule, ""); err == nil {
+	if gathered, err := withDefaultDomain(edited, ""); err == nil {
 		d.next.Crush, d.next.TopUp = gathered, false
 		d.note("the default rule now keeps each copy on a different disk: one host is left")
 	}
@@ -144,8 +136,10 @@ func (d *Draft) useCrush(edited *crush.Map) {
 // that the operator's: it is then used exactly as written, and the leader leaves it alone.
 func (d *Draft) EditCrush(edited *crush.Map, cause string) error {
 	for _, pool := range d.next.Pools {
-		if _, ok := edited.Rule(pool.Rule); !ok {
+		if rule, ok := edited.Rule(pool.Rule); !ok {
 			return fmt.Errorf("the CRUSH map would have no rule %d, which pool %q uses", pool.Rule, pool.Name)
+		} else if pool.IsErasure() && !rule.Erasure {
+			return fmt.Errorf("rule %d must keep type erasure, because the erasure pool %q uses it", pool.Rule, pool.Name)
 		}
 	}
 	before := d.next.Crush

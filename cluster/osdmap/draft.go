@@ -29,6 +29,25 @@ func (m *Map) Draft() *Draft {
 // Crush returns the CRUSH map with the draft's changes so far.
 func (d *Draft) Crush() *crush.Map { return d.next.Crush }
 
+// Preview returns the map as the draft has it so far, to see where PGs would belong. It has no hash and no pg_temp.
+func (d *Draft) Preview() *Map {
+	preview := *d.next
+	preview.OSDs, preview.Pools, preview.temps = slices.Clone(preview.OSDs), slices.Clone(preview.Pools), nil
+	preview.index(d.base)
+	return &preview
+}
+
+// Try makes the changes of edit, unless that returns an error. It must leave the access record alone.
+func (d *Draft) Try(edit func() error) error {
+	next, causes := *d.next, d.causes
+	next.OSDs, next.Pools, next.temps = slices.Clone(next.OSDs), slices.Clone(next.Pools), maps.Clone(next.temps)
+	err := edit()
+	if err != nil {
+		*d.next, d.causes = next, causes
+	}
+	return err
+}
+
 // SetFlag sets or clears a cluster flag.
 func (d *Draft) SetFlag(flag Flags, on bool) {
 	switch was := d.next.Flags.Has(flag); {
@@ -94,6 +113,7 @@ func (m *Map) OldestNeeded() Epoch {
 func (d *Draft) Encode(now time.Time) []byte {
 	d.next.Modified = now.UnixNano()
 	d.next.index(d.base)
+	d.reviewExceptions()
 	excepted := changedExceptions(d.base.exceptions, d.next.exceptions)
 	d.primeTemps(excepted)
 	d.dropUselessTemps()

@@ -19,6 +19,9 @@ import (
 // pools, snapshots, changes of pg_num, exceptions and S3 keys. A map is written in the oldest format that holds it.
 const format = 3
 
+// Format is the newest format of maps that this program reads.
+func Format() int { return format }
+
 var (
 	// ErrFork means that an incremental does not descend from the map that it was applied to.
 	ErrFork = errors.New("the maps belong to different histories")

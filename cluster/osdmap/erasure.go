@@ -11,7 +11,6 @@ import (
 // Limits and defaults of an erasure profile.
 const (
 	MaxShards         = 20
-	MinStripeUnit     = 4 << 10
 	MaxStripeUnit     = 1 << 20
 	DefaultStripeUnit = 16 << 10
 )
@@ -19,15 +18,12 @@ const (
 // Vandermonde names the Reed-Solomon code over GF(256) whose matrix is a Vandermonde one made systematic.
 const Vandermonde = "reed_sol_van"
 
-// ErasureRule names the rule of an erasure pool that asks for no other. It is made with the first such pool.
-const ErasureRule = "erasure_rule"
-
 // Erasure is how a pool cuts objects into shards. It is zero for a replicated pool, and never changes.
 type Erasure struct {
 	// Shards 0 to K-1 hold the data, and the M after them parity.
 	K int `msgpack:"k"`
 	M int `msgpack:"m"`
-	// StripeUnit is how many consecutive bytes of an object go to one shard. It is a power of two.
+	// StripeUnit is how many consecutive bytes of an object go to one shard.
 	StripeUnit int    `msgpack:"stripe_unit"`
 	Matrix     string `msgpack:"matrix"`
 }
@@ -59,8 +55,8 @@ func (e Erasure) check() error {
 		return fmt.Errorf("%s has no parity, so one lost disk would lose data: take at least %d+1", e, e.K)
 	case e.K > MaxShards || e.M > MaxShards || e.K+e.M > MaxShards:
 		return fmt.Errorf("%s has too many shards: a pool has at most %d", e, MaxShards)
-	case e.StripeUnit < MinStripeUnit || e.StripeUnit > MaxStripeUnit || e.StripeUnit&(e.StripeUnit-1) != 0:
-		return fmt.Errorf("the stripe unit cannot be %d: it is a power of two from %d to %d", e.StripeUnit, MinStripeUnit, MaxStripeUnit)
+	case e.StripeUnit < 1 || e.StripeUnit > MaxStripeUnit:
+		return fmt.Errorf("the stripe unit cannot be %d: it lies between 1 and %d", e.StripeUnit, MaxStripeUnit)
 	case e.Matrix != Vandermonde:
 		return fmt.Errorf("there is no erasure code %.64q: the only one is %s", e.Matrix, Vandermonde)
 	}

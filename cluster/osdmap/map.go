@@ -45,6 +45,7 @@ type Map struct {
 	reweights  []crush.Weight
 	placements map[PoolID]rawSets
 	byDisk     *crush.Map
+	spares     spareDisks
 }
 
 // Header is the small part of a map, which every incremental carries whole.
@@ -149,9 +150,10 @@ type Pool struct {
 	SnapsRemoved uint64 `msgpack:"snaps_removed"`
 
 	// The leader moves PGNum and PGPNum to their targets in steps. A target is zero until it is first set.
-	PGNumTarget  uint32 `msgpack:"pg_num_target"`
-	PGPNumTarget uint32 `msgpack:"pgp_num_target"`
-	Merge        Merge  `msgpack:"merge" json:",omitzero"`
+	PGNumTarget  uint32  `msgpack:"pg_num_target"`
+	PGPNumTarget uint32  `msgpack:"pgp_num_target"`
+	Merge        Merge   `msgpack:"merge" json:",omitzero"`
+	Scaling      Scaling `msgpack:"scaling" json:",omitzero"`
 }
 
 // Empty returns the map of epoch 0, from which a cluster's first incremental starts.

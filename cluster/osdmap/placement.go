@@ -2,6 +2,7 @@ package osdmap
 
 import (
 	"iter"
+	"maps"
 	"math/bits"
 	"slices"
 	"sync/atomic"
@@ -78,6 +79,7 @@ func (m *Map) index(earlier *Map) {
 		m.reweights[id] = m.OSDs[id].Weight
 	}
 	m.indexByDisk(earlier)
+	m.indexSpareDisks(earlier)
 	m.placements = make(map[PoolID]rawSets, len(m.Pools))
 	for _, pool := range m.Pools {
 		if earlier != nil && sameRawSets(earlier, m, pool.ID) {
@@ -92,6 +94,12 @@ func sameRawSets(a, b *Map, id PoolID) bool {
 	one, other := a.Pool(id), b.Pool(id)
 	return one != nil && other != nil && a.Crush == b.Crush && a.TopUp == b.TopUp && slices.Equal(a.reweights, b.reweights) &&
 		one.Size == other.Size && one.Rule == other.Rule && one.PGNum == other.PGNum && one.PGPNum == other.PGPNum
+}
+
+// SamePlacement reports whether every PG belongs in the same place in two consecutive maps. It may miss that they do.
+func SamePlacement(before, after *Map) bool {
+	return len(before.Pools) == len(after.Pools) && maps.EqualFunc(before.exceptions, after.exceptions, slices.Equal) &&
+		!slices.ContainsFunc(after.Pools, func(pool Pool) bool { return !sameRawSets(before, after, pool.ID) })
 }
 
 // Raw returns where a PG belongs: CRUSH's choice, which skips OSDs that are out but not those that are down, or

@@ -62,7 +62,7 @@ func (p *Pool) checkShape() error {
 	case p.RecoveryPriority < -MaxRecoveryPriority || p.RecoveryPriority > MaxRecoveryPriority:
 		return fmt.Errorf("recovery_priority cannot be %d: it lies between -%[2]d and %[2]d", p.RecoveryPriority, MaxRecoveryPriority)
 	}
-	return nil
+	return p.Scaling.check()
 }
 
 func (p *Pool) check(rules *crush.Map) error {
@@ -81,6 +81,7 @@ func defaultMinSize(size int) int { return size - size/2 }
 
 // CreatePool adds a pool. The draft chooses ID and Created, and fills in sizes and PG counts left at zero.
 // An erasure pool needs only K and M, and gets ErasureRule in place of a default rule that is for copies.
+// A pool with neither PGNum nor Scaling gets DefaultScaling.
 func (d *Draft) CreatePool(pool Pool) (PoolID, error) {
 	if err := checkName("pool", pool.Name); err != nil {
 		return 0, err
@@ -107,11 +108,13 @@ func (d *Draft) CreatePool(pool Pool) (PoolID, error) {
 		pool.MinSize = defaultMinSize(pool.Size)
 	}
 	if pool.PGNum == 0 {
-		pool.PGNum = DefaultPGNum
+		pool.Scaling = cmp.Or(pool.Scaling, DefaultScaling())
+		pool.PGNum = max(DefaultPGNum, pool.Scaling.PGNumMin)
 	}
 	if pool.PGPNum == 0 {
 		pool.PGPNum = pool.PGNum
 	}
+	pool.SnapSeq, pool.SnapsRemoved, pool.PGNumTarget, pool.PGPNumTarget, pool.Merge = 0, 0, 0, 0, Merge{}
 	pool.ID, pool.Created = d.next.LastPool+1, d.next.Epoch
 	if err := pool.check(rules); err != nil {
 		return 0, err
@@ -173,6 +176,19 @@ func (d *Draft) PoolName(id PoolID) (string, bool) {
 	return "", false
 }
 
+// PoolID is the inverse of PoolName.
+func (d *Draft) PoolID(name string) (PoolID, bool) {
+	if pool := d.next.PoolNamed(name); pool != nil {
+		return pool.ID, true
+	}
+	return 0, false
+}
+
+// PoolKeys lists the properties that SetPool changes.
+func PoolKeys() []string {
+	return []string{"size", "min_size", "pg_num", "pgp_num", "crush_rule", "recovery_priority", "pg_autoscale_mode", "target_size_bytes", "target_size_ratio", "pg_num_min"}
+}
+
 // SetPool changes one property of a pool, both given as the operator typed them. A new size brings its
 // default min_size with it.
 func (d *Draft) SetPool(name, key, text string) error {
@@ -207,7 +223,12 @@ func (d *Draft) SetPool(name, key, text string) error {
 			return fmt.Errorf("the CRUSH map has no rule %q", text)
 		}
 	default:
-		return fmt.Errorf("%q cannot be set on a pool: choose size, min_size, pg_num, pgp_num, crush_rule or recovery_priority", key)
+		var known bool
+		if known, err = changed.Scaling.set(key, text); !known {
+			return fmt.Errorf("%q cannot be set on a pool: choose one of %s", key, strings.Join(PoolKeys(), ", "))
+		} else if err != nil {
+			return err
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("%s cannot be %q: it takes a whole number", key, text)

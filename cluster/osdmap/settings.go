@@ -63,6 +63,10 @@ var (
 	ScrubAutoRepair   = Setting{"osd_scrub_auto_repair", "whether a scrub repairs damage when checksums show which copy is good", 1, 0, 1, toggle}
 	MaxScrubs         = Setting{"osd_max_scrubs", "how many PGs an OSD scrubs at once", 1, 1, 64, count}
 
+	Balancer          = Setting{"mon_balancer", "whether the leader evens out the PGs on the OSDs", 1, 0, 1, toggle}
+	TargetPGsPerOSD   = Setting{"mon_target_pg_per_osd", "how many PG copies and shards the autoscaler wants on each OSD when the pools are full", 100, 1, 1000, count}
+	MaxMisplacedRatio = Setting{"target_max_misplaced_ratio", "the share of the data that the balancer and a change of pgp_num may have misplaced at once", 0.05, 0.001, 1, ratio}
+
 	AutoFailureDomain = Setting{"mon_auto_failure_domain", "whether the default rule moves from disks to hosts when there are enough; editing that rule turns it off", 1, 0, 1, toggle}
 	ComplaintTime     = Setting{"osd_op_complaint_time", "how long an operation may take before it counts as slow", 30, 0.001, year, duration}
 	ClockDrift        = Setting{"mon_clock_drift_allowed", "how far a machine's clock may be from the leader's before health warns", 5, 0.05, year, duration}
@@ -72,8 +76,8 @@ var (
 // Settings lists every setting, by name.
 func Settings() []Setting {
 	return []Setting{
-		LogLevel, AutoFailureDomain, ClockDrift, MinMapEpochs, BackfillFullRatio, DownOutInterval, FullRatio, MinInRatio, NearFullRatio, ReportTimeout,
-		DeepScrubInterval, FailsafeFullRatio, MaxBackfills, MaxLogEntries, MaxScrubs, MinLogEntries, ComplaintTime, ScrubAutoRepair, ScrubInterval,
+		LogLevel, AutoFailureDomain, Balancer, ClockDrift, MinMapEpochs, BackfillFullRatio, DownOutInterval, FullRatio, MinInRatio, NearFullRatio, ReportTimeout, TargetPGsPerOSD,
+		DeepScrubInterval, FailsafeFullRatio, MaxBackfills, MaxLogEntries, MaxScrubs, MinLogEntries, ComplaintTime, ScrubAutoRepair, ScrubInterval, MaxMisplacedRatio,
 	}
 }
 

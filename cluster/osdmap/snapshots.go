@@ -13,6 +13,7 @@ import (
 const (
 	MaxPoolSnapshots        = 1024
 	MaxSelfManagedSnapshots = 16384
+	MaxSnapshotOwner        = 64
 )
 
 var (
@@ -31,6 +32,8 @@ type Snapshot struct {
 	Pool PoolID `msgpack:"pool"`
 	ID   SnapID `msgpack:"id"`
 	Name string `msgpack:"name"`
+	// Owner is what the maker of a self-managed snapshot said of it, so that one which it failed to record can be found.
+	Owner string `msgpack:"owner"`
 	// Created is the first epoch that has it. Taken is the leader's wall clock in Unix nanoseconds, for people.
 	Created Epoch `msgpack:"created"`
 	Taken   int64 `msgpack:"taken"`
@@ -99,25 +102,28 @@ func (d *Draft) MakeSnapshot(poolName, name string, now time.Time) (SnapID, erro
 		return 0, fmt.Errorf("a pool has at most %d snapshots: remove one with `shoal osd pool rmsnap`", MaxPoolSnapshots)
 	}
 	d.note("pool %q has snapshot %q", pool.Name, name)
-	return d.addSnapshot(pool, name, now), nil
+	return d.addSnapshot(pool, name, "", now), nil
 }
 
 // MakeSelfManagedSnapshot issues an id for writers to name in their snapshot context.
-func (d *Draft) MakeSelfManagedSnapshot(id PoolID, now time.Time) (SnapID, error) {
+func (d *Draft) MakeSelfManagedSnapshot(id PoolID, owner string, now time.Time) (SnapID, error) {
 	pool, err := d.poolWithID(id)
 	if err != nil {
 		return 0, err
+	}
+	if len(owner) > MaxSnapshotOwner {
+		return 0, fmt.Errorf("a snapshot's owner has at most %d bytes, and this has %d", MaxSnapshotOwner, len(owner))
 	}
 	if len(d.next.Snapshots(id))-len(d.next.PoolSnapIDs(id)) >= MaxSelfManagedSnapshots {
 		return 0, fmt.Errorf("a pool has at most %d snapshots of files and volumes: remove one", MaxSelfManagedSnapshots)
 	}
 	d.note("pool %q has self-managed snapshot %d", pool.Name, pool.SnapSeq+1)
-	return d.addSnapshot(pool, "", now), nil
+	return d.addSnapshot(pool, "", owner, now), nil
 }
 
-func (d *Draft) addSnapshot(pool *Pool, name string, now time.Time) SnapID {
+func (d *Draft) addSnapshot(pool *Pool, name, owner string, now time.Time) SnapID {
 	pool.SnapSeq++
-	d.next.changeSnapshots([]Snapshot{{pool.ID, pool.SnapSeq, name, d.next.Epoch, now.UnixNano()}}, nil)
+	d.next.changeSnapshots([]Snapshot{{pool.ID, pool.SnapSeq, name, owner, d.next.Epoch, now.UnixNano()}}, nil)
 	return pool.SnapSeq
 }
 

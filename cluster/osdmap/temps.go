@@ -6,7 +6,7 @@ import (
 )
 
 // Temp is a pg_temp entry: an acting set that stands in for the up set. In an erasure pool it has a position for
-// every shard, may have holes, and may give one OSD several shards.
+// every shard, and may have holes.
 type Temp struct {
 	PG   PGID    `msgpack:"pg"`
 	OSDs []OSDID `msgpack:"osds"`
@@ -66,13 +66,13 @@ func (d *Draft) WantTemp(from OSDID, temp Temp) {
 }
 
 func (m *Map) fits(pool *Pool, temp Temp) bool {
-	if slices.ContainsFunc(Members(temp.OSDs), func(id OSDID) bool { return !m.OSD(id).Exists() }) {
+	if repeats(temp.OSDs) || slices.ContainsFunc(Members(temp.OSDs), func(id OSDID) bool { return !m.OSD(id).Exists() }) {
 		return false
 	}
 	if pool.IsErasure() {
 		return len(temp.OSDs) == pool.Size && temp.Lead >= 0 && temp.Lead < pool.Size
 	}
-	return len(temp.OSDs) <= pool.Size && temp.Lead == 0 && !slices.Contains(temp.OSDs, NoOSD) && !repeats(temp.OSDs)
+	return len(temp.OSDs) <= pool.Size && temp.Lead == 0 && !slices.Contains(temp.OSDs, NoOSD)
 }
 
 // repeats reports whether a set names an OSD twice.
