@@ -14,19 +14,23 @@ const missingPerMessage = 1 << 20
 
 // activate starts to bring every member's log level with ours, which is now the authoritative one. Each
 // member works out for itself what it is missing, and says so in its answer.
-func (p *PG) activate(infos map[osdmap.OSDID]*pglog.Info) {
-	if len(p.place.Acting) >= p.pool.MinSize {
+func (p *PG) activate(infos map[peer]*pglog.Info) {
+	if len(p.acting) >= p.pool.MinSize {
 		p.started = p.node.osdmap.Epoch
 	}
-	p.trace(MarkActivated, "at %s with %d", p.log.Info.LastUpdate, p.place.Acting)
-	for _, osd := range slices.Concat(p.place.Acting[1:], p.place.Up) {
-		if osd == p.node.ID || p.member(osd) != nil {
+	p.trace(MarkActivated, "at %s with %s", p.log.Info.LastUpdate, describeSet(&p.pool, p.place.Acting))
+	for _, who := range slices.Concat(p.acting, p.up) {
+		if who == p.self() || p.member(who) != nil {
 			continue
 		}
-		m := &member{osd: osd, missing: pglog.MissingSet{}, committed: p.log.Info.LastUpdate.Counter}
+		m := &member{peer: who, missing: pglog.MissingSet{}, committed: p.log.Info.LastUpdate.Counter}
 		p.members = append(p.members, m)
-		switch info := infos[osd]; {
-		case slices.Contains(p.place.Acting, osd):
+		switch info := infos[who]; {
+		case slices.Contains(p.acting, who):
+			p.sendLog(m, pglog.Common(info, &p.log.Info), nil)
+		case !info.Incomplete && info.CanFollow(&p.log.Info) && p.pool.IsErasure():
+			// It is whole, and waits for another shard to be backfilled before the two change places.
+			m.backfill = &backfill{passed: true, done: true, copied: p.log.Info.Objects}
 			p.sendLog(m, pglog.Common(info, &p.log.Info), nil)
 		case info.Incomplete && info.CanFollow(&p.log.Info):
 			m.backfill = &backfill{cursor: info.LastBackfill, saved: info.LastBackfill}
@@ -58,7 +62,7 @@ func (p *PG) sendLog(m *member, after pglog.Version, restart *restart) {
 		after = page.Entries[len(page.Entries)-1].Version
 	}
 	message := &activate{Page: page, Restart: restart, History: p.log.Info.History, Last: after == p.log.Info.LastUpdate, Started: p.started}
-	p.sendPeering(m.osd, peeringBody{Activate: message})
+	p.sendPeering(m.peer, peeringBody{Activate: message})
 }
 
 // takeActivate runs on a member.
@@ -76,7 +80,7 @@ func (p *PG) takeActivate(message *activate) {
 		if p.activated = message.Last; p.activated {
 			p.sendMissing()
 		} else {
-			p.sendPeering(p.place.Primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate}})
+			p.sendPeering(p.primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate}})
 		}
 	})
 }
@@ -87,11 +91,11 @@ func (p *PG) sendMissing() {
 	for _, item := range p.log.Missing.Sorted() {
 		part = append(part, item)
 		if bytes += 128 + len(item.Object.Namespace) + len(item.Object.Name) + item.Dirty.Weight(); bytes >= missingPerMessage {
-			p.sendPeering(p.place.Primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate, Missing: part}})
+			p.sendPeering(p.primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate, Missing: part}})
 			part, bytes = nil, 0
 		}
 	}
-	p.sendPeering(p.place.Primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate, Missing: part, Done: true, Lost: p.someLost()}})
+	p.sendPeering(p.primary, peeringBody{Merged: &merged{LastUpdate: p.log.Info.LastUpdate, Missing: part, Done: true, Lost: p.someLost()}})
 }
 
 // someLost names objects with lost bytes, which the new members may be able to make up. More than
@@ -144,7 +148,7 @@ func (p *PG) shareHistory(idle bool) {
 	p.saveHistory(idle)
 	history := p.log.Info.History
 	for _, m := range p.members {
-		p.sendPeering(m.osd, peeringBody{History: &history, Idle: idle})
+		p.sendPeering(m.peer, peeringBody{History: &history, Idle: idle})
 	}
 }
 

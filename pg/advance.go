@@ -105,11 +105,14 @@ func (n *Node) createPGs() []*PG {
 	var created []*PG
 	from := n.osdmap.Epoch
 	for id := range n.osdmap.PGs() {
-		shard := pglog.Shard{PG: id, Index: osdmap.NoShard}
-		if n.pgs[shard] == nil && n.osdmap.Place(id).Has(n.ID) {
-			pool := n.osdmap.Pool(id.Pool)
-			created = append(created, n.addPG(pglog.New(n.Store, shard, pool)))
-			from = min(from, max(pool.Created, n.osdmap.Floor, n.history.Oldest))
+		place, pool := n.osdmap.Place(id), n.osdmap.Pool(id.Pool)
+		for _, set := range [][]osdmap.OSDID{place.Up, place.Acting} {
+			for position, osd := range set {
+				if shard := (pglog.Shard{PG: id, Index: pool.ShardAt(position)}); osd == n.ID && n.pgs[shard] == nil {
+					created = append(created, n.addPG(pglog.New(n.Store, shard, pool)))
+					from = min(from, max(pool.Created, n.osdmap.Floor, n.history.Oldest))
+				}
+			}
 		}
 	}
 	if len(created) == 0 {

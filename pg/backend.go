@@ -3,6 +3,7 @@ package pg
 import (
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
@@ -12,10 +13,12 @@ import (
 // backend is what depends on how a pool spreads an object over its members. Peering, ordering and
 // scheduling do not.
 type backend interface {
-	// witnessesNeeded is how many members of a past interval it takes to know what it acknowledged.
-	witnessesNeeded() int
-	// compareHeads is positive if a log that ends at a makes the better authority.
-	compareHeads(a, b pglog.Version) int
+	// chooseHead says where the log is to end, given the instances that hold every acknowledged write.
+	chooseHead(infos map[peer]*pglog.Info, candidates []peer) pglog.Version
+	// chooseActing picks the acting set during peering, and regroup once backfill has made more members usable.
+	chooseActing(infos map[peer]*pglog.Info, authority peer) osdmap.Temp
+	regroup(usable func(peer) bool) osdmap.Temp
+
 	// share returns what a member has to apply for a write; nil is the primary.
 	share(w *write, to *member) ([]object.Step, *buffer.Buffer)
 	// read fetches ranges of an object for a client, and lends them to then with the bytes that are bad.
@@ -27,9 +30,7 @@ type backend interface {
 // replicated keeps a whole copy on every member.
 type replicated struct{ pg *PG }
 
-func (replicated) witnessesNeeded() int { return 1 }
-
-func (replicated) compareHeads(a, b pglog.Version) int { return a.Compare(b) }
+func newBackend(p *PG) backend { return replicated{p} }
 
 func (replicated) share(w *write, _ *member) ([]object.Step, *buffer.Buffer) { return w.steps, w.data }
 
@@ -60,4 +61,10 @@ func (p *PG) apply(txn *journal.Txn, entry *pglog.Entry, steps []object.Step, da
 		entry.After().Stamp(txn, name)
 	}
 	p.log.Append(txn, entry)
+}
+
+// extents lists the parts of a range of an object that are not holes. If that is not known yet, it is gathered
+// and the request runs again.
+func (e *evaluation) extents(id pglog.ID, _ disk.Object, within object.Range) (ranges []object.Range, known bool) {
+	return disk.Extents(e.store, e.pg.log.Shard.Stored(id), within), true
 }

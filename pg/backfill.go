@@ -74,9 +74,9 @@ func (p *PG) advanceBackfill(m *member) {
 	if !b.begun {
 		b.begun = true
 		if b.cursor == (pglog.ID{}) {
-			p.trace(MarkBackfill, "to %s", m.osd)
+			p.trace(MarkBackfill, "to %s", m.peer)
 		} else {
-			p.trace(MarkResumed, "to %s after %s", m.osd, b.cursor)
+			p.trace(MarkResumed, "to %s after %s", m.peer, b.cursor)
 		}
 	}
 	for p.backfillNext(m) {
@@ -98,13 +98,13 @@ func (p *PG) backfillNext(m *member) bool {
 		p.saveProgress(m)
 		b.scanning = true
 		after := b.cursor
-		p.sendRepair(m.osd, repairBody{Scan: &after}, nil)
+		p.sendRepair(m.peer, repairBody{Scan: &after}, nil)
 		return false
 	}
 	id, found := p.nextToBackfill(b)
 	if !found {
 		if b.passed = len(b.pushing) == 0; b.passed {
-			p.sendRepair(m.osd, repairBody{Progress: &progress{Done: true}}, nil)
+			p.sendRepair(m.peer, repairBody{Progress: &progress{Done: true}}, nil)
 		}
 		return false
 	}
@@ -159,7 +159,7 @@ func (p *PG) backfillObject(m *member, id pglog.ID, theirs pglog.Version) bool {
 	switch ours := p.statObject(id); {
 	case ours.Version == theirs:
 	case !ours.Exists():
-		p.sendRepair(m.osd, repairBody{Progress: &progress{Remove: &id}}, nil)
+		p.sendRepair(m.peer, repairBody{Progress: &progress{Remove: &id}}, nil)
 	case !p.mayTransfer():
 		return false
 	default:
@@ -190,7 +190,7 @@ func (p *PG) backfillUnfound(m *member, item pglog.Missing, theirs pglog.Version
 	}
 	item.Have, item.Dirty = theirs, pglog.Dirty{All: true}
 	m.missing[item.Object], m.backfill.saved = item, item.Object
-	p.sendRepair(m.osd, repairBody{Progress: &progress{Missing: &item, Through: &item.Object}}, nil)
+	p.sendRepair(m.peer, repairBody{Progress: &progress{Missing: &item, Through: &item.Object}}, nil)
 	return true
 }
 
@@ -203,7 +203,7 @@ func (p *PG) saveProgress(m *member) {
 	}
 	if b.retreat == nil && through != b.saved {
 		b.saved, b.unsaved = through, 0
-		p.sendRepair(m.osd, repairBody{Progress: &progress{Through: &through}}, nil)
+		p.sendRepair(m.peer, repairBody{Progress: &progress{Through: &through}}, nil)
 	}
 }
 
@@ -214,7 +214,7 @@ func (p *PG) takeScanned(m *member, page *scanned) {
 
 func (p *PG) finishBackfill(m *member) {
 	m.backfill.done = true
-	p.trace(MarkBackfilled, "to %s", m.osd)
+	p.trace(MarkBackfilled, "to %s", m.peer)
 	p.admitBackfilled()
 	p.repair()
 }
@@ -228,7 +228,7 @@ func (p *PG) serveScan(after pglog.ID) {
 		}
 		return !page.More
 	})
-	p.sendRepair(p.place.Primary, repairBody{Scanned: page}, nil)
+	p.sendRepair(p.primary, repairBody{Scanned: page}, nil)
 }
 
 // takeProgress runs on the target.
@@ -250,7 +250,7 @@ func (p *PG) takeProgress(news *progress) {
 	}
 	p.commit(txn, nil, func() {
 		if news.Done {
-			p.sendRepair(p.place.Primary, repairBody{Filled: true}, nil)
+			p.sendRepair(p.primary, repairBody{Filled: true}, nil)
 		}
 	})
 }

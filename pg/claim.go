@@ -17,7 +17,7 @@ type claim struct {
 	job   job
 	token uint64
 	// targets are the members to reserve, and the first asked of them have been asked.
-	targets []osdmap.OSDID
+	targets []peer
 	asked   int
 	held    bool
 	// retryAt is set while fullOSD has no room.
@@ -26,9 +26,9 @@ type claim struct {
 }
 
 // priority puts first what the operator forced, then PGs that cannot serve, then those with the fewest
-// copies. The pool's priority decides among equals, and recovery goes before backfill.
+// copies to spare. The pool's priority decides among equals, and recovery goes before backfill.
 func (p *PG) priority() int {
-	copies := len(p.place.Acting)
+	copies := len(p.acting)
 	if len(p.log.Missing) > 0 {
 		copies--
 	}
@@ -37,7 +37,7 @@ func (p *PG) priority() int {
 			copies--
 		}
 	}
-	priority := (osdmap.MaxPoolSize-copies)<<8 | (p.pool.RecoveryPriority+osdmap.MaxRecoveryPriority)<<1
+	priority := min(max(osdmap.MaxPoolSize-(copies-p.pool.Needed()+1), 0), 15)<<8 | (p.pool.RecoveryPriority+osdmap.MaxRecoveryPriority)<<1
 	if p.claim.job == recoveryJob {
 		priority |= 1
 	}
@@ -57,17 +57,24 @@ func (p *PG) requestClaim(job job) {
 	p.claim = claim{job: job, token: p.claim.token + 1}
 	for _, m := range p.members {
 		if (job == recoveryJob && len(m.missing) > 0) || (job == backfillJob && m.backfill != nil && !m.backfill.done) {
-			p.claim.targets = append(p.claim.targets, m.osd)
+			p.claim.targets = append(p.claim.targets, m.peer)
 		}
 	}
-	slices.Sort(p.claim.targets)
+	p.claim.targets = onePerOSD(p.claim.targets)
 	p.node.localSlots.Request(p, p.priority())
+}
+
+// onePerOSD sorts peers in place and keeps the first on each OSD, since a PG that waited for an OSD twice could
+// wait for itself.
+func onePerOSD(peers []peer) []peer {
+	slices.SortFunc(peers, peer.Compare)
+	return slices.CompactFunc(peers, func(a, b peer) bool { return a.OSD == b.OSD })
 }
 
 func (p *PG) releaseClaim() {
 	p.node.localSlots.Release(p)
-	for _, osd := range p.claim.targets[:p.claim.asked] {
-		p.sendRepair(osd, repairBody{Release: true}, nil)
+	for _, target := range p.claim.targets[:p.claim.asked] {
+		p.sendRepair(target, repairBody{Release: true}, nil)
 	}
 	p.claim = claim{token: p.claim.token + 1, retryAt: p.claim.retryAt, fullOSD: p.claim.fullOSD}
 }
@@ -94,7 +101,7 @@ func (p *PG) takeReserved(answer *reservation) {
 	switch {
 	case answer.Token != p.claim.token:
 	case answer.TooFull:
-		p.stopForRoom(p.claim.targets[p.claim.asked-1])
+		p.stopForRoom(p.claim.targets[p.claim.asked-1].OSD)
 	default:
 		p.reserveNext()
 	}
@@ -118,7 +125,7 @@ func (p *PG) takeReserve(request *reservation) {
 
 func (p *PG) answerReserve() {
 	tooFull := p.remoteClaim.Backfill && p.node.headroom(p.node.usage(), forBackfill) <= 0
-	p.sendRepair(p.place.Primary, repairBody{Reserved: &reservation{Token: p.remoteClaim.Token, TooFull: tooFull}}, nil)
+	p.sendRepair(p.primary, repairBody{Reserved: &reservation{Token: p.remoteClaim.Token, TooFull: tooFull}}, nil)
 }
 
 // grantSlots makes one move with the slots, and reports whether there was one to make.
@@ -134,7 +141,7 @@ func (n *Node) grantSlots() bool {
 	} else if p, found := n.localSlots.Preempt(); found {
 		p.yieldClaim()
 	} else if p, found := n.remoteSlots.Preempt(); found {
-		p.sendRepair(p.place.Primary, repairBody{Yield: p.remoteClaim}, nil)
+		p.sendRepair(p.primary, repairBody{Yield: p.remoteClaim}, nil)
 	} else {
 		return false
 	}

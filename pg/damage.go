@@ -59,8 +59,8 @@ type salvage struct {
 
 // fill asks other OSDs in turn for the bad bytes. Any copy of the version will do, a stray's too, unless
 // it is known to be wrong.
-func (p *PG) fill(s *salvage, sources []osdmap.OSDID, then func()) {
-	sources = slices.DeleteFunc(sources, func(osd osdmap.OSDID) bool { return !p.node.osdmap.IsUp(osd) || p.blamed(s.Object, osd) })
+func (p *PG) fill(s *salvage, sources []peer, then func()) {
+	sources = slices.DeleteFunc(sources, func(who peer) bool { return !p.node.osdmap.IsUp(who.OSD) || p.blamed(s.Object, who) })
 	if len(s.bad) == 0 || len(sources) == 0 {
 		then()
 		return
@@ -76,7 +76,7 @@ func (p *PG) fill(s *salvage, sources []osdmap.OSDID, then func()) {
 }
 
 // fillFromOlder goes on to the version that a recovery is about to replace, for the bytes that have not changed since.
-func (p *PG) fillFromOlder(s *salvage, wanted want, sources []osdmap.OSDID, then func()) {
+func (p *PG) fillFromOlder(s *salvage, wanted want, sources []peer, then func()) {
 	p.fill(s, slices.Clone(sources), func() {
 		if wanted.Have.IsZero() || wanted.Dirty.All {
 			then()
@@ -109,14 +109,14 @@ func (p *PG) serveFetch(wanted *part, respond responder) {
 }
 
 // mendCopy has an OSD write over what it has bad and the salvage has good, and tells then which bytes that was.
-func (p *PG) mendCopy(osd osdmap.OSDID, bad spans.Set, s *salvage, then func(mended spans.Set)) {
+func (p *PG) mendCopy(who peer, bad spans.Set, s *salvage, then func(mended spans.Set)) {
 	good := spans.Make(spans.Subtract(bad, s.bad))
 	if len(good.Ranges) == 0 {
 		then(nil)
 		return
 	}
 	good.Take(s.data, good.Ranges)
-	p.ask(osd, question{Rewrite: &part{s.Object, s.Version, good.Ranges}}, buffer.Wrap(good.Bytes), func(r *response, _ *buffer.Buffer) {
+	p.ask(who, question{Rewrite: &part{s.Object, s.Version, good.Ranges}}, buffer.Wrap(good.Bytes), func(r *response, _ *buffer.Buffer) {
 		if !r.Granted {
 			good.Ranges = nil
 		}
@@ -152,9 +152,9 @@ func (p *PG) makeGood(of part, wanted want, data *buffer.Buffer, bad spans.Set, 
 	if len(bad) > 0 {
 		p.trace(MarkDamaged, "%s %s", of.Object, describeBad(bad))
 	}
-	p.fillFromOlder(s, wanted, append(p.mightHave(of.Object), p.node.ID), func() {
+	p.fillFromOlder(s, wanted, append(p.mightHave(of.Object), p.self()), func() {
 		p.noteUnreadable(p.node.ID, s)
-		p.mendCopy(p.node.ID, bad, s, func(mended spans.Set) {
+		p.mendCopy(p.self(), bad, s, func(mended spans.Set) {
 			if len(mended) > 0 {
 				p.noteRepaired(pglog.Finding{Object: of.Object, Faults: []pglog.Fault{readFault(p.node.ID, mended)}})
 			}

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"shoal/cluster/object"
-	"shoal/cluster/osdmap"
 	"shoal/pg/internal/pglog"
 	"shoal/pg/internal/spans"
 )
@@ -25,9 +24,9 @@ func (p *PG) findings(id pglog.ID) (listed, finding pglog.Finding) {
 	return listed, finding
 }
 
-func (p *PG) blamed(id pglog.ID, osd osdmap.OSDID) bool {
+func (p *PG) blamed(id pglog.ID, who peer) bool {
 	listed, finding := p.findings(id)
-	return listed.Blames(osd) || finding.Blames(osd)
+	return listed.Blames(who.OSD) || finding.Blames(who.OSD)
 }
 
 // election is the outcome of a vote on one window.
@@ -49,7 +48,7 @@ func (p *PG) elect(id pglog.ID, samples []sample, version pglog.Version) electio
 			if !votesFor(s) {
 				continue
 			}
-			if all++; listed.Tied || !listed.Blames(p.place.Acting[index]) {
+			if all++; listed.Tied || !listed.Blames(p.acting[index].OSD) {
 				trusted++
 			}
 		}
@@ -73,10 +72,10 @@ func (p *PG) elect(id pglog.ID, samples []sample, version pglog.Version) electio
 // copy which is away, or of copies that had only each other to agree with.
 func (p *PG) withStandingBlame(found pglog.Finding) pglog.Finding {
 	listed, _ := p.findings(found.Object)
-	if len(p.place.Acting) >= p.pool.Size {
+	if len(p.acting) >= p.pool.Size {
 		return found
 	}
-	vouched := p.repairOrdered() || slices.ContainsFunc(p.place.Acting, func(osd osdmap.OSDID) bool { return !listed.Blames(osd) })
+	vouched := p.repairOrdered() || slices.ContainsFunc(p.acting, func(who peer) bool { return !listed.Blames(who.OSD) })
 	found.Faults = slices.Clone(found.Faults)
 	for _, fault := range listed.Faults {
 		if fault.Differs() && (!vouched || !slices.Contains(p.place.Acting, fault.OSD)) {
@@ -92,7 +91,7 @@ func (p *PG) withStandingBlame(found pglog.Finding) pglog.Finding {
 func (p *PG) disputed(id pglog.ID, request *Request) (refusal *object.Result, settled bool) {
 	listed, finding := p.findings(id)
 	deletes := len(request.Steps) > 0 && request.Steps[0].Kind == object.StepDelete
-	if !p.blamed(id, p.node.ID) && (deletes || (!listed.Tied && !finding.Tied)) {
+	if !p.blamed(id, p.self()) && (deletes || (!listed.Tied && !finding.Tied)) {
 		return nil, true
 	}
 	if s := &p.scrub; (s.exam != nil && s.exam.found.Object == id) || slices.Contains(s.suspects, id) {

@@ -143,8 +143,8 @@ func (p *PG) mayRepair() bool {
 // them again.
 func (p *PG) mendWindow(e *exam, right sample, bad spans.Set) {
 	s := newSalvage(part{e.found.Object, right.Version, bad}, nil, bad)
-	sources := slices.DeleteFunc(append([]osdmap.OSDID{p.node.ID}, p.mightHave(s.Object)...), func(osd osdmap.OSDID) bool {
-		index := slices.Index(p.place.Acting, osd)
+	sources := slices.DeleteFunc(append([]peer{p.self()}, p.mightHave(s.Object)...), func(who peer) bool {
+		index := slices.Index(p.acting, who)
 		return index >= 0 && !e.before[index].agrees(right)
 	})
 	p.fill(s, sources, func() {
@@ -153,7 +153,7 @@ func (p *PG) mendWindow(e *exam, right sample, bad spans.Set) {
 			if !was.agrees(right) {
 				was.Bad = nil
 			}
-			p.mendCopy(p.place.Acting[index], was.Bad, s, func(spans.Set) {
+			p.mendCopy(p.acting[index], was.Bad, s, func(spans.Set) {
 				if unmended--; unmended == 0 {
 					p.sampleWindow(e)
 				}
@@ -200,7 +200,7 @@ func (p *PG) judge(e *exam, samples []sample, vote election) {
 	e.noMajority = e.noMajority || vote.tied || 2*vote.votes <= len(samples)
 	e.found.Unreadable = e.found.Unreadable || len(unreadable) > 0
 	for index, s := range samples {
-		osd := p.place.Acting[index]
+		osd := p.acting[index].OSD
 		if len(s.Bad) > 0 {
 			e.found.Add(readFault(osd, s.Bad))
 		}
@@ -258,7 +258,7 @@ func (p *PG) finishWindow(e *exam, samples []sample, right sample) {
 func (p *PG) replaceWrongCopies(e *exam, samples []sample, right sample) {
 	found, id := e.found, e.found.Object
 	found.Faults = slices.DeleteFunc(slices.Clone(found.Faults), func(f pglog.Fault) bool { return !f.Differs() })
-	wrong := slices.DeleteFunc(slices.Clone(p.place.Acting), func(osd osdmap.OSDID) bool { return !found.Blames(osd) })
+	wrong := slices.DeleteFunc(slices.Clone(p.acting), func(who peer) bool { return !found.Blames(who.OSD) })
 	plain := 2*len(wrong) <= len(samples) && !slices.ContainsFunc(found.Faults, func(f pglog.Fault) bool { return f.Kind != explain.Absent })
 	// Where the majority cannot be read, the wrong copy is all that is left of those bytes.
 	outvoted := !e.noMajority && !found.Unreadable
@@ -270,18 +270,18 @@ func (p *PG) replaceWrongCopies(e *exam, samples []sample, right sample) {
 		p.scrub.replaced = map[pglog.ID]bool{}
 	}
 	p.scrub.replaced[id] = true
-	for _, osd := range wrong {
-		have := samples[slices.Index(p.place.Acting, osd)].Version
+	for _, who := range wrong {
+		have := samples[slices.Index(p.acting, who)].Version
 		order := &progress{Missing: &pglog.Missing{Object: id, Need: right.Version, Size: right.Size, Have: have, Dirty: pglog.Dirty{All: true}}}
 		if right.Version.IsZero() {
 			order = &progress{Remove: &id}
 		}
-		if osd == p.node.ID {
+		if who == p.self() {
 			p.takeProgress(order)
 			continue
 		}
-		if p.sendRepair(osd, repairBody{Progress: order}, nil); order.Missing != nil {
-			p.member(osd).missing[id] = *order.Missing
+		if p.sendRepair(who, repairBody{Progress: order}, nil); order.Missing != nil {
+			p.member(who).missing[id] = *order.Missing
 		}
 	}
 	// Until a removal is synced the store still shows the object, and nothing may build on that.

@@ -99,7 +99,7 @@ func (p *PG) available(id pglog.ID, change bool) bool {
 	if p.log.Missing.Has(id) {
 		return false
 	}
-	copies := len(p.place.Acting)
+	copies := len(p.acting)
 	for _, m := range p.members {
 		if !m.missing.Has(id) {
 			continue

@@ -68,9 +68,9 @@ func onlyFrees(entry *pglog.Entry, steps []object.Step) bool {
 }
 
 func (p *PG) refusalByMap() *object.Result {
-	for _, osd := range p.place.Acting {
-		if p.node.osdmap.OSD(osd).Fullness >= osdmap.Full {
-			return noSpaceOn(osd)
+	for _, who := range p.acting {
+		if p.node.osdmap.OSD(who.OSD).Fullness >= osdmap.Full {
+			return noSpaceOn(who.OSD)
 		}
 	}
 	if p.pool.QuotaReached {
@@ -79,15 +79,15 @@ func (p *PG) refusalByMap() *object.Result {
 	return nil
 }
 
-// receivers lists the OSDs that get the data of a write to an object.
-func (p *PG) receivers(id pglog.ID) []osdmap.OSDID {
-	osds := append(make([]osdmap.OSDID, 0, 1+len(p.members)), p.node.ID)
+// receivers lists the instances that get the data of a write to an object.
+func (p *PG) receivers(id pglog.ID) []peer {
+	peers := append(make([]peer, 0, 1+len(p.members)), p.self())
 	for _, m := range p.members {
 		if m.holds(id) {
-			osds = append(osds, m.osd)
+			peers = append(peers, m.peer)
 		}
 	}
-	return osds
+	return peers
 }
 
 func noSpaceOn(osd osdmap.OSDID) *object.Result {

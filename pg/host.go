@@ -87,6 +87,8 @@ type Request struct {
 	// metDamage is set once a read has failed. Salvage then holds what all copies together have of its ranges.
 	metDamage bool
 	salvage   *salvage
+	// gathering is set while shards are read for it.
+	gathering bool
 }
 
 // Read is object data to be fetched from the disk.

@@ -35,7 +35,7 @@ func (p *PG) readable() bool {
 		round := p.lease.round
 		for _, m := range p.members {
 			if m.leased = m.backfill != nil; !m.leased {
-				p.send(m.osd, body{Lease: &round}, nil)
+				p.send(m.peer, body{Lease: &round}, nil)
 			}
 		}
 		p.finishRenewal()
@@ -53,7 +53,7 @@ func (p *PG) finishRenewal() bool {
 
 func (p *PG) grantLease(round uint64) {
 	p.granted = p.node.now + leaseLength
-	p.send(p.place.Primary, body{Leased: &round}, nil)
+	p.send(p.primary, body{Leased: &round}, nil)
 }
 
 func (p *PG) noteLeased(m *member, round uint64) {

@@ -62,7 +62,7 @@ func (n *Node) dropLinks(all bool) {
 		if peer := n.osdmap.OSD(id); all || !peer.Up || peer.UpFrom != l.peer.UpFrom {
 			l.forget(len(l.unacked))
 			delete(n.links, id)
-			delete(n.space.heard, life{id, l.peer.UpFrom})
+			delete(n.space.heard, id)
 		}
 	}
 }
@@ -76,12 +76,17 @@ func (l *link) forget(count int) {
 	l.unacked = l.unacked[count:]
 }
 
-func (n *Node) send(to osdmap.OSDID, shard pglog.Shard, content body, payload *buffer.Buffer) {
-	l := n.link(to)
+// send passes a message from one of this OSD's instances of a PG to another, which may be on this OSD too.
+func (n *Node) send(to peer, from pglog.Shard, content body, payload *buffer.Buffer) {
+	content.PG, content.Shard, content.From = from.PG, to.Shard, from.Index
+	if to.OSD == n.ID {
+		n.loopBack(&content, payload.Retain())
+		return
+	}
+	l := n.link(to.OSD)
 	if l == nil {
 		return
 	}
-	content.PG, content.Shard = shard.PG, shard.Index
 	l.sent++
 	// The epoch tells the receiver what interval the message belongs to, however late it goes out.
 	message := &Message{Seq: l.sent, Dialect: dialect, Body: &content, Epoch: n.osdmap.Epoch}
@@ -90,6 +95,16 @@ func (n *Node) send(to osdmap.OSDID, shard pglog.Shard, content body, payload *b
 	}
 	l.unacked = append(l.unacked, envelope{message, payload.Retain()})
 	n.fillWindow(l)
+}
+
+func (n *Node) loopBack(content *body, payload *buffer.Buffer) {
+	epoch, upFrom := n.osdmap.Epoch, n.upFrom
+	n.later(func() {
+		if n.Up() && n.upFrom == upFrom {
+			n.deliver(n.ID, epoch, content, payload)
+		}
+		payload.Release()
+	})
 }
 
 func (n *Node) fillWindow(l *link) {
@@ -195,14 +210,14 @@ func (n *Node) receive(from osdmap.OSDID, message *Message, payload *buffer.Buff
 
 // deliver hands a message to its PG, unless it was sent in an interval that has ended.
 func (n *Node) deliver(from osdmap.OSDID, epoch osdmap.Epoch, content *body, payload *buffer.Buffer) {
-	shard := pglog.Shard{PG: content.PG, Index: content.Shard}
+	shard, sender := pglog.Shard{PG: content.PG, Index: content.Shard}, peer{OSD: from, Shard: content.From}
 	switch p := n.pgs[shard]; {
 	case content.Census != nil:
 		n.takeCensus(from, content.PG.Pool, content.Census)
 	case p == nil:
-		n.answerForAbsent(from, shard, content)
+		n.answerForAbsent(sender, shard, content)
 	case epoch >= p.log.Intervals.Since:
-		p.receive(from, content, payload)
+		p.receive(sender, content, payload)
 	}
 }
 

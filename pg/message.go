@@ -11,8 +11,8 @@ import (
 )
 
 // dialect rises whenever an OSD that ignored part of a message would do harm. Those before 1 neither promise
-// room nor know of lost bytes.
-const dialect = 1
+// room nor know of lost bytes, and those before 2 know nothing of shards, snapshots or splitting.
+const dialect = 2
 
 // Message passes between two OSDs. It is not changed once sent. Only the envelope is of use to a Host.
 type Message struct {
@@ -39,8 +39,10 @@ type Message struct {
 
 // body is a message about one PG. One of its pointers is set.
 type body struct {
-	PG    osdmap.PGID  `msgpack:"g"`
+	PG osdmap.PGID `msgpack:"g"`
+	// Shard is the receiver's, and From the sender's.
 	Shard osdmap.Shard `msgpack:"h"`
+	From  osdmap.Shard `msgpack:"f"`
 
 	Replicate *replicate `msgpack:"w"`
 	// Committed is the counter of the newest entry that a member has synced.

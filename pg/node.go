@@ -87,7 +87,7 @@ func NewNode(now Time, config Config) (*Node, error) {
 		config.PieceBytes = 4 << 20
 	}
 	n := &Node{Config: config, pgs: map[pglog.Shard]*PG{}, links: map[osdmap.OSDID]*link{}, earlyMessages: map[osdmap.OSDID][]envelope{}}
-	n.space.heard, n.quotas = map[life]*heardUsage{}, map[osdmap.PoolID]*quota{}
+	n.space.heard, n.quotas = map[osdmap.OSDID]*heardUsage{}, map[osdmap.PoolID]*quota{}
 	n.handle(now, func() {
 		n.history, n.osdmap = loadMapHistory(n)
 		txn := new(journal.Txn)
@@ -213,6 +213,18 @@ func (n *Node) addPG(log *pglog.Log) *PG {
 	return p
 }
 
+// leading returns the instance of a PG that is its primary, or nil if that is not on this OSD.
+func (n *Node) leading(id osdmap.PGID) *PG {
+	p := n.pgs[pglog.Shard{PG: id, Index: osdmap.NoShard}]
+	if p == nil {
+		p = n.pgs[pglog.Shard{PG: id, Index: osdmap.Shard(n.osdmap.Place(id).Lead)}]
+	}
+	if p == nil || !p.leads() {
+		return nil
+	}
+	return p
+}
+
 func (n *Node) removePG(p *PG) {
 	delete(n.pgs, p.log.Shard)
 	n.ordered = slices.DeleteFunc(slices.Clone(n.ordered), func(other *PG) bool { return other == p })
@@ -231,3 +243,7 @@ func (n *Node) wallClock() time.Time {
 }
 
 func sortedOSDs[V any](set map[osdmap.OSDID]V) []osdmap.OSDID { return slices.Sorted(maps.Keys(set)) }
+
+func sortedPeers[V any](set map[peer]V) []peer {
+	return slices.SortedFunc(maps.Keys(set), peer.Compare)
+}

@@ -39,8 +39,8 @@ var phaseNames = [...]string{
 
 // peering is what a primary has learnt on its way to activation.
 type peering struct {
-	// asked holds each OSD that has been queried or has spoken, and then its answer.
-	asked     map[osdmap.OSDID]*answer
+	// asked holds each instance that has been queried or has spoken, and then its answer.
+	asked     map[peer]*answer
 	blockedBy []osdmap.OSDID
 	// logFrom is the answer of the OSD that owes us a page of its log.
 	logFrom *answer
@@ -62,7 +62,7 @@ type answer struct {
 
 func (p *PG) beginPeering() {
 	p.began = p.node.now
-	p.peering = peering{asked: map[osdmap.OSDID]*answer{}, leasesEnd: p.granted}
+	p.peering = peering{asked: map[peer]*answer{}, leasesEnd: p.granted}
 	p.showState()
 	// Peering reads the log, so what the last interval wrote has to reach the store first. The others are
 	// asked meanwhile.
@@ -105,11 +105,11 @@ func (p *PG) nextPhase() phase {
 	if p.peering.blockedBy = p.askForInfos(priors); len(p.peering.blockedBy) > 0 {
 		return gettingInfo
 	}
-	if p.peering.blockedBy = interval.BlockedBy(priors, p.backend.witnessesNeeded()); len(p.peering.blockedBy) > 0 {
+	if p.peering.blockedBy = interval.BlockedBy(priors, p.pool.Needed()); len(p.peering.blockedBy) > 0 {
 		return down
 	}
 	infos := p.infos()
-	if p.peering.blockedBy = betterWitnesses(priors, infos); len(p.peering.blockedBy) > 0 && p.waitUntil(p.began+doubtWait) {
+	if p.peering.blockedBy = betterWitnesses(priors, infos, p.pool.Needed()); len(p.peering.blockedBy) > 0 && p.waitUntil(p.began+doubtWait) {
 		return awaitingWitness
 	}
 	p.peering.blockedBy = nil
@@ -118,9 +118,9 @@ func (p *PG) nextPhase() phase {
 		return incomplete
 	}
 	if !p.peering.merged {
-		p.peering.choice = describeChoice(infos, authority)
+		p.peering.choice = p.describeChoice(infos, authority)
 	}
-	if !p.settleActing(p.chooseActing(infos, authority)) {
+	if !p.settleActing(p.backend.chooseActing(infos, authority)) {
 		return awaitingTemp
 	}
 	if p.log.Info.LastUpdate != infos[authority].LastUpdate {
@@ -147,51 +147,51 @@ func (p *PG) waitUntil(deadline Time) bool {
 	return true
 }
 
-// askForInfos queries the members of this interval and the witnesses of earlier ones, and returns those
+// askForInfos queries the members of this interval and the witnesses of earlier ones, and returns the OSDs
 // that have not answered.
-func (p *PG) askForInfos(priors []interval.Prior) (silent []osdmap.OSDID) {
+func (p *PG) askForInfos(priors []interval.Prior) []osdmap.OSDID {
 	m := p.node.osdmap
-	for osd, asked := range p.peering.asked {
-		if !m.IsUp(osd) || m.OSD(osd).UpFrom != asked.upFrom {
-			delete(p.peering.asked, osd)
+	for who, asked := range p.peering.asked {
+		if !m.IsUp(who.OSD) || m.OSD(who.OSD).UpFrom != asked.upFrom {
+			delete(p.peering.asked, who)
 		}
 	}
-	needed := slices.Concat(p.place.Up, p.place.Acting)
+	needed := slices.Concat(p.up, p.acting)
 	for _, prior := range priors {
 		needed = append(needed, prior.Witnesses...)
 	}
-	slices.Sort(needed)
-	for _, osd := range slices.Compact(needed) {
-		if osd == p.node.ID {
+	var silent []peer
+	for _, who := range interval.Distinct(needed) {
+		if who == p.self() {
 			continue
 		}
-		if p.peering.asked[osd] == nil {
-			p.peering.asked[osd] = &answer{upFrom: m.OSD(osd).UpFrom}
-			p.sendPeering(osd, peeringBody{Query: true})
+		if p.peering.asked[who] == nil {
+			p.peering.asked[who] = &answer{upFrom: m.OSD(who.OSD).UpFrom}
+			p.sendPeering(who, peeringBody{Query: true})
 		}
-		if p.peering.asked[osd].info == nil {
-			silent = append(silent, osd)
+		if p.peering.asked[who].info == nil {
+			silent = append(silent, who)
 		}
 	}
-	return silent
+	return interval.OSDs(silent)
 }
 
-// infos returns the info of every OSD that has answered, and our own.
-func (p *PG) infos() map[osdmap.OSDID]*pglog.Info {
-	infos := map[osdmap.OSDID]*pglog.Info{p.node.ID: &p.log.Info}
-	for osd, asked := range p.peering.asked {
+// infos returns the info of every instance that has answered, and our own.
+func (p *PG) infos() map[peer]*pglog.Info {
+	infos := map[peer]*pglog.Info{p.self(): &p.log.Info}
+	for who, asked := range p.peering.asked {
 		if asked.info != nil {
-			infos[osd] = asked.info
+			infos[who] = asked.info
 		}
 	}
 	return infos
 }
 
-// betterWitnesses returns the absent members of intervals whose only witnesses cut a torn tail. Such a
-// tail is nearly always a write that was never acknowledged, but it could be rot in one that was.
-func betterWitnesses(priors []interval.Prior, infos map[osdmap.OSDID]*pglog.Info) (absent []osdmap.OSDID) {
+// betterWitnesses returns the absent members of intervals that have enough witnesses only with those that cut a
+// torn tail. Such a tail is nearly always a write that was never acknowledged, but it could be rot in one that was.
+func betterWitnesses(priors []interval.Prior, infos map[peer]*pglog.Info, needed int) (absent []osdmap.OSDID) {
 	for _, prior := range priors {
-		if !slices.ContainsFunc(prior.Witnesses, func(osd osdmap.OSDID) bool { return !infos[osd].Doubtful }) {
+		if sound := slices.DeleteFunc(slices.Clone(prior.Witnesses), func(who peer) bool { return infos[who].Doubtful }); len(sound) < needed {
 			absent = append(absent, prior.Awaited...)
 		}
 	}
@@ -199,8 +199,8 @@ func betterWitnesses(priors []interval.Prior, infos map[osdmap.OSDID]*pglog.Info
 	return slices.Compact(absent)
 }
 
-func (p *PG) receivePeering(from osdmap.OSDID, content *peeringBody) {
-	switch fromPrimary := from == p.place.Primary; {
+func (p *PG) receivePeering(from peer, content *peeringBody) {
+	switch fromPrimary := from == p.primary; {
 	case content.Notify != nil && p.leads():
 		p.takeInfo(from, content.Notify)
 	case content.Log != nil && p.leads():
@@ -219,13 +219,13 @@ func (p *PG) receivePeering(from osdmap.OSDID, content *peeringBody) {
 	case content.History != nil:
 		p.mergeHistory(*content.History)
 		p.saveHistory(content.Idle)
-	case content.Purge && !p.place.Has(p.node.ID):
+	case content.Purge && !p.placed(p.self()):
 		p.purge()
 	}
 }
 
 // notify sends our info once all of it is durable.
-func (p *PG) notify(primary osdmap.OSDID) {
+func (p *PG) notify(primary peer) {
 	p.afterSync(func() {
 		p.sendPeering(primary, peeringBody{Notify: &notify{Info: p.log.Info, Leased: max(0, p.granted-p.node.now)}})
 	})
@@ -236,20 +236,20 @@ func (p *PG) mergeHistory(history pglog.History) {
 	p.log.Intervals.Forget(p.log.Info.History.Clean)
 }
 
-func (p *PG) takeInfo(from osdmap.OSDID, news *notify) {
-	if !p.place.Has(from) {
+func (p *PG) takeInfo(from peer, news *notify) {
+	if !p.placed(from) {
 		p.noteStray(from)
 	}
-	if asked := p.peering.asked[from]; p.phase >= activating || (asked != nil && asked.info != nil && asked.upFrom == p.node.osdmap.OSD(from).UpFrom) {
+	if asked := p.peering.asked[from]; p.phase >= activating || (asked != nil && asked.info != nil && asked.upFrom == p.node.osdmap.OSD(from.OSD).UpFrom) {
 		return
 	}
-	p.peering.asked[from] = &answer{upFrom: p.node.osdmap.OSD(from).UpFrom, info: &news.Info}
+	p.peering.asked[from] = &answer{upFrom: p.node.osdmap.OSD(from.OSD).UpFrom, info: &news.Info}
 	p.peering.leasesEnd = max(p.peering.leasesEnd, p.node.now+stretched(news.Leased))
 	p.mergeHistory(news.Info.History)
 	p.advancePeering()
 }
 
-func (p *PG) askForLog(authority osdmap.OSDID) {
+func (p *PG) askForLog(authority peer) {
 	if source := p.peering.asked[authority]; p.peering.logFrom != source {
 		p.peering.logFrom = source
 		common := pglog.Common(&p.log.Info, source.info)
@@ -257,7 +257,7 @@ func (p *PG) askForLog(authority osdmap.OSDID) {
 	}
 }
 
-func (p *PG) takeLog(from osdmap.OSDID, page *logPage) {
+func (p *PG) takeLog(from peer, page *logPage) {
 	source := p.peering.asked[from]
 	if source == nil || source != p.peering.logFrom {
 		return
@@ -297,7 +297,7 @@ func (p *PG) repeatWishes() {
 	if p.phase == awaitingUpThru {
 		p.node.wantUpThru(p.log.Intervals.Since)
 	}
-	if p.wantActing != nil {
+	if p.wantActing.OSDs != nil {
 		p.askForTemp()
 	}
 }

@@ -8,16 +8,20 @@ import (
 	"shoal/cluster/wire"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
+	"shoal/pg/internal/interval"
 	"shoal/pg/internal/pglog"
 	"shoal/pg/internal/spans"
 )
 
-// PG is one OSD's instance of a placement group: its primary, a member, or a stray.
+// peer names an instance of a PG.
+type peer = interval.Peer
+
+// PG is one instance of a placement group: its primary, a member, or a stray. An OSD has one for each shard of
+// the PG that it holds.
 type PG struct {
-	node    *Node
-	id      osdmap.PGID
-	log     *pglog.Log
-	backend backend
+	node *Node
+	id   osdmap.PGID
+	log  *pglog.Log
 
 	// granted is when the last read lease that this member granted runs out at the latest.
 	granted Time
@@ -38,8 +42,12 @@ type PG struct {
 // term is all that lasts for only one interval. A new interval replaces it whole, which is what drops the
 // completions of the old one; see PG.ifCurrent.
 type term struct {
-	place osdmap.Placement
-	pool  osdmap.Pool
+	place   osdmap.Placement
+	pool    osdmap.Pool
+	backend backend
+	// up and acting are the sets of place without their holes.
+	up, acting []peer
+	primary    peer
 	// activated is set on a member once its log is level with the primary's.
 	activated bool
 	// remoteClaim is the primary's reservation on this member.
@@ -51,13 +59,13 @@ type term struct {
 	phase   phase
 	began   Time
 	peering peering
-	// members are the other OSDs that get the log: the acting set, then the backfill targets.
+	// members are the other instances that get the log: the acting set, then the backfill targets.
 	members []*member
 	// started is the epoch of activation, and of this interval's entries. It is zero below min_size.
 	started osdmap.Epoch
 	// wantActing is the acting set that the monitors have been asked for.
-	wantActing []osdmap.OSDID
-	strays     []osdmap.OSDID
+	wantActing osdmap.Temp
+	strays     []peer
 	shown      wire.PGState
 	clean      bool
 
@@ -72,7 +80,7 @@ type term struct {
 
 // member is the primary's view of another member.
 type member struct {
-	osd       osdmap.OSDID
+	peer
 	activated bool
 	missing   pglog.MissingSet
 	// committed is the counter of the newest entry that it has synced.
@@ -84,7 +92,6 @@ type member struct {
 
 func newPG(n *Node, log *pglog.Log) *PG {
 	p := &PG{node: n, id: log.Shard.PG, log: log}
-	p.backend = replicated{p}
 	p.newTerm()
 	return p
 }
@@ -94,6 +101,18 @@ func (p *PG) newTerm() {
 	if pool := p.node.osdmap.Pool(p.id.Pool); pool != nil {
 		p.pool = *pool
 	}
+	p.backend = newBackend(p)
+	p.up, p.acting = p.peersOf(p.place.Up), p.peersOf(p.place.Acting)
+	p.primary = peer{OSD: p.place.Primary, Shard: p.pool.ShardAt(p.place.Lead)}
+}
+
+func (p *PG) peersOf(set []osdmap.OSDID) []peer { return interval.Peers(set, p.pool.IsErasure()) }
+
+func (p *PG) self() peer { return peer{OSD: p.node.ID, Shard: p.log.Shard.Index} }
+
+// placed reports whether an instance is in the up or the acting set, and so is no stray.
+func (p *PG) placed(who peer) bool {
+	return slices.Contains(p.acting, who) || slices.Contains(p.up, who)
 }
 
 // endInterval lets go of all that the interval held. Clients resend their requests by themselves.
@@ -104,10 +123,10 @@ func (p *PG) endInterval() {
 	p.node.scrubSlots.Release(p)
 	p.node.dropPromises(func(made promise) bool { return made.pg == p })
 	p.newTerm()
-	if p.place.Has(p.node.ID) {
+	if p.placed(p.self()) {
 		p.purging = false
 	}
-	if p.place.Primary != p.node.ID {
+	if p.primary != p.self() {
 		p.forced = 0
 	}
 }
@@ -125,16 +144,16 @@ func (p *PG) noteMap(fresh bool) {
 			p.resumeClients()
 			p.reconsiderRepairs()
 		}
-	case fresh && p.place.Has(p.node.ID):
+	case fresh && p.placed(p.self()):
 		p.noteTransition(transition{role: "replica"})
 	case fresh && p.place.Primary != osdmap.NoOSD:
 		p.noteTransition(transition{role: "stray"})
-		p.notify(p.place.Primary)
+		p.notify(p.primary)
 	}
 }
 
-// leads reports whether this OSD is the primary.
-func (p *PG) leads() bool { return p.place.Primary == p.node.ID && p.node.Up() }
+// leads reports whether this instance is the primary.
+func (p *PG) leads() bool { return p.primary == p.self() && p.node.Up() }
 
 func (p *PG) tick() {
 	if !p.leads() {
@@ -153,7 +172,7 @@ func (p *PG) tick() {
 	p.resumeIfAble()
 }
 
-func (p *PG) receive(from osdmap.OSDID, content *body, payload *buffer.Buffer) {
+func (p *PG) receive(from peer, content *body, payload *buffer.Buffer) {
 	switch m := p.member(from); {
 	case content.Peering != nil:
 		p.receivePeering(from, content.Peering)
@@ -163,7 +182,7 @@ func (p *PG) receive(from osdmap.OSDID, content *body, payload *buffer.Buffer) {
 		p.replicate(content.Replicate, payload)
 	case content.Lease != nil && p.activated:
 		p.grantLease(*content.Lease)
-	case content.Question != nil && from == p.place.Primary:
+	case content.Question != nil && from == p.primary:
 		p.takeQuestion(content.Question, payload)
 	case content.Response != nil:
 		p.takeResponse(content.Response, payload)
@@ -175,22 +194,22 @@ func (p *PG) receive(from osdmap.OSDID, content *body, payload *buffer.Buffer) {
 	}
 }
 
-func (p *PG) member(osd osdmap.OSDID) *member {
-	if index := slices.IndexFunc(p.members, func(m *member) bool { return m.osd == osd }); index >= 0 {
+func (p *PG) member(who peer) *member {
+	if index := slices.IndexFunc(p.members, func(m *member) bool { return m.peer == who }); index >= 0 {
 		return p.members[index]
 	}
 	return nil
 }
 
-func (p *PG) send(to osdmap.OSDID, content body, payload *buffer.Buffer) {
+func (p *PG) send(to peer, content body, payload *buffer.Buffer) {
 	p.node.send(to, p.log.Shard, content, payload)
 }
 
-func (p *PG) sendPeering(to osdmap.OSDID, content peeringBody) {
+func (p *PG) sendPeering(to peer, content peeringBody) {
 	p.send(to, body{Peering: &content}, nil)
 }
 
-func (p *PG) sendRepair(to osdmap.OSDID, content repairBody, payload *buffer.Buffer) {
+func (p *PG) sendRepair(to peer, content repairBody, payload *buffer.Buffer) {
 	p.send(to, body{Repair: &content}, payload)
 }
 

@@ -252,10 +252,10 @@ func (p *PG) pushNext(out *push) {
 				return
 			}
 			out.wanted.From = cut.Next
-			p.sendRepair(out.to.osd, repairBody{Push: cut}, data)
+			p.sendRepair(out.to.peer, repairBody{Push: cut}, data)
 		})
 	}
-	if room = p.book([]osdmap.OSDID{out.to.osd}, out.room, send); room.settled {
+	if room = p.book([]peer{out.to.peer}, out.room, send); room.settled {
 		send()
 	}
 }

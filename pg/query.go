@@ -19,22 +19,24 @@ func (p *PG) query() explain.Query {
 	q := explain.Query{
 		PG: p.id.String(), State: p.state().String(), Step: phaseNames[p.phase], Epoch: p.node.osdmap.Epoch,
 		Up: append([]osdmap.OSDID{}, p.place.Up...), Acting: p.place.Acting, BlockedBy: append([]osdmap.OSDID{}, p.peering.blockedBy...),
-		Info: p.describe(p.node.ID, p.log.Info, p.log.Missing), Peers: []explain.Info{}, PastIntervals: []explain.Interval{}, Choice: p.peering.choice,
+		Info: p.describe(p.self(), p.log.Info, p.log.Missing), Peers: []explain.Info{}, PastIntervals: []explain.Interval{}, Choice: p.peering.choice,
 		NumUnfound: len(p.recovery.unfound), Unfound: []string{}, UnfoundObjects: []explain.Object{}, MightHave: []osdmap.OSDID{}, TooFull: []osdmap.OSDID{},
 		Scrubs: p.describeScrubs(), Transitions: p.describeTransitions(), Log: p.describeLog(),
 	}
 	for _, past := range p.log.Intervals.Past {
-		q.PastIntervals = append(q.PastIntervals, explain.Interval(past))
+		q.PastIntervals = append(q.PastIntervals, explain.Interval{
+			First: past.First, Last: past.Last, Up: past.Up, Acting: past.Acting, MayHaveWritten: past.MayHaveWritten,
+		})
 	}
 	if p.claim.retryAt != 0 {
 		q.TooFull = append(q.TooFull, p.claim.fullOSD)
 	}
 	infos := p.infos()
-	for _, osd := range sortedOSDs(infos) {
-		if m := p.member(osd); m != nil && p.phase == active {
-			q.Peers = append(q.Peers, p.describe(osd, p.memberInfo(m, infos[osd]), m.missing))
-		} else if osd != p.node.ID {
-			q.Peers = append(q.Peers, p.describe(osd, *infos[osd], nil))
+	for _, who := range sortedPeers(infos) {
+		if m := p.member(who); m != nil && p.phase == active {
+			q.Peers = append(q.Peers, p.describe(who, p.memberInfo(m, infos[who]), m.missing))
+		} else if who != p.self() {
+			q.Peers = append(q.Peers, p.describe(who, *infos[who], nil))
 		}
 	}
 	for _, r := range sortedRecoveries(p.recovery.unfound)[:min(q.NumUnfound, maxUnfoundShown)] {
@@ -61,7 +63,7 @@ func (p *PG) memberInfo(m *member, peered *pglog.Info) pglog.Info {
 	return info
 }
 
-func (p *PG) describe(osd osdmap.OSDID, info pglog.Info, missing pglog.MissingSet) explain.Info {
+func (p *PG) describe(who peer, info pglog.Info, missing pglog.MissingSet) explain.Info {
 	lastBackfill := "MAX"
 	if info.Incomplete {
 		if lastBackfill = "MIN"; info.LastBackfill != (pglog.ID{}) {
@@ -69,7 +71,7 @@ func (p *PG) describe(osd osdmap.OSDID, info pglog.Info, missing pglog.MissingSe
 		}
 	}
 	return explain.Info{
-		OSD: osd, LastUpdate: info.LastUpdate.String(), LastComplete: info.LastComplete(missing).String(), LogTail: info.Tail.String(),
+		OSD: who.OSD, LastUpdate: info.LastUpdate.String(), LastComplete: info.LastComplete(missing).String(), LogTail: info.Tail.String(),
 		LastBackfill: lastBackfill, LastEpochStarted: info.Started, NumMissing: len(missing), NumObjects: info.Objects, NumBytes: info.Bytes,
 		History: explain.History{
 			EpochCreated: info.History.Created, LastEpochStarted: info.History.Started, LastEpochClean: info.History.Clean,
@@ -89,12 +91,12 @@ func describeTime(unixNanos int64) time.Time {
 	return time.Unix(0, unixNanos).UTC()
 }
 
-func describeChoice(infos map[osdmap.OSDID]*pglog.Info, authority osdmap.OSDID) *explain.Choice {
-	choice, best := &explain.Choice{Authority: authority}, infos[authority]
-	for _, osd := range sortedOSDs(infos) {
-		info, standing := infos[osd], explain.Equal
+func (p *PG) describeChoice(infos map[peer]*pglog.Info, authority peer) *explain.Choice {
+	choice, best := &explain.Choice{Authority: authority.OSD}, infos[authority]
+	for _, who := range sortedPeers(infos) {
+		info, standing := infos[who], explain.Equal
 		switch {
-		case osd == authority:
+		case who == authority:
 			standing = explain.Chosen
 		case info.Incomplete || (info.Blank() && !best.Blank()):
 			standing = explain.Partial
@@ -105,7 +107,7 @@ func describeChoice(infos map[osdmap.OSDID]*pglog.Info, authority osdmap.OSDID) 
 		case info.Tail != best.Tail:
 			standing = explain.Shorter
 		}
-		choice.Candidates = append(choice.Candidates, explain.Candidate{OSD: osd, LastUpdate: info.LastUpdate.String(), LastEpochStarted: info.Started, Standing: standing})
+		choice.Candidates = append(choice.Candidates, explain.Candidate{OSD: who.OSD, LastUpdate: info.LastUpdate.String(), LastEpochStarted: info.Started, Standing: standing})
 	}
 	return choice
 }

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"shoal/cluster/buffer"
-	"shoal/cluster/osdmap"
 )
 
 // asked is a question that awaits its response.
@@ -14,9 +13,9 @@ type asked struct {
 	then func(*response, *buffer.Buffer)
 }
 
-// ask puts a primary's question to an OSD that is up, which may be this one, and returns its token. Unless
+// ask puts a primary's question to an instance that is up, which may be this one, and returns its token. Unless
 // the interval ends, then runs once and later. The response is empty if the OSD went down or has no copy.
-func (p *PG) ask(to osdmap.OSDID, q question, payload *buffer.Buffer, then func(*response, *buffer.Buffer)) uint64 {
+func (p *PG) ask(to peer, q question, payload *buffer.Buffer, then func(*response, *buffer.Buffer)) uint64 {
 	p.node.tokens++
 	q.Token = p.node.tokens
 	if p.asked == nil {
@@ -27,8 +26,8 @@ func (p *PG) ask(to osdmap.OSDID, q question, payload *buffer.Buffer, then func(
 	return q.Token
 }
 
-func (p *PG) put(to osdmap.OSDID, q *question, payload *buffer.Buffer) {
-	if to == p.node.ID {
+func (p *PG) put(to peer, q *question, payload *buffer.Buffer) {
+	if to == p.self() {
 		p.takeQuestion(q, payload)
 	} else {
 		p.send(to, body{Question: q}, payload)
@@ -37,9 +36,9 @@ func (p *PG) put(to osdmap.OSDID, q *question, payload *buffer.Buffer) {
 
 // askCopies puts a question to every member of the acting set. The responses are in its order.
 func (p *PG) askCopies(q question, then func([]*response)) {
-	responses := make([]*response, len(p.place.Acting))
-	for index, osd := range p.place.Acting {
-		p.ask(osd, q, nil, func(r *response, _ *buffer.Buffer) {
+	responses := make([]*response, len(p.acting))
+	for index, who := range p.acting {
+		p.ask(who, q, nil, func(r *response, _ *buffer.Buffer) {
 			if responses[index] = r; !slices.Contains(responses, nil) {
 				then(responses)
 			}
@@ -57,7 +56,7 @@ func (p *PG) takeResponse(r *response, payload *buffer.Buffer) {
 // dropQuestionsToTheGone is for strays: a member that goes ends the interval.
 func (p *PG) dropQuestionsToTheGone() {
 	for _, token := range slices.Sorted(maps.Keys(p.asked)) {
-		if waiting, found := p.asked[token]; found && waiting.of != p.lifeOf(waiting.of.osd) {
+		if waiting, found := p.asked[token]; found && waiting.of != p.lifeOf(waiting.of.peer) {
 			p.takeResponse(&response{Token: token}, nil)
 		}
 	}
@@ -79,7 +78,7 @@ func (p *PG) takeQuestion(q *question, payload *buffer.Buffer) {
 				payload.Release()
 			})
 		default:
-			p.send(p.place.Primary, body{Response: &r}, payload)
+			p.send(p.primary, body{Response: &r}, payload)
 		}
 	}
 	switch {

@@ -95,7 +95,7 @@ func (n *Node) beginCensus(pool osdmap.PoolID, q *quota) {
 	q.round, q.askedAt = n.tokens, n.now
 	q.awaited = slices.DeleteFunc(slices.Clone(q.primaries), func(osd osdmap.OSDID) bool { return osd == n.ID })
 	for _, osd := range q.awaited {
-		n.send(osd, pglog.Shard{PG: osdmap.PGID{Pool: pool}}, body{Census: &census{Round: q.round}}, nil)
+		n.send(peer{OSD: osd}, pglog.Shard{PG: osdmap.PGID{Pool: pool}}, body{Census: &census{Round: q.round}}, nil)
 	}
 	if len(q.awaited) == 0 {
 		n.endCensus(pool, q)
@@ -116,7 +116,7 @@ func (n *Node) takeCensus(from osdmap.OSDID, pool osdmap.PoolID, message *census
 	switch q := n.quotas[pool]; {
 	case message.Led == nil:
 		led := n.led(pool)
-		n.send(from, pglog.Shard{PG: osdmap.PGID{Pool: pool}}, body{Census: &census{Round: message.Round, Led: &led}}, nil)
+		n.send(peer{OSD: from}, pglog.Shard{PG: osdmap.PGID{Pool: pool}}, body{Census: &census{Round: message.Round, Led: &led}}, nil)
 	case q != nil && q.round == message.Round:
 		q.others[from] = *message.Led
 		if q.awaited = slices.DeleteFunc(q.awaited, func(osd osdmap.OSDID) bool { return osd == from }); len(q.awaited) == 0 {

@@ -46,18 +46,18 @@ type objectRecovery struct {
 	noRoom bool
 }
 
-// life is one OSD between a boot and the next.
+// life is an instance of the PG between one boot of its OSD and the next.
 type life struct {
-	osd    osdmap.OSDID
+	peer
 	upFrom osdmap.Epoch
 }
 
 // lifeOf returns the zero life for an OSD that is down.
-func (p *PG) lifeOf(osd osdmap.OSDID) life {
-	if !p.node.osdmap.IsUp(osd) {
+func (p *PG) lifeOf(who peer) life {
+	if !p.node.osdmap.IsUp(who.OSD) {
 		return life{}
 	}
-	return life{osd, p.node.osdmap.OSD(osd).UpFrom}
+	return life{who, p.node.osdmap.OSD(who.OSD).UpFrom}
 }
 
 func (p *PG) beginRecovery() {
@@ -186,24 +186,24 @@ func (p *PG) pauseObject(r *objectRecovery) {
 	p.later(p.repair)
 }
 
-// mightHave lists the other OSDs that could hold a missing object, the likeliest first. A copy is known by
+// mightHave lists the other instances that could hold a missing object, the likeliest first. A copy is known by
 // its version alone, so there is no need to know their logs.
-func (p *PG) mightHave(id pglog.ID) []osdmap.OSDID {
-	var likely, unlikely []osdmap.OSDID
+func (p *PG) mightHave(id pglog.ID) []peer {
+	var likely, unlikely []peer
 	for _, m := range p.members {
-		if m.holds(id) && !m.missing.Has(id) && !p.blamed(id, m.osd) {
-			likely = append(likely, m.osd)
+		if m.holds(id) && !m.missing.Has(id) && !p.blamed(id, m.peer) {
+			likely = append(likely, m.peer)
 		} else {
-			unlikely = append(unlikely, m.osd)
+			unlikely = append(unlikely, m.peer)
 		}
 	}
 	if len(likely) > 1 {
 		turn := int(id.Hash>>16) % len(likely)
 		likely = slices.Concat(likely[turn:], likely[:turn])
 	}
-	for _, osd := range slices.Concat(p.strays, unlikely, p.log.Intervals.Holders()) {
-		if osd != p.node.ID && !slices.Contains(likely, osd) {
-			likely = append(likely, osd)
+	for _, who := range slices.Concat(p.strays, unlikely, p.log.Intervals.Peers()) {
+		if who != p.self() && !slices.Contains(likely, who) {
+			likely = append(likely, who)
 		}
 	}
 	return likely
@@ -211,8 +211,8 @@ func (p *PG) mightHave(id pglog.ID) []osdmap.OSDID {
 
 // untried returns an OSD that is up and has not yet said that it lacks the object.
 func (p *PG) untried(r *objectRecovery) (life, bool) {
-	for _, osd := range p.mightHave(r.id) {
-		source := p.lifeOf(osd)
+	for _, who := range p.mightHave(r.id) {
+		source := p.lifeOf(who)
 		if _, tried := r.lacking[source]; !tried && source != (life{}) {
 			return source, true
 		}
@@ -234,18 +234,18 @@ func (p *PG) findObject(r *objectRecovery, item pglog.Missing) {
 
 func (p *PG) pull(r *objectRecovery, source life, wanted want) {
 	r.source, r.wanted = source, wanted
-	p.sendRepair(source.osd, repairBody{Pull: &wanted}, nil)
+	p.sendRepair(source.peer, repairBody{Pull: &wanted}, nil)
 }
 
 // pulling returns the recovery that awaits an OSD's answer about an object.
-func (p *PG) pulling(from osdmap.OSDID, id pglog.ID) *objectRecovery {
+func (p *PG) pulling(from peer, id pglog.ID) *objectRecovery {
 	if r := p.recovery.active[id]; r != nil && r.source == p.lifeOf(from) && !r.storing {
 		return r
 	}
 	return nil
 }
 
-func (p *PG) takePulled(from osdmap.OSDID, arrived *piece, data *buffer.Buffer) {
+func (p *PG) takePulled(from peer, arrived *piece, data *buffer.Buffer) {
 	r := p.pulling(from, arrived.Object)
 	if r == nil || arrived.Version != r.wanted.Version || arrived.First != (r.wanted.From == nil) {
 		return
@@ -257,9 +257,9 @@ func (p *PG) takePulled(from osdmap.OSDID, arrived *piece, data *buffer.Buffer) 
 	}
 	p.trace(MarkDamaged, "%s on %s %s", r.id, from, describeBad(arrived.Lost))
 	s := newSalvage(arrived.part(), data, spans.Union(arrived.Lost))
-	others := slices.DeleteFunc(p.mightHave(r.id), func(osd osdmap.OSDID) bool { return osd == from })
-	p.fillFromOlder(s, r.wanted, append(others, from, p.node.ID), func() {
-		p.noteUnreadable(from, s)
+	others := slices.DeleteFunc(p.mightHave(r.id), func(who peer) bool { return who == from })
+	p.fillFromOlder(s, r.wanted, append(others, from, p.self()), func() {
+		p.noteUnreadable(from.OSD, s)
 		p.suspect(r.id)
 		filled := *arrived
 		filled.Lost = s.bad
@@ -275,7 +275,7 @@ func (p *PG) storePulled(r *objectRecovery, arrived *piece, data *buffer.Buffer)
 	}
 	p.storePiece(arrived, data, func() {
 		r.storing, r.wanted.From = false, arrived.Next
-		if arrived.Next != nil && r.source == p.lifeOf(r.source.osd) {
+		if arrived.Next != nil && r.source == p.lifeOf(r.source.peer) {
 			p.pull(r, r.source, r.wanted)
 			return
 		}
@@ -284,7 +284,7 @@ func (p *PG) storePulled(r *objectRecovery, arrived *piece, data *buffer.Buffer)
 	})
 }
 
-func (p *PG) takeLacks(from osdmap.OSDID, has *listed) {
+func (p *PG) takeLacks(from peer, has *listed) {
 	if r := p.pulling(from, has.Object); r != nil {
 		if r.lacking == nil {
 			r.lacking = map[life]pglog.Version{}
@@ -302,7 +302,7 @@ func (p *PG) servePull(wanted want) {
 			return
 		}
 		if err == nil {
-			p.sendRepair(p.place.Primary, repairBody{Pulled: cut}, data)
+			p.sendRepair(p.primary, repairBody{Pulled: cut}, data)
 			return
 		}
 		has := &listed{Object: wanted.Object}
@@ -310,14 +310,14 @@ func (p *PG) servePull(wanted want) {
 		if !p.purging {
 			has.Version = p.statObject(wanted.Object).Version
 		}
-		p.sendRepair(p.place.Primary, repairBody{Lacks: has}, nil)
+		p.sendRepair(p.primary, repairBody{Lacks: has}, nil)
 	})
 }
 
 // reconsiderSources gives up on pulls from OSDs that have gone, and asks those that have come.
 func (p *PG) reconsiderSources() {
 	for _, r := range sortedRecoveries(p.recovery.active) {
-		if r.source != (life{}) && r.source != p.lifeOf(r.source.osd) && !r.storing {
+		if r.source != (life{}) && r.source != p.lifeOf(r.source.peer) && !r.storing {
 			r.source = life{}
 			p.recoverObject(r)
 		}

@@ -84,7 +84,7 @@ func (p *PG) reconsiderRepairs() {
 func (p *PG) noteClean() {
 	was := p.clean
 	backfilled := slices.ContainsFunc(p.members, func(m *member) bool { return m.backfill != nil })
-	p.clean = p.started != 0 && len(p.place.Acting) >= p.pool.Size && !backfilled && !p.needsRecovery()
+	p.clean = p.started != 0 && len(p.acting) >= p.pool.Size && !backfilled && !p.needsRecovery()
 	if !p.clean || was {
 		return
 	}
@@ -141,9 +141,9 @@ func (p *PG) abandonRepairs() {
 	p.node.localSlots.Release(p)
 }
 
-func (p *PG) receiveRepair(from osdmap.OSDID, content *repairBody, payload *buffer.Buffer) {
+func (p *PG) receiveRepair(from peer, content *repairBody, payload *buffer.Buffer) {
 	switch m := p.member(from); {
-	case from == p.place.Primary:
+	case from == p.primary:
 		p.serveRepair(content, payload)
 	case p.phase != active:
 	case content.Pulled != nil:
@@ -171,7 +171,7 @@ func (p *PG) serveRepair(content *repairBody, payload *buffer.Buffer) {
 		p.afterSync(func() { p.servePull(*content.Pull) })
 	case !p.activated:
 	case content.Push != nil:
-		p.storePiece(content.Push, payload, func() { p.sendRepair(p.place.Primary, repairBody{Pushed: &content.Push.Object}, nil) })
+		p.storePiece(content.Push, payload, func() { p.sendRepair(p.primary, repairBody{Pushed: &content.Push.Object}, nil) })
 	case content.Reserve != nil:
 		p.takeReserve(content.Reserve)
 	case content.Release:

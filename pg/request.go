@@ -58,10 +58,10 @@ func (n *Node) Request(now Time, request *Request) {
 }
 
 func (n *Node) takeRequest(request *Request) {
-	switch p := n.pgs[pglog.Shard{PG: request.PG, Index: osdmap.NoShard}]; {
+	switch p := n.leading(request.PG); {
 	case request.Epoch > n.osdmap.Epoch:
 		n.earlyRequests = append(n.earlyRequests, request)
-	case p == nil || !p.leads() || request.Epoch < p.log.Intervals.Since:
+	case p == nil || request.Epoch < p.log.Intervals.Since:
 		// The client resends when it learns of the interval, even if we are still its primary.
 		n.reply(request, &wire.Reply{Backoff: true})
 	default:

@@ -63,7 +63,7 @@ type space struct {
 	// fullAt, unless zero, is the headroom that was too little for a write. The disk is full until it has more.
 	fullAt int64
 	// heard holds the last figures of each OSD, this one included.
-	heard map[life]*heardUsage
+	heard map[osdmap.OSDID]*heardUsage
 }
 
 type promise struct {
@@ -174,7 +174,7 @@ func (n *Node) filledSince(at Time) int64 {
 
 // surelyFits counts bytes against an OSD's last figures, and reports whether it would have room even if every
 // other OSD had sent it as much, and it had shared its file system with all of them.
-func (n *Node) surelyFits(of life, wanted roomWanted) bool {
+func (n *Node) surelyFits(of osdmap.OSDID, wanted roomWanted) bool {
 	const mostSenders, margin = 64, 32 << 20
 	heard := n.space.heard[of]
 	if heard == nil {
@@ -190,33 +190,36 @@ type booking struct {
 	pg     *PG
 	wanted roomWanted
 	// left holds those still to be asked. All go in order of id, so no two bookings wait for each other.
-	left   []osdmap.OSDID
-	tokens map[osdmap.OSDID]uint64
+	left   []peer
+	tokens map[peer]uint64
 	// Once it is settled, refusedBy is NoOSD if the room is there.
 	settled   bool
 	refusedBy osdmap.OSDID
 }
 
 // book finds room on some OSDs. If that takes asking, the booking is not yet settled, and then runs when it is.
-func (p *PG) book(osds []osdmap.OSDID, wanted roomWanted, then func()) *booking {
+func (p *PG) book(peers []peer, wanted roomWanted, then func()) *booking {
 	b := &booking{pg: p, wanted: wanted, refusedBy: osdmap.NoOSD}
-	b.left = slices.DeleteFunc(osds, func(osd osdmap.OSDID) bool { return p.node.surelyFits(p.lifeOf(osd), wanted) })
-	slices.Sort(b.left)
+	if b.left = onePerOSD(peers); len(b.left) < len(peers) {
+		// An OSD takes two shards while they change places.
+		b.wanted.Bytes *= 2
+	}
+	b.left = slices.DeleteFunc(b.left, func(who peer) bool { return p.node.surelyFits(who.OSD, b.wanted) })
 	if b.settled = len(b.left) == 0; !b.settled {
-		b.tokens = map[osdmap.OSDID]uint64{}
+		b.tokens = map[peer]uint64{}
 		b.askNext(then)
 	}
 	return b
 }
 
 func (b *booking) askNext(then func()) {
-	p, osd, at := b.pg, b.left[0], b.pg.node.now
-	b.tokens[osd] = p.ask(osd, question{Room: &b.wanted}, nil, func(r *response, _ *buffer.Buffer) {
+	p, who, at := b.pg, b.left[0], b.pg.node.now
+	b.tokens[who] = p.ask(who, question{Room: &b.wanted}, nil, func(r *response, _ *buffer.Buffer) {
 		if r.Granted {
-			p.node.space.heard[p.lifeOf(osd)] = &heardUsage{r.Usage, at, b.wanted.Bytes}
+			p.node.space.heard[who.OSD] = &heardUsage{r.Usage, at, b.wanted.Bytes}
 		} else {
-			delete(p.node.space.heard, p.lifeOf(osd))
-			b.refusedBy = osd
+			delete(p.node.space.heard, who.OSD)
+			b.refusedBy = who.OSD
 			b.withdraw()
 		}
 		b.left = b.left[1:]
@@ -233,9 +236,9 @@ func (b *booking) withdraw() {
 	if b == nil || len(b.tokens) == 0 {
 		return
 	}
-	for _, osd := range sortedOSDs(b.tokens) {
-		delete(b.pg.asked, b.tokens[osd])
-		b.pg.put(osd, &question{Token: b.tokens[osd], Withdraw: true}, nil)
+	for _, who := range sortedPeers(b.tokens) {
+		delete(b.pg.asked, b.tokens[who])
+		b.pg.put(who, &question{Token: b.tokens[who], Withdraw: true}, nil)
 	}
 	b.tokens = nil
 }

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"shoal/cluster/osdmap"
-	"shoal/pg/internal/pglog"
 )
 
 // stallAfter is how long a member may acknowledge nothing before its PGs take no more requests. It is longer
@@ -16,7 +15,7 @@ const stallAfter = 3 * time.Second
 // room that other PGs need, so they are told to back off.
 func (p *PG) stalled() bool {
 	return slices.ContainsFunc(p.members, func(m *member) bool {
-		l := p.node.links[m.osd]
+		l := p.node.links[m.OSD]
 		return l != nil && len(l.unacked) > 0 && p.node.now-l.waitingSince >= stallAfter
 	})
 }
@@ -30,6 +29,6 @@ func (p *PG) resumeIfAble() {
 
 // Stalled reports whether a PG that this OSD leads waits for a member that has gone quiet.
 func (n *Node) Stalled(id osdmap.PGID) bool {
-	p := n.pgs[pglog.Shard{PG: id, Index: osdmap.NoShard}]
-	return p != nil && p.leads() && p.stalled()
+	p := n.leading(id)
+	return p != nil && p.stalled()
 }

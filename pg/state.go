@@ -32,7 +32,7 @@ func (p *PG) state() wire.PGState {
 	when(p.started != 0, wire.Active)
 	when(p.started == 0, wire.Peered)
 	when(p.clean, wire.Clean)
-	when(len(p.place.Acting) < p.pool.Size, wire.Undersized|wire.Degraded)
+	when(len(p.acting) < p.pool.Size, wire.Undersized|wire.Degraded)
 	when(p.missingCopies() > 0, wire.Degraded)
 	when(len(p.recovery.unfound) > 0, wire.RecoveryUnfound)
 
@@ -96,7 +96,7 @@ func (p *PG) stat() wire.PGStat {
 	}
 	stat.Targets = p.targets()
 	// A backfill target makes up for an absent copy if there is one, and otherwise takes over a misplaced one.
-	absent := int64(p.pool.Size - len(p.place.Acting))
+	absent := int64(p.pool.Size - len(p.acting))
 	for _, m := range p.members {
 		if m.backfill == nil {
 			continue
@@ -118,8 +118,8 @@ func (p *PG) targets() (targets []osdmap.OSDID) {
 		targets = append(targets, p.node.ID)
 	}
 	for _, m := range p.members {
-		if len(m.missing) > 0 || (m.backfill != nil && !m.backfill.done) {
-			targets = append(targets, m.osd)
+		if (len(m.missing) > 0 || (m.backfill != nil && !m.backfill.done)) && !slices.Contains(targets, m.OSD) {
+			targets = append(targets, m.OSD)
 		}
 	}
 	return targets

@@ -3,7 +3,6 @@ package pg
 import (
 	"slices"
 
-	"shoal/cluster/osdmap"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
@@ -12,10 +11,10 @@ import (
 // purgeBatch is how many objects one transaction of a purge deletes.
 const purgeBatch = 64
 
-// noteStray records an OSD that has a copy of the PG without being a member.
-func (p *PG) noteStray(osd osdmap.OSDID) {
-	if !slices.Contains(p.strays, osd) {
-		p.strays = append(p.strays, osd)
+// noteStray records an instance of the PG that is not a member.
+func (p *PG) noteStray(stray peer) {
+	if !slices.Contains(p.strays, stray) {
+		p.strays = append(p.strays, stray)
 	}
 	if p.phase == active {
 		p.suspectFindings()
@@ -29,8 +28,8 @@ func (p *PG) purgeStrays() {
 	if p.log.Info.History.Damage.Objects() > 0 || p.scrub.exam != nil || len(p.scrub.suspects) > 0 {
 		return
 	}
-	for _, osd := range p.strays {
-		p.sendPeering(osd, peeringBody{Purge: true})
+	for _, stray := range p.strays {
+		p.sendPeering(stray, peeringBody{Purge: true})
 	}
 	p.strays = nil
 }
@@ -77,7 +76,7 @@ func (p *PG) purgeSome() {
 }
 
 // answerForAbsent speaks for a PG of which this OSD has nothing.
-func (n *Node) answerForAbsent(from osdmap.OSDID, shard pglog.Shard, content *body) {
+func (n *Node) answerForAbsent(from peer, shard pglog.Shard, content *body) {
 	switch {
 	case content.Peering != nil && content.Peering.Query:
 		n.send(from, shard, body{Peering: &peeringBody{Notify: &notify{Info: pglog.Info{Incomplete: true}}}}, nil)

@@ -58,7 +58,7 @@ func (p *PG) phaseCause() string {
 	case incomplete:
 		return "no running OSD has a whole and recent copy"
 	case awaitingTemp:
-		return fmt.Sprintf("asking the monitors for the acting set %d", p.wantActing)
+		return fmt.Sprintf("asking the monitors for the acting set %s", describeSet(&p.pool, p.wantActing.OSDs))
 	case gettingLog:
 		return fmt.Sprintf("%s has the best log", p.peering.choice.Authority)
 	case awaitingUpThru:
@@ -106,7 +106,7 @@ func intervalCause(before, after *osdmap.Map, id osdmap.PGID) string {
 	}
 	was, is := before.Place(id), after.Place(id)
 	var causes []string
-	for _, osd := range slices.Compact(slices.Sorted(slices.Values(slices.Concat(was.Up, was.Acting, is.Up, is.Acting, before.Raw(id))))) {
+	for _, osd := range slices.Compact(slices.Sorted(slices.Values(osdmap.Members(slices.Concat(was.Up, was.Acting, is.Up, is.Acting, before.Raw(id)))))) {
 		switch old, now := before.OSD(osd), after.OSD(osd); {
 		case old.Up && !now.Up:
 			causes = append(causes, fmt.Sprintf("%s went down", osd))
@@ -121,9 +121,13 @@ func intervalCause(before, after *osdmap.Map, id osdmap.PGID) string {
 	if old, now := before.Pool(id.Pool), after.Pool(id.Pool); old.Size != now.Size || old.MinSize != now.MinSize {
 		causes = append(causes, fmt.Sprintf("the pool's size is now %d and its min_size %d", now.Size, now.MinSize))
 	}
-	otherwise := fmt.Sprintf("the acting set changed from %d to %d", was.Acting, is.Acting)
+	pool := after.Pool(id.Pool)
+	otherwise := fmt.Sprintf("the acting set changed from %s to %s", describeSet(pool, was.Acting), describeSet(pool, is.Acting))
+	if slices.Equal(was.Acting, is.Acting) && was.Primary != is.Primary {
+		otherwise = fmt.Sprintf("%s became the primary", is.Primary)
+	}
 	if !slices.Equal(was.Up, is.Up) {
-		otherwise = fmt.Sprintf("placement changed from %d to %d", was.Up, is.Up)
+		otherwise = fmt.Sprintf("placement changed from %s to %s", describeSet(pool, was.Up), describeSet(pool, is.Up))
 	}
 	return cmp.Or(strings.Join(causes, ", "), otherwise)
 }

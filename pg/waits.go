@@ -6,7 +6,6 @@ import (
 	"strings"
 
 	"shoal/cluster/object"
-	"shoal/cluster/osdmap"
 	"shoal/pg/internal/pglog"
 )
 
@@ -19,7 +18,7 @@ func (n *Node) WaitsFor(request *Request) string {
 	if request.Command == nil {
 		id = pglog.IDOf(request.Object)
 	}
-	if p := n.pgs[pglog.Shard{PG: request.PG, Index: osdmap.NoShard}]; p != nil && p.clients.objects[id] != nil {
+	if p := n.leading(request.PG); p != nil && p.clients.objects[id] != nil {
 		live := p.clients.objects[id]
 		if index := slices.IndexFunc(live.writes, func(w *write) bool { return w.request == request }); index >= 0 {
 			return p.unsyncedOn(live.writes[index]) + " to sync"
@@ -38,7 +37,7 @@ func (p *PG) unsyncedOn(w *write) string {
 	}
 	for _, m := range p.members {
 		if m.committed < w.entry.Version.Counter {
-			behind = append(behind, m.osd.String())
+			behind = append(behind, m.peer.String())
 		}
 	}
 	return strings.Join(behind, ", ")
@@ -58,9 +57,11 @@ func (p *PG) queueWaitsFor(live *liveObject, request *Request) string {
 		return "an earlier request for the object"
 	case !p.available(live.id, object.Changes(request.Steps)):
 		return "recovery of the object"
+	case request.gathering:
+		return "other shards of the object"
 	case len(live.writes) > 0:
 		return "an earlier write to the object"
-	case live.holds > 0 || p.blamed(live.id, p.node.ID):
+	case live.holds > 0 || p.blamed(live.id, p.self()):
 		return "backfill, scrub or repair of the object"
 	case request.booking != nil && !request.booking.settled:
 		return request.booking.left[0].String() + " to promise room"

@@ -49,7 +49,7 @@ func (p *PG) submit(txn *journal.Txn, w *write) {
 		} else if m.holds(w.entry.Object) {
 			m.missing.Follow(w.entry)
 		}
-		p.send(m.osd, body{Replicate: message}, data)
+		p.send(m.peer, body{Replicate: message}, data)
 	}
 	steps, data := p.backend.share(w, nil)
 	p.apply(txn, w.entry, steps, data)
@@ -111,5 +111,5 @@ func (p *PG) replicate(message *replicate, data *buffer.Buffer) {
 	}
 	p.log.Trim(txn, message.TrimTo)
 	counter := message.Entry.Version.Counter
-	p.commit(txn, data, func() { p.send(p.place.Primary, body{Committed: &counter}, nil) })
+	p.commit(txn, data, func() { p.send(p.primary, body{Committed: &counter}, nil) })
 }

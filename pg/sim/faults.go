@@ -28,7 +28,7 @@ func (s *storm) strike() {
 }
 
 func (s *storm) anyPG() osdmap.PGID {
-	return osdmap.PGID{Pool: poolID, Seed: uint32(s.random.IntN(s.shape.pgs))}
+	return osdmap.PGID{Pool: poolID, Seed: uint32(s.random.IntN(int(s.monitor.pool().PGNum)))}
 }
 
 func (s *storm) detect(o *osd) {

@@ -59,6 +59,11 @@ func runStorm(seed uint64, log io.Writer) (w *world) {
 	s.prepare()
 	s.rage(w.between(5*time.Second, 25*time.Second))
 	s.calm()
+	for _, e := range extensions {
+		if e.check != nil && w.failure == nil {
+			e.check(s)
+		}
+	}
 	var unreadable []string
 	if w.failure == nil {
 		unreadable = w.checkDamage(s.names)
@@ -129,6 +134,11 @@ func (s *storm) rage(duration time.Duration) {
 		s.after(s.between(0, 2*time.Millisecond), s.strike)
 	})
 	s.addTroubles()
+	for _, e := range extensions {
+		if e.rage != nil {
+			e.rage(s)
+		}
+	}
 	s.operate()
 	s.run(duration)
 	s.raging = false
@@ -171,6 +181,11 @@ func (s *storm) work(c *client) {
 // notice sometimes strikes in the middle of a delicate step, which chance alone would seldom hit.
 func (s *storm) notice(o *osd, event pg.Event) {
 	s.checkBlame(o, event)
+	for _, e := range extensions {
+		if e.notice != nil {
+			e.notice(s, o, event)
+		}
+	}
 	if event.Mark == pg.MarkActivated && s.stranding != nil {
 		s.stranding(o, event.PG)
 	}
@@ -198,7 +213,7 @@ func (s *storm) notice(o *osd, event pg.Event) {
 			s.marks[markSalvaged]++
 		}
 	case pg.MarkActivated, pg.MarkBackfill, pg.MarkPartial, pg.MarkStaged, pg.MarkDiscarded, pg.MarkBackfilled, pg.MarkDamaged, pg.MarkLostCopied:
-		if s.raging && s.chance(0.15/float64(s.shape.pgs)) {
+		if s.raging && s.chance(0.15/float64(s.monitor.pool().PGNum)) {
 			s.after(s.between(0, 6*time.Millisecond), s.strike)
 		}
 	}

@@ -75,7 +75,11 @@ func TestStorms(t *testing.T) {
 	for _, mark := range slices.Sorted(maps.Keys(reached)) {
 		t.Logf("%6d reached: %s", reached[mark], mark)
 	}
-	for _, mark := range rareBranches {
+	rare := slices.Clone(rareBranches)
+	for _, e := range extensions {
+		rare = append(rare, e.rare...)
+	}
+	for _, mark := range rare {
 		if reached[mark] == 0 && failures.Load() == 0 {
 			t.Errorf("no seed reached: %s", mark)
 		}

@@ -19,6 +19,9 @@ type Interval struct {
 	// MayHaveWritten says that the PG could have served clients: it had min_size members, and its primary
 	// got up_thru into the map.
 	MayHaveWritten bool `msgpack:"w" json:"maybe_went_rw"`
+	// Erasure says that a position in the sets is a shard. Lead is the primary's position in Acting.
+	Erasure bool `msgpack:"e" json:"-"`
+	Lead    int  `msgpack:"p" json:"-"`
 }
 
 // History holds the intervals since the PG was last known to be clean. It has one entry at most for each
@@ -43,10 +46,11 @@ func (h *History) Advance(before, after *osdmap.Map, pg osdmap.PGID, lastClean o
 	if osdmap.SameInterval(before, after, pg) {
 		return false
 	}
-	if was := before.Place(pg); len(was.Acting) > 0 {
-		served := len(was.Acting) >= before.Pool(pg.Pool).MinSize && (h.Cut || before.OSD(was.Primary).UpThru >= h.Since)
+	if was := before.Place(pg); was.Primary != osdmap.NoOSD {
+		pool := before.Pool(pg.Pool)
+		served := osdmap.Filled(was.Acting) >= pool.MinSize && (h.Cut || before.OSD(was.Primary).UpThru >= h.Since)
 		wasClean := h.Since <= lastClean && lastClean <= before.Epoch
-		h.Past = append(h.Past, Interval{h.Since, before.Epoch, was.Up, was.Acting, served || wasClean})
+		h.Past = append(h.Past, Interval{h.Since, before.Epoch, was.Up, was.Acting, served || wasClean, pool.IsErasure(), was.Lead})
 	}
 	h.Since, h.Cut = after.Epoch, false
 	h.Forget(max(lastClean, after.Floor))
@@ -58,12 +62,13 @@ func (h *History) Forget(clean osdmap.Epoch) {
 	h.Past = slices.DeleteFunc(h.Past, func(past Interval) bool { return past.Last < clean })
 }
 
-// Holders returns every OSD that was a member in a past interval, and so may hold some of the objects.
-func (h *History) Holders() []osdmap.OSDID {
-	var holders []osdmap.OSDID
+// Peers returns every member of a past interval, since each may hold some of the objects.
+func (h *History) Peers() (peers []Peer) {
 	for _, past := range h.Past {
-		holders = append(append(holders, past.Up...), past.Acting...)
+		peers = append(append(peers, Peers(past.Up, past.Erasure)...), Peers(past.Acting, past.Erasure)...)
 	}
-	slices.Sort(holders)
-	return slices.Compact(holders)
+	return Distinct(peers)
 }
+
+// Holders returns the OSDs of those members.
+func (h *History) Holders() []osdmap.OSDID { return OSDs(h.Peers()) }

@@ -10,7 +10,7 @@ import (
 type Prior struct {
 	Interval
 	// Witnesses are its members that are up, and still have the disks that they had then.
-	Witnesses []osdmap.OSDID
+	Witnesses []Peer
 	// Awaited are its other members, except those that the operator has given up on.
 	Awaited []osdmap.OSDID
 }
@@ -24,12 +24,12 @@ func (h *History) Priors(m *osdmap.Map, started osdmap.Epoch) []Prior {
 			continue
 		}
 		prior := Prior{Interval: past}
-		for _, id := range past.Acting {
-			switch osd := m.OSD(id); {
+		for _, member := range Peers(past.Acting, past.Erasure) {
+			switch osd := m.OSD(member.OSD); {
 			case osd.Up && osd.DiskSince <= past.Last:
-				prior.Witnesses = append(prior.Witnesses, id)
+				prior.Witnesses = append(prior.Witnesses, member)
 			case osd.LostAt <= past.Last:
-				prior.Awaited = append(prior.Awaited, id)
+				prior.Awaited = append(prior.Awaited, member.OSD)
 			}
 		}
 		priors = append(priors, prior)
@@ -52,7 +52,7 @@ func BlockedBy(priors []Prior, needed int) []osdmap.OSDID {
 // MayStillRead reports whether the interval's primary could be unaware that the interval is over, and be
 // answering reads under its lease. Call it only once every witness has answered, which shows that it knows.
 func (p *Prior) MayStillRead(m *osdmap.Map) bool {
-	primary := m.OSD(p.Acting[0])
+	primary := m.OSD(p.Acting[p.Lead])
 	if primary.DiskSince > p.Last {
 		// The map speaks of the process on the new disk; the old one could be anywhere.
 		return true
