@@ -1,6 +1,7 @@
 package pg
 
 import (
+	"errors"
 	"slices"
 
 	"shoal/journal"
@@ -37,6 +38,8 @@ type backfill struct {
 	pushing []pglog.ID
 	// retreat, if set, is where the cursor returns to when the pushes end, because one failed.
 	retreat *pglog.ID
+	// fewShards holds the objects that could not be rebuilt, which are left to recovery.
+	fewShards []pglog.ID
 
 	begun bool
 	// passed is set once the cursor is past every object, and done once the target has synced that.
@@ -154,22 +157,27 @@ func (p *PG) nextToBackfill(b *backfill) (next pglog.ID, found bool) {
 func (p *PG) backfillObject(m *member, id pglog.ID, theirs pglog.Version) bool {
 	b := m.backfill
 	if item, missing := p.log.Missing[id]; missing {
-		return p.backfillUnfound(m, item, theirs)
+		return p.recovery.unfound[id] != nil && p.backfillUnfound(m, item, theirs)
 	}
 	switch ours := p.statObject(id); {
 	case ours.Version == theirs:
 	case !ours.Exists():
 		p.sendRepair(m.peer, repairBody{Progress: &progress{Remove: &id}}, nil)
+	case slices.Contains(b.fewShards, id):
+		return p.backfillUnfound(m, pglog.Missing{Object: id, Need: ours.Version, Size: ours.Size}, theirs)
 	case !p.mayTransfer():
 		return false
 	default:
 		live, before, transfer := p.live(id), b.cursor, p.beginTransfer(ours.Size)
 		live.holds++
 		b.pushing = append(b.pushing, before)
-		p.push(m, want{Object: id, Version: ours.Version}, ours.Size, forBackfill, func(err error) {
+		p.push(m.peer, want{Object: id, Version: ours.Version}, ours.Size, forBackfill, func(err error) {
 			b.pushing = slices.DeleteFunc(b.pushing, func(other pglog.ID) bool { return other == before })
 			if err != nil && (b.retreat == nil || before.Compare(*b.retreat) < 0) {
 				b.retreat = &before
+			}
+			if errors.Is(err, errFewShards) {
+				b.fewShards = append(b.fewShards, id)
 			}
 			if b.unsaved++; b.unsaved >= progressEvery || p.claim.job != backfillJob || len(b.pushing) == 0 {
 				p.saveProgress(m)
@@ -182,11 +190,19 @@ func (p *PG) backfillObject(m *member, id pglog.ID, theirs pglog.Version) bool {
 	return true
 }
 
-// backfillUnfound passes an object that we lack too, so that it does not deny the rest their copies. It
+// backfillUnfound passes an object that we cannot come by, so that it does not deny the rest their copies. It
 // joins the target's missing set, which covers only what is before last_backfill, so that moves with it.
 func (p *PG) backfillUnfound(m *member, item pglog.Missing, theirs pglog.Version) bool {
-	if len(m.backfill.pushing) > 0 || p.recovery.unfound[item.Object] == nil {
+	if theirs == item.Need && p.pool.IsErasure() {
+		return true
+	}
+	if len(m.backfill.pushing) > 0 {
 		return false
+	}
+	m.backfill.fewShards = slices.DeleteFunc(m.backfill.fewShards, func(id pglog.ID) bool { return id == item.Object })
+	if p.recovery.unfound[item.Object] == nil {
+		p.recovery.queue = append(p.recovery.queue, item.Object)
+		p.later(p.repair)
 	}
 	item.Have, item.Dirty = theirs, pglog.Dirty{All: true}
 	m.missing[item.Object], m.backfill.saved = item, item.Object

@@ -55,6 +55,8 @@ type salvage struct {
 	part
 	data spans.Data
 	bad  spans.Set
+	// extents is set in an erasure pool, for a request that asks which bytes are not holes.
+	extents spans.Set
 }
 
 // fill asks other OSDs in turn for the bad bytes. Any copy of the version will do, a stray's too, unless
@@ -83,7 +85,7 @@ func (p *PG) fillFromOlder(s *salvage, wanted want, sources []peer, then func())
 			return
 		}
 		changed := spans.Intersect(s.bad, wanted.Dirty.Ranges)
-		older := &salvage{part{s.Object, wanted.Have, s.Ranges}, s.data, spans.Subtract(s.bad, changed)}
+		older := &salvage{part: part{s.Object, wanted.Have, s.Ranges}, data: s.data, bad: spans.Subtract(s.bad, changed)}
 		p.fill(older, sources, func() {
 			s.bad = spans.Union(changed, older.bad)
 			then()
@@ -170,14 +172,9 @@ func (p *PG) makeGood(of part, wanted want, data *buffer.Buffer, bad spans.Set, 
 // salvageFor holds an object still, and gathers the ranges that a request has failed to read.
 func (p *PG) salvageFor(live *liveObject, request *Request, of part) {
 	live.holds++
-	term := p.term
-	p.backend.read(of.Object, of.Ranges, func(data *buffer.Buffer, bad spans.Set) {
-		if p.term == term {
-			p.makeGood(of, want{}, data, bad, func(s *salvage) {
-				request.salvage = s
-				p.release(live)
-			})
-		}
+	p.backend.salvage(of, request, func(s *salvage) {
+		request.salvage = s
+		p.release(live)
 	})
 }
 

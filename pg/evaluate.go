@@ -121,7 +121,10 @@ func (e *evaluation) read(index int, step *object.Step) object.Code {
 			return e.readData(e.output(index), within)
 		}
 	case object.StepExtents:
-		ranges := disk.Extents(e.store, e.name, within)
+		ranges, known := e.extents(e.live.id, e.before, within)
+		if !known {
+			return object.ErrIO
+		}
 		if len(ranges) > maxExtents {
 			ranges = ranges[:maxExtents]
 			ranges[maxExtents-1].Length = within.Offset + within.Length - ranges[maxExtents-1].Offset
@@ -294,6 +297,6 @@ func (e *evaluation) makeEntry(request *Request) {
 	}
 	overwrites := func(step object.Step) bool { return step.Kind != object.StepWrite || step.Offset < e.before.Size }
 	if e.before.Exists() && !slices.ContainsFunc(e.steps, overwrites) {
-		e.entry.Undo = &pglog.Undo{Modified: e.before.Modified}
+		e.entry.Undo = &pglog.Undo{Modified: e.before.Modified, Snaps: e.before.Snaps}
 	}
 }

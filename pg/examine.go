@@ -115,7 +115,10 @@ func (p *PG) sampleWindow(e *exam) {
 				samples[index] = r.Samples[0]
 			}
 		}
-		vote := p.elect(e.found.Object, samples, p.trueVersion(e.found.Object, samples))
+		version := p.trueVersion(e.found.Object, samples)
+		undecided := p.backend.compareData(samples, version)
+		vote := p.elect(e.found.Object, samples, version)
+		vote.tied = vote.tied || undecided
 		var bad spans.Set
 		for _, s := range samples {
 			if s.agrees(vote.right) {
@@ -125,7 +128,7 @@ func (p *PG) sampleWindow(e *exam) {
 		// In a tie, whichever copy gave the bytes would gain a vote by it.
 		if len(bad) > 0 && e.before == nil && p.mayRepair() && (!vote.tied || p.repairOrdered()) {
 			e.before = samples
-			p.mendWindow(e, vote.right, bad)
+			p.backend.mend(e, vote.right, bad)
 		} else {
 			p.judge(e, samples, vote)
 			p.finishWindow(e, samples, vote.right)
@@ -190,15 +193,9 @@ func (s sample) agrees(other sample) bool {
 
 // judge notes what is wrong in a window.
 func (p *PG) judge(e *exam, samples []sample, vote election) {
-	unreadable := vote.right.Bad
-	for _, s := range samples {
-		if s.agrees(vote.right) {
-			unreadable = spans.Intersect(unreadable, s.Bad)
-		}
-	}
 	e.found.Tied = e.found.Tied || vote.tied
 	e.noMajority = e.noMajority || vote.tied || 2*vote.votes <= len(samples)
-	e.found.Unreadable = e.found.Unreadable || len(unreadable) > 0
+	e.found.Unreadable = e.found.Unreadable || p.backend.unreadable(samples, vote.right)
 	for index, s := range samples {
 		osd := p.acting[index].OSD
 		if len(s.Bad) > 0 {
@@ -263,7 +260,7 @@ func (p *PG) replaceWrongCopies(e *exam, samples []sample, right sample) {
 	// Where the majority cannot be read, the wrong copy is all that is left of those bytes.
 	outvoted := !e.noMajority && !found.Unreadable
 	allowed := p.repairOrdered() || ((plain || outvoted) && p.mayRepair())
-	if len(wrong) == 0 || len(wrong) == len(samples) || p.scrub.replaced[id] || !allowed {
+	if len(wrong) == 0 || len(wrong) == len(samples) || p.scrub.replaced[id] || !allowed || !p.backend.canSpare(wrong, samples, right) {
 		return
 	}
 	if p.scrub.replaced == nil {

@@ -62,6 +62,8 @@ func (p *PG) start(live *liveObject, request *Request) bool {
 		}
 	}
 	if refusal == nil {
+		// No one shard can give what a change reads in line.
+		request.metDamage = request.metDamage || (changes && p.pool.IsErasure())
 		if outcome = p.evaluate(live, request); outcome.unsalvaged != nil {
 			if live.holds == 0 {
 				p.salvageFor(live, request, *outcome.unsalvaged)
@@ -71,8 +73,12 @@ func (p *PG) start(live *liveObject, request *Request) bool {
 	}
 	if outcome.entry != nil {
 		var ready bool
-		if refusal, ready = p.admit(live, request, &outcome); refusal == nil {
-			if request.atGate = !ready; ready {
+		if refusal, ready = p.backend.prepare(live, request, &outcome); ready && refusal == nil {
+			refusal, ready = p.admit(live, request, &outcome)
+			request.atGate = refusal == nil && !ready
+		}
+		if refusal == nil {
+			if ready {
 				p.submitFor(request, live, outcome)
 			}
 			return ready

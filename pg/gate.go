@@ -22,7 +22,7 @@ func (p *PG) admit(live *liveObject, request *Request, change *outcome) (refusal
 	if entry.Deleted && request.Data.Len() == 0 {
 		return nil, true
 	}
-	wanted := roomWanted{Bytes: int64(request.Data.Len()) + writeOverhead, Purpose: forGrowth}
+	wanted := roomWanted{Bytes: p.backend.bytesEach(request) + writeOverhead, Purpose: forGrowth}
 	for _, step := range change.steps {
 		wanted.Bytes += int64(len(step.Key) + len(step.Value))
 	}

@@ -6,6 +6,7 @@ import (
 	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
+	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
 	"shoal/pg/internal/spans"
 )
@@ -47,6 +48,8 @@ type body struct {
 	Replicate *replicate `msgpack:"w"`
 	// Committed is the counter of the newest entry that a member has synced.
 	Committed *uint64 `msgpack:"c"`
+	// Settled tells a shard that all have committed the entries up to a version.
+	Settled *pglog.Version `msgpack:"s"`
 	// Lease asks a member to grant the primary a read lease, and Leased does.
 	Lease  *uint64 `msgpack:"l"`
 	Leased *uint64 `msgpack:"d"`
@@ -176,6 +179,7 @@ type piece struct {
 	Version  pglog.Version `msgpack:"version"`
 	Size     int64         `msgpack:"size"`
 	Modified int64         `msgpack:"modified"`
+	Snaps    *disk.Snaps   `msgpack:"snaps"`
 	Steps    []object.Step `msgpack:"steps"`
 	// Base, if not zero, is the version that the steps apply to, and there is no other piece. Otherwise the
 	// object is built from nothing.
@@ -264,6 +268,8 @@ type sample struct {
 	Data uint32    `msgpack:"d"`
 	Keys uint32    `msgpack:"k"`
 	Bad  spans.Set `msgpack:"b"`
+	// Folded stands for a shard's data. Data is then zero, unless the primary finds that it does not fit the others.
+	Folded []byte `msgpack:"f"`
 	// Next is nil in the last window.
 	Next *position `msgpack:"n"`
 }

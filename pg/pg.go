@@ -167,6 +167,7 @@ func (p *PG) tick() {
 		p.repair()
 		p.resumeClients()
 	}
+	p.shareSettled()
 	p.recheckRewritten()
 	p.backOffStuckRequests()
 	p.resumeIfAble()
@@ -180,6 +181,8 @@ func (p *PG) receive(from peer, content *body, payload *buffer.Buffer) {
 		p.receiveRepair(from, content.Repair, payload)
 	case content.Replicate != nil && p.activated:
 		p.replicate(content.Replicate, payload)
+	case content.Settled != nil && p.activated:
+		p.takeSettled(*content.Settled)
 	case content.Lease != nil && p.activated:
 		p.grantLease(*content.Lease)
 	case content.Question != nil && from == p.primary:
@@ -236,5 +239,8 @@ func (p *PG) later(work func()) { p.node.later(p.ifCurrent(work)) }
 func (p *PG) statObject(id pglog.ID) disk.Object {
 	return disk.Stat(p.node.Store, p.log.Shard.Stored(id))
 }
+
+// storedSize returns how long this instance's copy of an object of some size is.
+func (p *PG) storedSize(size int64) int64 { return p.backend.sizeOn(p.self(), size) }
 
 func (p *PG) trace(mark Mark, format string, args ...any) { p.node.trace(p.id, mark, format, args...) }

@@ -24,6 +24,7 @@ var (
 	// errOtherVersion means that this disk does not hold the version asked for.
 	errOtherVersion = errors.New("the disk holds another version")
 	errNoRoom       = errors.New("the receiver is too full")
+	errFewShards    = errors.New("too few shards hold the version")
 )
 
 // cutPiece reads the next piece of an object from this OSD's copy. It keeps no state, so any OSD that has
@@ -35,7 +36,7 @@ func (p *PG) cutPiece(wanted want, then func(*piece, *buffer.Buffer, error)) {
 		p.node.later(func() { then(nil, nil, errOtherVersion) })
 		return
 	}
-	cut := &piece{Object: wanted.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified, First: wanted.From == nil}
+	cut := &piece{Object: wanted.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified, Snaps: stored.Snaps, First: wanted.From == nil}
 	if wanted.From != nil {
 		p.planWhole(cut, *wanted.From)
 	} else if !p.planChanges(cut, wanted) {
@@ -108,7 +109,12 @@ func (p *PG) planWhole(cut *piece, from position) {
 			return
 		}
 	}
-	keys := p.roomForKeys()
+	p.planKeys(cut, from)
+}
+
+// planKeys adds as many keys as fit to a piece that holds the last of the data.
+func (p *PG) planKeys(cut *piece, from position) {
+	name, keys := p.log.Shard.Stored(cut.Object), p.roomForKeys()
 	for space, key := from.Space, from.Key; space <= object.Omap; space, key = space+1, "" {
 		pairs, more := disk.Keys(p.node.Store, name, space, key, maxPieceSteps, &keys)
 		for _, pair := range pairs {
@@ -141,8 +147,8 @@ func (p *PG) storePiece(arrived *piece, data *buffer.Buffer, then func()) {
 		txn.Remove(name)
 	}
 	disk.Change(txn, name, arrived.Steps, data.Bytes())
-	txn.Truncate(name, arrived.Size)
-	disk.Object{Version: arrived.Version, Modified: arrived.Modified}.Stamp(txn, name)
+	txn.Truncate(name, p.storedSize(arrived.Size))
+	disk.Object{Version: arrived.Version, Size: arrived.Size, Modified: arrived.Modified, Snaps: arrived.Snaps}.Stamp(txn, name)
 	if staged && last {
 		p.trace(MarkStaged, "%s", id)
 		txn.Promote(name)
@@ -177,7 +183,7 @@ func (p *PG) lostWith(arrived *piece) spans.Set {
 		p.trace(MarkLostCopied, "%s %s", id, describeBad(lost))
 	}
 	if !arrived.Base.IsZero() {
-		return spans.Union(lost, spans.Subtract(p.log.LostAfter(id, arrived.Steps), spans.From(arrived.Size)))
+		return spans.Union(lost, spans.Subtract(p.log.LostAfter(id, arrived.Steps), spans.From(p.storedSize(arrived.Size))))
 	}
 	if !arrived.First {
 		lost = spans.Union(lost, p.stagedLost[id])
@@ -205,25 +211,25 @@ func (p *PG) countRecovered(arrived *piece, data *buffer.Buffer) {
 	}
 }
 
-// push is an object on its way to a member. One piece is in flight at a time.
+// push is an object on its way to a member, or to a primary that rebuilds its own shard. One piece is in flight at a time.
 type push struct {
-	to     *member
+	to     peer
 	wanted want
 	// room is what each piece needs on the member.
 	room roomWanted
-	// done gets nil if the member now has the object, and otherwise errNoRoom or errOtherVersion.
+	// done gets nil if the member now has the object, and otherwise errNoRoom, errOtherVersion or errFewShards.
 	done func(error)
 }
 
 type pushKey struct {
-	to     *member
+	to     peer
 	object pglog.ID
 }
 
 // push sends an object of about so many bytes to a member. The caller keeps writes away from it until done,
 // which runs later.
-func (p *PG) push(to *member, wanted want, bytes int64, why purpose, done func(error)) {
-	out := &push{to, wanted, roomWanted{min(bytes, int64(p.node.PieceBytes)) + writeOverhead, why}, done}
+func (p *PG) push(to peer, wanted want, bytes int64, why purpose, done func(error)) {
+	out := &push{to, wanted, roomWanted{min(p.backend.sizeOn(to, bytes), int64(p.node.PieceBytes)) + writeOverhead, why}, done}
 	p.recovery.pushes[pushKey{to, wanted.Object}] = out
 	p.pushNext(out)
 }
@@ -241,26 +247,28 @@ func (p *PG) pushNext(out *push) {
 			fail(errNoRoom)
 			return
 		}
-		p.backend.rebuild(out.wanted, func(cut *piece, data *buffer.Buffer, err error) {
+		p.backend.rebuild(out.wanted, out.to, func(cut *piece, data *buffer.Buffer, err error) {
 			if p.term != term {
 				return
 			}
 			defer room.withdraw()
-			if err != nil {
+			if errors.Is(err, errOtherVersion) {
 				p.markAstray(out.wanted.Object, err)
+			}
+			if err != nil {
 				fail(err)
 				return
 			}
 			out.wanted.From = cut.Next
-			p.sendRepair(out.to.peer, repairBody{Push: cut}, data)
+			p.sendRepair(out.to, repairBody{Push: cut}, data)
 		})
 	}
-	if room = p.book([]peer{out.to.peer}, out.room, send); room.settled {
+	if room = p.book([]peer{out.to}, out.room, send); room.settled {
 		send()
 	}
 }
 
-func (p *PG) notePushed(to *member, id pglog.ID) {
+func (p *PG) notePushed(to peer, id pglog.ID) {
 	switch out := p.recovery.pushes[pushKey{to, id}]; {
 	case out == nil:
 	case out.wanted.From != nil:

@@ -42,6 +42,8 @@ type objectRecovery struct {
 	verdict verdict
 
 	pushing int
+	// fewShards is set once too few shards have been found to rebuild it from.
+	fewShards bool
 	// noRoom is set once a member has been too full for it.
 	noRoom bool
 }
@@ -130,21 +132,12 @@ func (p *PG) recoverObject(r *objectRecovery) {
 		p.stallObject(r)
 		return
 	}
-	if item, missing := p.log.Missing[r.id]; missing {
-		p.findObject(r, item)
+	if p.backend.obtain(r) {
 		return
 	}
 	for _, m := range p.members {
 		if item, missing := m.missing[r.id]; missing {
-			r.pushing++
-			p.push(m, want{Object: r.id, Version: item.Need, Have: item.Have, Dirty: item.Dirty}, bytesToRecover(item), r.purpose(), func(err error) {
-				if r.noRoom = r.noRoom || errors.Is(err, errNoRoom); err == nil {
-					delete(m.missing, r.id)
-				}
-				if r.pushing--; r.pushing == 0 {
-					p.recoverObject(r)
-				}
-			})
+			p.pushMissing(r, m.peer, item)
 		}
 	}
 	p.wake(r.id)
@@ -155,6 +148,19 @@ func (p *PG) recoverObject(r *objectRecovery) {
 			p.resumeClients()
 		}
 	}
+}
+
+func (p *PG) pushMissing(r *objectRecovery, to peer, item pglog.Missing) {
+	r.pushing++
+	p.push(to, want{Object: r.id, Version: item.Need, Have: item.Have, Dirty: item.Dirty}, bytesToRecover(item), r.purpose(), func(err error) {
+		r.noRoom, r.fewShards = r.noRoom || errors.Is(err, errNoRoom), r.fewShards || errors.Is(err, errFewShards)
+		if m := p.member(to); err == nil && m != nil {
+			delete(m.missing, r.id)
+		}
+		if r.pushing--; r.pushing == 0 {
+			p.recoverObject(r)
+		}
+	})
 }
 
 func (r *objectRecovery) purpose() purpose {
@@ -226,10 +232,14 @@ func (p *PG) findObject(r *objectRecovery, item pglog.Missing) {
 	} else if r.verdict != noVerdict {
 		p.carryOutVerdict(r, item)
 	} else {
-		p.trace(MarkUnfound, "%s at %s", r.id, item.Need)
-		p.pauseObject(r)
-		p.recovery.unfound[r.id] = r
+		p.markUnfound(r, item)
 	}
+}
+
+func (p *PG) markUnfound(r *objectRecovery, item pglog.Missing) {
+	p.trace(MarkUnfound, "%s at %s", r.id, item.Need)
+	p.pauseObject(r)
+	p.recovery.unfound[r.id] = r
 }
 
 func (p *PG) pull(r *objectRecovery, source life, wanted want) {

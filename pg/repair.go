@@ -143,6 +143,8 @@ func (p *PG) abandonRepairs() {
 
 func (p *PG) receiveRepair(from peer, content *repairBody, payload *buffer.Buffer) {
 	switch m := p.member(from); {
+	case content.Pushed != nil:
+		p.notePushed(from, *content.Pushed)
 	case from == p.primary:
 		p.serveRepair(content, payload)
 	case p.phase != active:
@@ -151,8 +153,6 @@ func (p *PG) receiveRepair(from peer, content *repairBody, payload *buffer.Buffe
 	case content.Lacks != nil:
 		p.takeLacks(from, content.Lacks)
 	case m == nil:
-	case content.Pushed != nil:
-		p.notePushed(m, *content.Pushed)
 	case content.Reserved != nil:
 		p.takeReserved(content.Reserved)
 	case content.Yield != nil && content.Yield.Token == p.claim.token:

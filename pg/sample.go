@@ -77,22 +77,29 @@ func (p *PG) serveSurvey(wanted *survey, respond responder) {
 func (p *PG) takeSample(w window, then func(sample)) (weight int64) {
 	stored := p.statObject(w.Object)
 	s := sample{Object: w.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified}
+	if p.pool.IsErasure() {
+		s.Size += p.excess(w.Object)
+	}
 	next, lastSpace := w.From, object.Omap
 	if w.Shallow {
 		next.Offset, lastSpace = stored.Size, object.Attrs
 	}
 	room := p.roomForKeys()
 	s.Keys = p.digestKeys(w.Object, &next, lastSpace, &room)
-	length := max(0, min(stored.Size-next.Offset, int64(p.node.PieceBytes)))
+	// The windows of all shards end together, and the first is the longest.
+	end := p.backend.sizeOn(peer{}, stored.Size)
+	length := max(0, min(end-next.Offset, int64(p.node.PieceBytes)))
 	ranges := spans.Union([]object.Range{{Offset: next.Offset, Length: length}})
-	if next.Offset += length; next.Offset < stored.Size || next.Space <= lastSpace {
+	if next.Offset += length; next.Offset < end || next.Space <= lastSpace {
 		s.Next = &next
 	}
 	if w.OnlyWhole && s.Next != nil {
 		ranges = nil
 	}
+	backend := p.backend
 	p.readStored(w.Object, ranges, func(data *buffer.Buffer, bad spans.Set) {
-		if s.Data, s.Bad = crc32.Checksum(data.Bytes(), castagnoli), bad; w.Shallow {
+		backend.digest(&s, data.Bytes())
+		if s.Bad = bad; w.Shallow {
 			s.Bad = p.log.Lost[w.Object]
 		}
 		then(s)

@@ -242,6 +242,9 @@ func (p *PG) compareChunk(run *scrubRun, responses []*response) {
 		}
 		run.checked++
 		first := copies[id][0]
+		if len(copies[id]) == len(responses) {
+			p.backend.compareData(copies[id], first.Version)
+		}
 		doubtful := func(s sample) bool {
 			return s.outline() != first.outline() || s.Data != first.Data || len(s.Bad) > 0 || s.Next != nil
 		}

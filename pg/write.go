@@ -16,6 +16,8 @@ type writes struct {
 	queue []*write
 	// synced is the counter of the newest entry on our own disk, and committed that on every member's.
 	synced, committed uint64
+	// settled is the last value of committed that the shards have been told.
+	settled uint64
 }
 
 // write is an entry on its way to the members.
@@ -24,15 +26,34 @@ type write struct {
 	live  *liveObject
 	steps []object.Step
 	data  *buffer.Buffer
-	// request is nil when the operator gave up on an object.
+	// shares, if set, holds each shard's part of the change until it is sent. Otherwise all get the steps and the data.
+	shares []share
+	// request is nil for a change of the PG's own, and when the operator gave up on an object.
 	request *Request
+	// done, if set, runs once every member has synced it.
+	done func()
+}
+
+// share is what one member has to apply for a write.
+type share struct {
+	steps []object.Step
+	data  *buffer.Buffer
+}
+
+func (w *write) shareOf(who peer) ([]object.Step, *buffer.Buffer) {
+	if w.shares == nil {
+		return w.steps, w.data
+	}
+	return w.shares[who.Shard].steps, w.shares[who.Shard].data
 }
 
 func (p *PG) submitFor(request *Request, live *liveObject, outcome outcome) {
 	p.attachIdleChanges(request, outcome.entry)
 	p.node.monitor.report.Writes++
 	p.node.monitor.report.WrittenBytes += uint64(request.Data.Len())
-	p.submit(new(journal.Txn), &write{entry: outcome.entry, live: live, steps: outcome.steps, data: request.Data, request: request})
+	w := &write{entry: outcome.entry, live: live, steps: outcome.steps, data: request.Data, request: request}
+	w.shares = p.backend.spread(w)
+	p.submit(new(journal.Txn), w)
 	request.booking.withdraw()
 }
 
@@ -40,25 +61,65 @@ func (p *PG) submitFor(request *Request, live *liveObject, outcome outcome) {
 func (p *PG) submit(txn *journal.Txn, w *write) {
 	after := p.log.Info.LastUpdate
 	w.entry.Version = pglog.Version{Epoch: uint32(p.started), Counter: after.Counter + 1}
+	if p.pool.IsErasure() {
+		w.entry.Settled = p.settled()
+	}
 	trimTo := p.log.TrimPoint(p.logLength(), p.writes.committed)
 	for _, m := range p.members {
-		message := &replicate{After: after, Entry: w.entry, TrimTo: trimTo, Unapplied: w.request == nil || !m.holds(w.entry.Object)}
+		message := &replicate{After: after, Entry: w.entry, TrimTo: trimTo, Unapplied: w.entry.LostAfter != nil || !m.holds(w.entry.Object)}
 		var data *buffer.Buffer
 		if !message.Unapplied {
-			message.Steps, data = p.backend.share(w, m)
+			message.Steps, data = w.shareOf(m.peer)
 		} else if m.holds(w.entry.Object) {
 			m.missing.Follow(w.entry)
 		}
 		p.send(m.peer, body{Replicate: message}, data)
 	}
-	steps, data := p.backend.share(w, nil)
-	p.apply(txn, w.entry, steps, data)
+	steps, data := w.shareOf(p.self())
+	if w.entry.LostAfter != nil && p.pool.IsErasure() {
+		p.log.AppendUnapplied(txn, w.entry)
+	} else {
+		p.apply(txn, w.entry, steps, data)
+	}
 	p.log.Trim(txn, trimTo)
 	p.writes.queue, w.live.writes = append(p.writes.queue, w), append(w.live.writes, w)
 	p.commit(txn, data, func() {
 		p.writes.synced = w.entry.Version.Counter
 		p.finishWrites()
 	})
+	for _, sent := range w.shares {
+		sent.data.Release()
+	}
+	w.shares = nil
+}
+
+// settled returns the newest entry that every shard has committed, for them to be told.
+func (p *PG) settled() *pglog.Version {
+	if p.writes.settled = p.writes.committed; p.writes.committed == 0 {
+		return new(pglog.Version)
+	}
+	through := p.log.Info.VersionAt(p.writes.committed)
+	return &through
+}
+
+// shareSettled lets the shards drop what the last writes replaced, when no further entry has told them so.
+func (p *PG) shareSettled() {
+	if !p.pool.IsErasure() || p.phase != active || p.started == 0 || p.writes.settled == p.writes.committed {
+		return
+	}
+	through := p.settled()
+	for _, m := range p.members {
+		p.send(m.peer, body{Settled: through}, nil)
+	}
+	p.takeSettled(*through)
+}
+
+func (p *PG) takeSettled(through pglog.Version) {
+	txn := new(journal.Txn)
+	if p.log.Settle(txn, through); len(txn.Ops) > 0 {
+		p.log.Save(txn)
+		p.node.commit(txn, nil, nil)
+	}
 }
 
 // logLength is longer while the PG is short of copies, so that an absent member has more time to return
@@ -86,8 +147,11 @@ func (p *PG) finishWrites() {
 		p.noteRewritten(w.entry.Object)
 		if w.request != nil {
 			p.answer(w.request, w.entry.Result())
-		} else {
+		} else if w.entry.LostAfter != nil {
 			p.finishVerdict(w.entry)
+		}
+		if w.done != nil {
+			w.done()
 		}
 		if w.live.holds > 0 && len(w.live.writes) == 0 {
 			p.later(p.repair)

@@ -12,7 +12,7 @@ import (
 // authoritative one lacks. None of them was ever acknowledged.
 type Divergence int
 
-// The five cases, in the order in which they are tried.
+// The five cases, in the order in which they are tried. A shard tries RolledBack first.
 const (
 	// Superseded: the authoritative log has a newer entry for the object, which will be fetched.
 	Superseded Divergence = iota
@@ -62,7 +62,9 @@ func (l *Log) rewind(txn *journal.Txn, to Version, page []*Entry) []Divergence {
 		return true
 	})
 	txn.DeleteRange(l.entryKey(to.Counter+1), l.entryKey(l.Info.LastUpdate.Counter+1))
-	l.Info.LastUpdate = to
+	if l.Info.LastUpdate = to; to.Before(l.Info.Settled) {
+		l.Info.Settled = to
+	}
 	l.Info.keepRuns(func(end Version) bool { return end.Epoch < to.Epoch })
 	l.Results.dropAll(func(k *Kept) bool { return to.Before(k.At) })
 
@@ -73,6 +75,7 @@ func (l *Log) rewind(txn *journal.Txn, to Version, page []*Entry) []Divergence {
 			cases = append(cases, l.settle(txn, divergent[id], superseded))
 		}
 	}
+	l.dropUndos(txn, func(r *Replaced) bool { return r.Counter > to.Counter })
 	return cases
 }
 
@@ -81,6 +84,9 @@ func (l *Log) settle(txn *journal.Txn, entries []*Entry, superseded bool) Diverg
 	first := entries[0]
 	name := l.Shard.Stored(first.Object)
 	switch {
+	case l.canRestore(entries):
+		l.restore(txn, entries)
+		return RolledBack
 	case superseded:
 		l.needPrior(txn, entries)
 		return Superseded
@@ -91,10 +97,10 @@ func (l *Log) settle(txn *journal.Txn, entries []*Entry, superseded bool) Diverg
 	case l.Missing.Has(first.Object):
 		l.needPrior(txn, entries)
 		return StillMissing
-	case !slices.ContainsFunc(entries, func(entry *Entry) bool { return entry.Undo == nil }):
+	case !l.Shard.Coded() && !slices.ContainsFunc(entries, func(entry *Entry) bool { return entry.Undo == nil }):
 		txn.Truncate(name, first.PriorSize)
 		l.SetLost(txn, first.Object, spans.Subtract(l.Lost[first.Object], spans.From(first.PriorSize)))
-		disk.Object{Version: first.Prior, Modified: first.Undo.Modified}.Stamp(txn, name)
+		disk.Object{Version: first.Prior, Modified: first.Undo.Modified, Snaps: first.Undo.Snaps}.Stamp(txn, name)
 		return RolledBack
 	}
 	l.needPrior(txn, entries)
@@ -114,7 +120,7 @@ func (l *Log) needPrior(txn *journal.Txn, entries []*Entry) {
 		l.ClearMissing(txn, first.Object)
 		return
 	}
-	if item.Have.IsZero() || item.Need.Before(item.Have) {
+	if !wasMissing || item.Have.IsZero() || item.Need.Before(item.Have) {
 		item.Dirty = Dirty{All: true}
 	}
 	if item.Need.Before(item.Born) {

@@ -15,10 +15,11 @@ type Entry struct {
 	Prior     Version `msgpack:"p"`
 	PriorSize int64   `msgpack:"z"`
 
-	Deleted  bool  `msgpack:"x"`
-	Size     int64 `msgpack:"s"`
-	Modified int64 `msgpack:"m"`
-	Dirty    Dirty `msgpack:"d"`
+	Deleted  bool        `msgpack:"x"`
+	Size     int64       `msgpack:"s"`
+	Modified int64       `msgpack:"m"`
+	Snaps    *disk.Snaps `msgpack:"n"`
+	Dirty    Dirty       `msgpack:"d"`
 	// Undo is set if the change only added data at the end, so that it can be rolled back.
 	Undo *Undo `msgpack:"u"`
 
@@ -26,11 +27,18 @@ type Entry struct {
 	// then says which of its changes are gone.
 	Origin    *Origin  `msgpack:"r"`
 	LostAfter *Version `msgpack:"l"`
+	// Revives, if set, is the older version that the object returns to, since no one shard could stamp it anew.
+	Revives *Version `msgpack:"b"`
+
+	// Settled is the newest entry that every shard had committed when this one was made. It is nil in a
+	// replicated pool.
+	Settled *Version `msgpack:"c"`
 }
 
 // Undo holds what rolling an entry back needs beyond Prior and PriorSize.
 type Undo struct {
-	Modified int64 `msgpack:"m"`
+	Modified int64       `msgpack:"m"`
+	Snaps    *disk.Snaps `msgpack:"n"`
 }
 
 // Origin is what an entry adds to the table of results.
@@ -59,7 +67,11 @@ func (e *Entry) After() disk.Object {
 	if e.Deleted {
 		return disk.Object{}
 	}
-	return disk.Object{Version: e.Version, Size: e.Size, Modified: e.Modified}
+	after := disk.Object{Version: e.Version, Size: e.Size, Modified: e.Modified, Snaps: e.Snaps}
+	if e.Revives != nil {
+		after.Version = *e.Revives
+	}
+	return after
 }
 
 // Result returns the answer to the entry's request.

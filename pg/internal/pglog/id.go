@@ -50,6 +50,9 @@ func (s Shard) Compare(other Shard) int {
 	return int(s.Index) - int(other.Index)
 }
 
+// Coded reports whether the shard is one of an erasure code, and not a whole copy.
+func (s Shard) Coded() bool { return s.Index != osdmap.NoShard }
+
 // Stored returns the name under which the shard keeps an object.
 func (s Shard) Stored(id ID) journal.Object {
 	return journal.Object{Pool: int64(s.PG.Pool), Shard: int8(s.Index), Hash: id.Hash, Namespace: id.Namespace, Name: id.Name, Snap: id.Snap}

@@ -37,6 +37,8 @@ type Info struct {
 	// Runs holds the last version of each earlier epoch from Tail on, oldest first. With it, two infos
 	// are enough to tell where their logs part. The slice is shared and never changed in place.
 	Runs []Version `msgpack:"runs"`
+	// Settled is an entry that every shard is known to have committed. None up to it can be rolled back.
+	Settled Version `msgpack:"settled"`
 
 	// Started is the last epoch in which this member activated: its own last_epoch_started.
 	Started osdmap.Epoch `msgpack:"started"`
@@ -87,8 +89,8 @@ func (i *Info) CanFollow(leader *Info) bool {
 	return !common.Before(i.Tail) && !common.Before(leader.Tail)
 }
 
-// versionAt returns the version of the entry with a counter.
-func (i *Info) versionAt(counter uint64) Version {
+// VersionAt returns the version of the entry with a counter.
+func (i *Info) VersionAt(counter uint64) Version {
 	for _, end := range i.Runs {
 		if counter <= end.Counter {
 			return Version{Epoch: end.Epoch, Counter: counter}
@@ -101,7 +103,9 @@ func (i *Info) advance(entry *Entry) {
 	if entry.Version.Epoch != i.LastUpdate.Epoch && !i.LastUpdate.IsZero() {
 		i.Runs = i.runEnds()
 	}
-	i.LastUpdate = entry.Version
+	if i.LastUpdate = entry.Version; entry.Settled != nil && i.Settled.Before(*entry.Settled) {
+		i.Settled = *entry.Settled
+	}
 	// No entry is made until every member has activated.
 	i.History.Started = max(i.History.Started, osdmap.Epoch(entry.Version.Epoch))
 	i.Objects += entry.ObjectsAdded()
@@ -121,5 +125,5 @@ func (i *Info) LastComplete(missing MissingSet) Version {
 	if counter == 0 || counter < i.Tail.Counter {
 		return Version{}
 	}
-	return i.versionAt(counter)
+	return i.VersionAt(counter)
 }

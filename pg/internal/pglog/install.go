@@ -17,6 +17,7 @@ func Find(store disk.Store, shard Shard) *Log {
 	log.replay()
 	log.loadMissing()
 	log.loadLost()
+	log.loadUndos()
 	return log
 }
 

@@ -47,6 +47,8 @@ type Log struct {
 	Missing MissingSet
 	// Lost holds the bytes of stored objects that are only zeros in place of what no copy could give.
 	Lost map[ID]spans.Set
+	// Undos holds, oldest first, what a shard keeps of the objects that its newest entries have changed.
+	Undos []*Replaced
 
 	store   disk.Store
 	unsaved int
@@ -71,6 +73,7 @@ func LoadAll(store disk.Store) []*Log {
 		log.replay()
 		log.loadMissing()
 		log.loadLost()
+		log.loadUndos()
 	}
 	return logs
 }
@@ -119,6 +122,9 @@ func (l *Log) advance(entry *Entry) {
 // Append adds an entry whose change the caller puts in the same transaction.
 func (l *Log) Append(txn *journal.Txn, entry *Entry) {
 	txn.Put(l.entryKey(entry.Version.Counter), disk.Encode(entry))
+	if entry.Settled != nil {
+		l.Settle(txn, *entry.Settled)
+	}
 	if l.advance(entry); l.unsaved >= saveEvery {
 		l.checkpoint(txn)
 	}
@@ -163,7 +169,7 @@ func (l *Log) TrimPoint(keep int, committed uint64) Version {
 	if to <= tail+uint64(min(keep/8, trimBatch)) {
 		return Version{}
 	}
-	return l.Info.versionAt(to)
+	return l.Info.VersionAt(to)
 }
 
 // Trim drops the entries up to a version.
@@ -183,6 +189,7 @@ func (l *Log) Restart(txn *journal.Txn, from *Info, results *Results) {
 	txn.DeleteRange(l.Shard.keyRange(disk.KeyLogEntry))
 	txn.DeleteRange(l.Shard.keyRange(disk.KeyMissing))
 	clear(l.Missing)
+	l.DropUndos(txn)
 	l.Info = Info{
 		LastUpdate: from.LastUpdate, Tail: from.LastUpdate, Incomplete: true,
 		Objects: from.Objects, Bytes: from.Bytes, History: l.Info.History,

@@ -48,7 +48,7 @@ func (s MissingSet) Follow(entry *Entry) {
 	if entry.Prior.IsZero() {
 		item.Born = entry.Version
 	}
-	item.Need, item.Size, item.Dirty = entry.Version, entry.Size, item.Dirty.Union(entry.Dirty)
+	item.Need, item.Size, item.Dirty = entry.After().Version, entry.Size, item.Dirty.Union(entry.Dirty)
 	// The disk can already hold this version, if one peering took it for divergent and the next did not.
 	if entry.Deleted || item.Have == item.Need {
 		delete(s, entry.Object)
