@@ -25,6 +25,7 @@ type applier struct {
 	rows       map[string]*row // Rows touched, written once at the end. Id 0 is absent.
 	liveChange map[int64]tally // By segment.
 	added      unflushed
+	orphaned   bool // A layer of keys may be left to dissolve.
 	scratch    []byte
 }
 
@@ -35,6 +36,7 @@ func newApplier(db *pebble.DB, segments *segmentTable, state applied) *applier {
 // apply makes a synced group visible.
 func (a *applier) apply(h header, records []byte) error {
 	a.batch, a.added = a.db.NewIndexedBatch(), unflushed{bytes: h.next().offset - h.offset}
+	a.orphaned = false
 	defer a.batch.Close()
 	defer clear(a.rows)
 	defer clear(a.liveChange)
@@ -52,7 +54,7 @@ func (a *applier) apply(h header, records []byte) error {
 		if live.bytes == 0 {
 			a.delete(numberKey(prefixLive, number, 0))
 		} else {
-			a.set(numberKey(prefixLive, number, 0), appendNumbers(a.scratch[:0], live.bytes, live.extents))
+			a.set(numberKey(prefixLive, number, 0), live.encode(a.scratch[:0]))
 		}
 	}
 	a.state.position = h.next()
@@ -79,17 +81,25 @@ func (a *applier) applyStep(s *step) error {
 		}
 	case opMove:
 		a.move(s)
+	case opOldMove:
+		a.oldMove(s)
+	case opDissolve:
+		a.dissolve(layer{s.id, s.space}, dissolvedKeys, dissolvedKeyBytes)
 	case OpRemove:
 		a.remove(a.row(s.rowKey))
 	default:
 		r := a.row(s.rowKey)
 		if r.id == 0 {
-			r.id = a.state.nextID
-			a.state.nextID++
+			r.id = a.newID()
 		}
 		a.applyToObject(s, r)
 	}
 	return a.err
+}
+
+func (a *applier) newID() int64 {
+	a.state.nextID++
+	return a.state.nextID - 1
 }
 
 func (a *applier) applyToObject(s *step, r *row) {
@@ -103,11 +113,10 @@ func (a *applier) applyToObject(s *step, r *row) {
 	case OpTruncate:
 		a.punch(r, s.offset, r.size)
 		r.size = s.offset
-	case OpSetKey:
-		r.spaces |= 1 << s.space
-		a.set(spaceKey(r.id, s.space, s.key), s.value)
-	case OpDeleteKey:
-		a.delete(spaceKey(r.id, s.space, s.key))
+	case OpSetKey, OpDeleteKey:
+		a.changeKey(r, s.space, s.key, s.value, s.kind == OpSetKey)
+	case OpClone, OpCloneRange, OpCloneKey, OpCloneInfo:
+		a.applyClone(s, r)
 	case OpClearKeys:
 		a.clearKeys(r, s.space)
 	case OpPromote:
@@ -131,6 +140,9 @@ func (a *applier) remove(r *row) {
 	a.punch(r, 0, r.size)
 	a.clearKeys(r, Attrs)
 	a.clearKeys(r, Omap)
+	if r.family != 0 {
+		a.delete(familyKey(r.family, r.id))
+	}
 	*r = row{}
 }
 
@@ -138,29 +150,34 @@ func (a *applier) write(r *row, offset int64, data extent) {
 	if data.length == 0 {
 		return
 	}
-	end := offset + data.length
 	a.punch(r, offset, data.length)
-	for from := offset; from < end; {
+	a.place(r.id, offset, data)
+	a.count(data.segment, tally{bytes: data.length})
+	r.size = max(r.size, offset+data.length)
+}
+
+// place maps a hole to some data. The caller accounts for its bytes.
+func (a *applier) place(id, offset int64, data extent) {
+	for from, end := offset, offset+data.length; from < end; {
 		to := min(end, roundUp(from+1, extentBytes))
-		a.setExtent(r.id, to, data.slice(from-offset, to-offset))
-		a.set(ownerKey(data.segment, r.id, from), nil)
+		a.setExtent(id, to, data.slice(from-offset, to-offset))
+		a.set(ownerKey(data.segment, id, from), nil)
 		from = to
 	}
-	r.size = max(r.size, end)
 }
 
 // punch unmaps a range. No extent lies past an object's size, so appends and
 // new objects need no look-up.
 func (a *applier) punch(r *row, from, length int64) {
-	if from >= r.size {
+	if from >= r.size || length == 0 {
 		return
 	}
 	to := from + min(length, r.size-from)
-	// The iterator does not see what is added to the batch after it is made.
-	a.check(withIterator(a.batch, func(iter *pebble.Iterator) error {
+	a.view(func(iter *pebble.Iterator) error {
 		return visitExtents(iter, r.id, from, to, func(start int64, e extent) {
 			end := start + e.length
-			a.count(e, -1)
+			a.count(e.segment, tally{extents: -1})
+			a.release(e.slice(max(from, start)-start, min(to, end)-start))
 			if start < from {
 				a.setExtent(r.id, from, e.slice(0, from-start))
 			}
@@ -170,17 +187,13 @@ func (a *applier) punch(r *row, from, length int64) {
 				a.delete(extentKey(r.id, end))
 			}
 		})
-	}))
+	})
 }
 
-func (a *applier) clearKeys(r *row, space Space) {
-	if !r.uses(space) {
-		return
-	}
-	r.spaces &^= 1 << space
-	start, end := spaceKey(r.id, space, nil), spaceKey(r.id, space+1, nil)
+func (a *applier) deleteEntries(id int64, space Space) {
+	start, end := spaceKey(id, space, nil), spaceKey(id, space+1, nil)
 	deleted := 0
-	a.check(withIterator(a.batch, func(iter *pebble.Iterator) error {
+	a.view(func(iter *pebble.Iterator) error {
 		return visitRange(iter, start, end, func(key, _ []byte) bool {
 			if deleted++; deleted > maxPointDeletes {
 				a.deleteRange(key, end)
@@ -189,18 +202,23 @@ func (a *applier) clearKeys(r *row, space Space) {
 			a.delete(key)
 			return true
 		})
-	}))
+	})
 }
 
 func (a *applier) setExtent(id, end int64, e extent) {
-	a.count(e, 1)
+	a.count(e.segment, tally{extents: 1})
 	a.scratch = e.encode(a.scratch[:0])
 	a.set(extentKey(id, end), a.scratch)
 }
 
-func (a *applier) count(e extent, times int64) {
-	a.liveChange[e.segment] = a.liveChange[e.segment].plus(tally{times * e.length, times})
+func (a *applier) count(segment int64, change tally) {
+	a.liveChange[segment] = a.liveChange[segment].plus(change)
 }
+
+// view shows the batch so far. The iterator does not see what is added after it is made.
+func (a *applier) view(use func(*pebble.Iterator) error) { a.check(withIterator(a.batch, use)) }
+
+func (a *applier) get(key []byte) ([]byte, bool, error) { return lookUp(a.batch, key) }
 
 func (a *applier) set(key, value []byte) { a.check(a.batch.Set(key, value, nil)) }
 

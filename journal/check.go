@@ -1,7 +1,10 @@
 package journal
 
 import (
+	"cmp"
 	"errors"
+	"maps"
+	"slices"
 
 	"github.com/cockroachdb/pebble/v2"
 )
@@ -16,29 +19,39 @@ func (s *Store) AllObjects(visit func(Object, Stat) bool) error {
 // damage where it can. The store should be taking no transactions.
 func (s *Store) CheckIndex(report func(error)) error {
 	return s.view(func(iter *pebble.Iterator) error {
-		c := indexCheck{store: s, iter: iter, report: report, ids: map[int64]uint64{}}
 		if err := s.checkTables(report); err != nil {
 			report(err)
 		}
-		// Each step compares with what the one before has gathered.
-		for _, step := range []func() error{c.rows, c.extents, c.keys} {
-			if err := step(); err != nil {
-				report(err)
-				break
-			}
-		}
+		s.checkKeys(iter, report)
 		return nil
 	})
 }
 
-type indexCheck struct {
-	store  *Store
-	iter   *pebble.Iterator
-	report func(error)
-	ids    map[int64]uint64 // A bit for the id of each object.
+func (s *Store) checkKeys(iter *pebble.Iterator, report func(error)) {
+	c := indexCheck{store: s, iter: iter, report: report, ids: idSet{}, layers: [2]idSet{{}, {}}, families: map[int64]int64{}}
+	// Each step compares with what the one before has gathered.
+	for _, step := range []func() error{c.rows, c.extents, c.members, c.links, c.keys} {
+		if err := step(); err != nil {
+			report(err)
+			return
+		}
+	}
 }
 
-func (c *indexCheck) has(id int64) bool { return c.ids[id/64]&(1<<(uint64(id)%64)) != 0 }
+type indexCheck struct {
+	store    *Store
+	iter     *pebble.Iterator
+	report   func(error)
+	ids      idSet           // Of the objects.
+	layers   [2]idSet        // For each space, of the objects' layers and the orphans.
+	families map[int64]int64 // By the id of each object that has shared.
+}
+
+type idSet map[int64]uint64
+
+func (s idSet) has(id int64) bool { return s[id/64]&(1<<(uint64(id)%64)) != 0 }
+
+func (s idSet) add(id int64) { s[id/64] |= 1 << (uint64(id) % 64) }
 
 func (c *indexCheck) each(prefix byte, check func(key, value []byte) error) error {
 	return visitRange(c.iter, []byte{prefix}, []byte{prefix + 1}, func(key, value []byte) bool {
@@ -56,10 +69,18 @@ func (c *indexCheck) rows() error {
 		if err := errors.Join(keyErr, rowErr); err != nil {
 			return err
 		}
-		if c.has(r.id) || r.id >= c.store.applier.state.nextID {
+		if c.ids.has(r.id) || r.id >= c.store.applier.state.nextID {
 			return corrupt("object %s has the id %d, which is another's or was never issued", o, r.id)
 		}
-		c.ids[r.id/64] |= 1 << (r.id % 64)
+		if c.ids.add(r.id); r.family != 0 {
+			c.families[r.id] = r.family
+		}
+		for space, ids := range c.layers {
+			if l := r.layer(Space(space)); ids.has(l.id) {
+				return corrupt("object %s has another's keys", o)
+			}
+			ids.add(r.layer(Space(space)).id)
+		}
 		return nil
 	})
 }
@@ -72,14 +93,14 @@ func (c *indexCheck) extents() error {
 		if !ok || len(key) != 1+8+8 {
 			return corrupt("malformed extent %x", key)
 		}
-		counted[e.segment] = counted[e.segment].plus(tally{e.length, 1})
+		counted[e.segment] = counted[e.segment].plus(tally{bytes: e.length, extents: 1})
 		id, end := int64(bigEndian.Uint64(key[1:])), int64(bigEndian.Uint64(key[9:]))
 		overlaps := id == lastID && end-e.length < lastEnd
 		lastID, lastEnd = id, end
 		switch _, owned, err := lookUp(c.store.db, ownerKey(e.segment, id, end-1)); {
 		case err != nil:
 			return err
-		case !c.has(id):
+		case !c.ids.has(id):
 			return corrupt("extent %x belongs to no object", key)
 		case overlaps:
 			return corrupt("extent %x overlaps the one before", key)
@@ -88,6 +109,9 @@ func (c *indexCheck) extents() error {
 		}
 		return nil
 	})
+	if err == nil {
+		err = c.shares(counted)
+	}
 	if err != nil {
 		return err
 	}
@@ -106,8 +130,110 @@ func (c *indexCheck) extents() error {
 
 func (c *indexCheck) keys() error {
 	return c.each(prefixKey, func(key, _ []byte) error {
-		if len(key) < spacePrefixBytes || !c.has(int64(bigEndian.Uint64(key[1:]))) {
+		if len(key) < spacePrefixBytes || !c.layers[Space(key[9])%deletions].has(int64(bigEndian.Uint64(key[1:]))) {
 			return corrupt("key %q belongs to no object", key)
+		}
+		return nil
+	})
+}
+
+// shares takes what is shared out of the live bytes that were counted for each holder.
+func (c *indexCheck) shares(counted map[int64]tally) error {
+	return c.each(prefixShare, func(key, value []byte) error {
+		s, err := decodeShare(key, value)
+		if err == nil {
+			segment, others := int64(bigEndian.Uint64(key[1:])), s.Length*s.others
+			counted[segment] = counted[segment].plus(tally{bytes: -others, shared: others})
+		}
+		return err
+	})
+}
+
+// members goes through the families, and compares the shares of each with what its extents point at.
+func (c *indexCheck) members() error {
+	members := map[int64][]int64{}
+	err := c.each(prefixFamily, func(key, _ []byte) error {
+		if len(key) != 1+8+8 {
+			return corrupt("malformed family key %x", key)
+		}
+		family, id := int64(bigEndian.Uint64(key[1:])), int64(bigEndian.Uint64(key[9:]))
+		if c.families[id] != family {
+			return corrupt("family %x lists the id %d, which is not in it", family, id)
+		}
+		delete(c.families, id)
+		members[family] = append(members[family], id)
+		return nil
+	})
+	for id := range c.families {
+		c.report(corrupt("the object with the id %d is not listed in its family, so the cleaner would copy it apart", id))
+	}
+	for family, ids := range members {
+		if err == nil {
+			err = c.holders(family, ids)
+		}
+	}
+	return err
+}
+
+func (c *indexCheck) holders(family int64, ids []int64) error {
+	type place struct{ segment, offset int64 }
+	// At each place, how many more extents point at the next byte than at the last.
+	rise := map[place]int64{}
+	for _, id := range ids {
+		err := visitExtents(c.iter, id, 0, MaxObjectBytes, func(_ int64, e extent) {
+			rise[place{e.segment, e.run().Offset}]++
+			rise[place{e.segment, e.run().end()}]--
+		})
+		if err != nil {
+			return err
+		}
+	}
+	places := slices.SortedFunc(maps.Keys(rise), func(a, b place) int {
+		return cmp.Or(cmp.Compare(a.segment, b.segment), cmp.Compare(a.offset, b.offset))
+	})
+	var holders int64
+	for i, at := range places {
+		if holders += rise[at]; holders == 0 {
+			continue
+		}
+		run := Range{at.offset, places[i+1].offset - at.offset}
+		shares, err := listShares(c.iter, at.segment, run)
+		if err != nil {
+			return err
+		}
+		var agreed int64
+		for _, s := range shares {
+			if s.others == holders-1 && s.family == family {
+				agreed += min(s.end(), run.end()) - max(s.Offset, run.Offset)
+			}
+		}
+		if agreed != run.Length && (holders > 1 || len(shares) > 0) {
+			c.report(corrupt("the %d bytes at %d in segment %d have %d holders, and are recorded otherwise", run.Length, run.Offset, at.segment, holders))
+		}
+	}
+	return nil
+}
+
+func (c *indexCheck) links() error {
+	get := func(key []byte) ([]byte, bool, error) { return lookUp(c.store.db, key) }
+	return c.each(prefixLink, func(key, value []byte) error {
+		l, keyErr := decodeLayerKey(key)
+		place, linkErr := decodeLink(value)
+		if err := errors.Join(keyErr, linkErr); err != nil {
+			return err
+		}
+		base, baseErr := l.at(place.base).link(get)
+		dependent, dependentErr := l.at(place.dependent).link(get)
+		_, listed, err := get(layerKey(prefixOrphan, l))
+		owned := c.layers[l.space].has(l.id)
+		c.layers[l.space].add(l.id)
+		switch err = errors.Join(err, baseErr, dependentErr); {
+		case err != nil:
+			return err
+		case place.base != 0 && base.dependent != l.id, place.dependent != 0 && dependent.base != l.id:
+			return corrupt("the chain of keys is broken at layer %d", l.id)
+		case place.orphan == owned, place.orphan != listed, place.orphan && place.dependent == 0:
+			return corrupt("layer %d of keys is wrongly recorded as an orphan, or as none", l.id)
 		}
 		return nil
 	})

@@ -11,6 +11,9 @@ import (
 // than it spoils, and more than the half that it lets writers use.
 const joinShare = 4
 
+// maxWalks bounds how often the cleaner goes through one segment before it sets it aside.
+const maxWalks = 8
+
 // cleanLoop empties one segment at a time, by copying what is live in it to the
 // end of the journal. reclaimLoop then finds it dead like any other.
 func (s *Store) cleanLoop() {
@@ -31,9 +34,11 @@ func (s *Store) cleanWhileDue() error {
 			if err := s.clean(victim, part, &batch); err != nil {
 				return fmt.Errorf("clean segment %d: %w", victim.number, err)
 			}
-		} else if !seal {
-			return nil
-		} else if err := s.commitOwn(submission{seal: true}); err != nil {
+		} else if seal {
+			if err := s.commitOwn(submission{seal: true}); err != nil {
+				return err
+			}
+		} else if more, err := s.dissolveSome(); !more || err != nil {
 			return err
 		}
 	}
@@ -79,19 +84,24 @@ func (s *Store) clean(victim *segment, part space, batch *moveBatch) error {
 	s.mu.Lock()
 	spareRoom := s.budgetLocked().slack - part.needed
 	s.mu.Unlock()
-	walk := segmentWalk{segment: victim.number, joinBytes: max(0, min(part.garbage/joinShare, spareRoom))}
+	joinBytes := max(0, min(part.garbage/joinShare, spareRoom))
 	var damage error
-	for !walk.finished {
-		if err := s.view(batch.planner(&walk)); err != nil {
-			return err
+	// A clone can take data to where the walk has been already.
+	for walks := 0; walks < maxWalks && damage == nil && (walks == 0 || s.segments.holdsData(victim)); walks++ {
+		walk := segmentWalk{segment: victim.number, joinBytes: joinBytes}
+		for !walk.finished {
+			if err := s.view(batch.planner(&walk)); err != nil {
+				return err
+			}
+			if err := batch.read(s.segments); damage == nil {
+				damage = err
+			}
+			if err := s.commitMoves(batch.moves()); err != nil {
+				return err
+			}
+			s.reviewSpace(int64(float64(batch.fromVictim.needed()) / float64(part.needed) * float64(part.garbage) / 2))
 		}
-		if err := batch.read(s.segments); damage == nil {
-			damage = err
-		}
-		if err := s.commitMoves(batch.moves()); err != nil {
-			return err
-		}
-		s.reviewSpace(int64(float64(batch.fromVictim.needed()) / float64(part.needed) * float64(part.garbage) / 2))
+		joinBytes = walk.joinBytes
 	}
 	if left := s.segments.setAside(victim); left > 0 {
 		s.logger.Warn("a segment is kept because data in it is unreadable", "segment", victim.number, "bytes", left, "error", damage)

@@ -34,30 +34,19 @@ func cleanOldest(s *Store) error {
 	return s.clean(oldest, part, &moveBatch{})
 }
 
-// checkAccounts recounts the extents, and wants an owner key for each.
-func checkAccounts(t *testing.T, s *Store) {
+// checkAccounts has the index checked against itself, and the sum of the segments against its parts.
+func checkAccounts(t testing.TB, s *Store) {
 	t.Helper()
 	s.applyTurn.Lock()
 	defer s.applyTurn.Unlock()
-	counted := map[int64]tally{}
 	must(t, s.view(func(iter *pebble.Iterator) error {
-		return visitRange(iter, []byte{prefixExtent}, []byte{prefixExtent + 1}, func(key, value []byte) bool {
-			e, _ := decodeExtent(value)
-			counted[e.segment] = counted[e.segment].plus(tally{e.length, 1})
-			id, end := int64(bigEndian.Uint64(key[1:])), int64(bigEndian.Uint64(key[9:]))
-			if _, found, err := lookUp(s.db, ownerKey(e.segment, id, end-1)); !found {
-				t.Errorf("extent %x has no owner key: %v", key, err)
-			}
-			return true
-		})
+		s.checkKeys(iter, func(err error) { t.Error(err) })
+		return nil
 	}))
 	s.segments.mu.Lock()
 	defer s.segments.mu.Unlock()
 	var sum space
-	for number, seg := range s.segments.all {
-		if seg.live != counted[number] {
-			t.Errorf("segment %d has the tally %v, want %v", number, seg.live, counted[number])
-		}
+	for _, seg := range s.segments.all {
 		part := s.segments.spaceLocked(seg)
 		sum = space{sum.needed + part.needed, sum.garbage + part.garbage, sum.dead + part.dead}
 	}
@@ -89,13 +78,19 @@ func largeSegments(fs vfs.FS) Options { return Options{FS: fs, Logger: quiet, Se
 func TestClientsWinOverAMoveInFlight(t *testing.T) {
 	a, staged := named("a"), named("a")
 	staged.Generation = 1
+	clone := a
+	clone.Snap = 1
 	for name, change := range map[string]func(*Txn){
-		"overwrite":           func(txn *Txn) { txn.Write(a, 5000, filled(9, 5000)) },
-		"zero":                func(txn *Txn) { txn.Zero(a, 100, 9000) },
-		"truncate and regrow": func(txn *Txn) { txn.Truncate(a, 4100); txn.Truncate(a, 20000) },
-		"remove":              func(txn *Txn) { txn.Remove(a) },
-		"remove and create":   func(txn *Txn) { txn.Remove(a); txn.Write(a, 9000, filled(9, 10)) },
-		"promote":             func(txn *Txn) { txn.Promote(staged) },
+		"overwrite":             func(txn *Txn) { txn.Write(a, 5000, filled(9, 5000)) },
+		"zero":                  func(txn *Txn) { txn.Zero(a, 100, 9000) },
+		"truncate and regrow":   func(txn *Txn) { txn.Truncate(a, 4100); txn.Truncate(a, 20000) },
+		"remove":                func(txn *Txn) { txn.Remove(a) },
+		"remove and create":     func(txn *Txn) { txn.Remove(a); txn.Write(a, 9000, filled(9, 10)) },
+		"promote":               func(txn *Txn) { txn.Promote(staged) },
+		"clone":                 func(txn *Txn) { txn.Clone(clone, a) },
+		"clone and overwrite":   func(txn *Txn) { txn.Clone(clone, a); txn.Write(a, 5000, filled(9, 5000)) },
+		"clone of a range":      func(txn *Txn) { txn.CloneRange(a, staged, 10, 5000) },
+		"two clones and remove": func(txn *Txn) { txn.Clone(clone, a); txn.Clone(staged, a); txn.Remove(a) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			disk, g := vfs.NewCrashableMem(), newGenerator(t, 0, 0)
@@ -110,6 +105,11 @@ func TestClientsWinOverAMoveInFlight(t *testing.T) {
 			for _, s := range []*Store{s, open(t, "disk", largeSegments(cutPower(disk)))} {
 				modelOf(first, second).check(t, s)
 				checkAccounts(t, s)
+				if name == "clone and overwrite" {
+					// What the object has handed to a clone meanwhile is found by the next walk.
+					must(t, cleanOldest(s))
+					modelOf(first, second).check(t, s)
+				}
 				if live, _ := s.segments.liveAfter(1, tally{}); live.bytes != 0 {
 					t.Fatalf("%d bytes were not moved", live.bytes)
 				}
@@ -189,7 +189,7 @@ func TestCleaningJoinsExtents(t *testing.T) {
 	}
 	must(t, cleanOldest(s))
 	modelOf(txns...).check(t, s)
-	if needed := s.segments.layout().needed; needed != (tally{extentBytes, 1}).needed() {
+	if needed := s.segments.layout().needed; needed != (tally{bytes: extentBytes, extents: 1}).needed() {
 		t.Fatalf("%d extents are left", (needed-extentBytes)/moveOverheadBytes)
 	}
 }

@@ -122,7 +122,7 @@ func (s *Store) nextGroup(g *group) bool {
 	var b budget
 	for {
 		if len(s.queue) > 0 {
-			if b = s.budgetLocked(); s.fitsLocked(b, &s.queue[0], s.queue[0].size.total()) || s.holdLocked(b) {
+			if b = s.budgetLocked(); s.fitsLocked(b, &s.queue[0], s.queue[0].size.weight()) || s.holdLocked(b) {
 				break
 			}
 		} else if s.closing {
@@ -133,9 +133,9 @@ func (s *Store) nextGroup(g *group) bool {
 		s.queueChanged.Wait()
 	}
 	// An invalid transaction starts a group, so that those before it succeed.
-	count, size, limit := 1, s.queue[0].size.total(), min(groupBytes, s.scale.Load())
+	count, size, limit := 1, s.queue[0].size.weight(), min(groupBytes, s.scale.Load())
 	for ; count < min(len(s.queue), groupTxns) && s.queue[count].invalid == nil; count++ {
-		if size += s.queue[count].size.total(); size > limit || !s.fitsLocked(b, &s.queue[count], size) {
+		if size += s.queue[count].size.weight(); size > limit || !s.fitsLocked(b, &s.queue[count], size) {
 			break
 		}
 	}
@@ -176,6 +176,9 @@ func (s *Store) applyGroup(g *group) error {
 	rolled := g.header.segment != s.applier.state.segment
 	if err := s.applier.apply(g.header, g.records()); err != nil {
 		return fmt.Errorf("apply group %d: %w", g.header.sequence, err)
+	}
+	if s.applier.orphaned {
+		nudge(s.wakeCleaner)
 	}
 	spent := g.clientBytes()
 	s.noteUnflushed(s.applier.added, rolled, spent > 0)

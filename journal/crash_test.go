@@ -79,11 +79,15 @@ func crashWorkload(g generator) []*Txn {
 		txns[i] = g.txn()
 		if i%4 == 0 {
 			for _, name := range awkwardNames[:g.names] {
-				staged := named(name)
-				staged.Generation = 1
-				txns[i].Remove(staged)
-				txns[i].Remove(named(name))
+				for sibling := range uint64(4) {
+					o := named(name)
+					o.Snap, o.Generation = sibling/2, sibling%2
+					txns[i].Remove(o)
+				}
 			}
+		}
+		if i%3 == 2 {
+			txns[i].Clone(snapOf("lasting", uint64(1+i%2)), named("lasting"))
 		}
 		txns[i].Write(named(""), 100, g.data(2*blockBytes))
 		// This outlives its neighbours, so only the cleaner can free its segment.
@@ -110,6 +114,7 @@ func verify(t *testing.T, fs vfs.FS, acknowledged int64, models []*model, opened
 		t.Fatalf("%d transactions survived of %d acknowledged", held, acknowledged)
 	}
 	models[held].check(t, s)
+	checkAccounts(t, s)
 	opened(held)
 	must(t, commit(s, &Txn{}))
 	return s.TailCut()

@@ -204,7 +204,10 @@ func FuzzRecords(f *testing.F) {
 	for range 20 {
 		f.Add(appendRecord(nil, g.txn()))
 	}
-	f.Add(appendMoves(nil, []move{{id: 1, data: g.data(9)}, {id: 2, offset: 5, data: g.data(blockBytes)}}))
+	f.Add(appendMoves(nil, []move{
+		{id: 1, sources: []source{{0, 1, Range{70, 9}}}, data: g.data(9)},
+		{id: 2, offset: 5, sources: []source{{5, 1, Range{0, blockBytes}}}, data: g.data(blockBytes)},
+	}))
 	sound := make([]byte, headerBytes)
 	header{kind: kindGroup, recordBytes: 1}.encode(sound)
 	f.Add(sound)
@@ -237,11 +240,13 @@ func TestLimitsAreCheckedBeforeAllocation(t *testing.T) {
 	}
 	object := appendBytes([]byte{byte(OpWrite)}, rowKey(named("a")))
 	for name, record := range map[string][]byte{
-		"name":  appendNumbers([]byte{byte(OpRemove)}, 1<<30),
-		"key":   appendNumbers([]byte{byte(OpDelete)}, 1<<30),
-		"value": appendNumbers([]byte{byte(OpPut)}, 0, 1<<30),
-		"data":  appendNumbers(object, 0, MaxObjectBytes),
-		"move":  appendNumbers([]byte{byte(opMove)}, 1, 1, 0, 0, MaxObjectBytes),
+		"name":     appendNumbers([]byte{byte(OpRemove)}, 1<<30),
+		"key":      appendNumbers([]byte{byte(OpDelete)}, 1<<30),
+		"value":    appendNumbers([]byte{byte(OpPut)}, 0, 1<<30),
+		"data":     appendNumbers(object, 0, MaxObjectBytes),
+		"move":     appendNumbers([]byte{byte(opMove)}, 1, 0, 1, 1, 0, MaxObjectBytes, MaxObjectBytes),
+		"sources":  appendNumbers([]byte{byte(opMove)}, 1, 0, 1<<30),
+		"old move": appendNumbers([]byte{byte(opOldMove)}, 1, 1, 0, 0, MaxObjectBytes),
 	} {
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)

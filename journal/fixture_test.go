@@ -39,6 +39,12 @@ func wantError(t testing.TB, got, want error) {
 
 func named(name string) Object { return Object{Pool: 1, Shard: -1, Hash: 7, Name: name} }
 
+func snapOf(name string, snap uint64) Object {
+	o := named(name)
+	o.Snap = snap
+	return o
+}
+
 func create(t testing.TB, dir string, opts Options) *Store {
 	t.Helper()
 	must(t, Format(dir, []byte("identity"), opts))

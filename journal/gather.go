@@ -1,6 +1,9 @@
 package journal
 
 import (
+	"bytes"
+	"cmp"
+	"slices"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -10,6 +13,8 @@ const (
 	// The limits on one batch of moves, which bound the cleaner's memory.
 	batchBytes   = 2 << 20
 	batchExtents = 4096 // Also the most owner keys that it looks at.
+	// batchHolders bounds the objects that one batch of moves has to look at, each counted once for a shared extent.
+	batchHolders = 4 * batchExtents
 
 	// joinSeams is how many extents must touch the one before, within one stretch
 	// of extentBytes, for the whole stretch to be worth copying.
@@ -35,27 +40,22 @@ type fragment struct {
 
 // moveBatch is the live data that the cleaner has in hand.
 type moveBatch struct {
-	seen       position
 	fragments  []fragment
 	fromVictim tally
 	buffer     []byte
 	filled     int64
 	full       bool
+
+	// taken holds, in order, the fragments that have other holders, for whom they must not be copied again.
+	taken    []source
+	holders  int
+	families map[int64]int // Their sizes.
 }
 
 // planner fills the batch with the next extents of a walk, from one view of the index.
 func (b *moveBatch) planner(walk *segmentWalk) func(*pebble.Iterator) error {
 	return func(iter *pebble.Iterator) error {
-		*b = moveBatch{fragments: b.fragments[:0], buffer: b.buffer}
-		value, _, err := seekExactly(iter, appliedKey)
-		if err != nil {
-			return err
-		}
-		state, err := decodeApplied(value)
-		if err != nil {
-			return err
-		}
-		b.seen = state.position
+		*b = moveBatch{fragments: b.fragments[:0], buffer: b.buffer, families: map[int64]int{}}
 		owners, err := listOwners(iter, walk)
 		if err != nil {
 			return err
@@ -94,35 +94,74 @@ func listOwners(iter *pebble.Iterator, walk *segmentWalk) (owners []owner, err e
 // planStretch advances the walk to end, or as far as the batch has room for.
 func (b *moveBatch) planStretch(iter *pebble.Iterator, walk *segmentWalk, end int64) error {
 	var inside, outside, seams int64
-	previousEnd := int64(-1)
+	var stretch []fragment
 	err := visitExtents(iter, walk.id, walk.offset, end, func(start int64, e extent) {
 		if e.segment == walk.segment {
 			inside += e.length
 		} else {
 			outside += e.length
 		}
-		if start == previousEnd {
+		if last := len(stretch) - 1; last >= 0 && start == stretch[last].start+stretch[last].length {
 			seams++
 		}
-		previousEnd = start + e.length
+		e.sums = bytes.Clone(e.sums)
+		stretch = append(stretch, fragment{extent: e, id: walk.id, start: start})
 	})
-	if err == nil && inside > 0 {
-		join := seams >= joinSeams && outside <= walk.joinBytes
-		err = visitExtents(iter, walk.id, walk.offset, end, func(start int64, e extent) {
-			if e.segment != walk.segment && !join || !b.add(walk.id, start, e) {
-				return
-			}
-			if walk.offset = start + e.length; e.segment == walk.segment {
-				b.fromVictim = b.fromVictim.plus(tally{e.length, 1})
-			} else {
-				walk.joinBytes -= e.length
-			}
+	if err != nil {
+		return err
+	}
+	join := inside > 0 && seams >= joinSeams && outside <= walk.joinBytes
+	for _, f := range stretch {
+		if f.segment != walk.segment && !join {
+			continue
+		}
+		if err := b.planExtent(iter, walk, f); err != nil || b.full {
+			return err
+		}
+		walk.offset = f.start + f.length
+	}
+	walk.offset = end
+	return nil
+}
+
+// planExtent adds the parts of an extent that the batch does not have from another holder.
+func (b *moveBatch) planExtent(iter *pebble.Iterator, walk *segmentWalk, f fragment) error {
+	shares, err := listShares(iter, f.segment, f.run())
+	if err != nil {
+		return err
+	}
+	if len(shares) > 0 && b.families[shares[0].family] == 0 {
+		ids, err := listFamily(iter, shares[0].family)
+		if err != nil {
+			return err
+		}
+		b.families[shares[0].family] = len(ids)
+	}
+	for run := f.run(); run.Length > 0; {
+		index, _ := slices.BinarySearchFunc(b.taken, run.Offset, func(s source, offset int64) int {
+			return cmp.Or(cmp.Compare(s.segment, f.segment), cmp.Compare(s.end()-1, offset))
 		})
+		length, next := run.Length, run.end()
+		if index < len(b.taken) && b.taken[index].segment == f.segment && b.taken[index].Offset < run.end() {
+			length, next = b.taken[index].Offset-run.Offset, b.taken[index].end()
+		}
+		if from := run.Offset - f.run().Offset; length > 0 {
+			if !b.add(f.id, f.start+from, f.slice(from, from+length)) {
+				return nil
+			}
+			if f.segment == walk.segment {
+				b.fromVictim = b.fromVictim.plus(tally{bytes: length, extents: 1})
+			} else {
+				walk.joinBytes -= length
+			}
+			if len(shares) > 0 {
+				b.taken = slices.Insert(b.taken, index, source{segment: f.segment, Range: Range{run.Offset, length}})
+				b.holders += b.families[shares[0].family]
+			}
+		}
+		run = Range{next, run.end() - next}
 	}
-	if !b.full {
-		walk.offset = end
-	}
-	return err
+	return nil
 }
 
 // add lays neighbours side by side in the buffer, and aligns what else is long
@@ -133,10 +172,9 @@ func (b *moveBatch) add(id, start int64, e extent) bool {
 	if !follows && isBulk(e.length) {
 		at = roundUp(at, blockBytes)
 	}
-	if b.full = b.full || len(b.fragments) == batchExtents || at+e.length > batchBytes; b.full {
+	if b.full = b.full || len(b.fragments) == batchExtents || b.holders >= batchHolders || at+e.length > batchBytes; b.full {
 		return false
 	}
-	e.sums = append([]byte(nil), e.sums...)
 	b.fragments, b.filled = append(b.fragments, fragment{extent: e, id: id, start: start, at: at}), at+e.length
 	return true
 }
@@ -197,22 +235,24 @@ func (f *fragment) read(segments *segmentTable, dst []byte) error {
 // moves joins the sound parts into runs. The ragged end of a run is a move of its
 // own, which is packed into the record where it would otherwise be padded.
 func (b *moveBatch) moves() (moves []move) {
-	var id, start, from, to int64 // The run in hand: buffer[from:to].
+	var run move
+	var from, to int64 // The run's data is buffer[from:to].
 	finishRun := func() {
 		whole := (to - from) / blockBytes * blockBytes
-		if whole > 0 {
-			moves = append(moves, move{id, start, b.seen, b.buffer[from : from+whole]})
-		}
-		if from+whole < to {
-			moves = append(moves, move{id, start + whole, b.seen, b.buffer[from+whole : to]})
+		run.data = b.buffer[from:to]
+		for _, part := range [...]move{run.slice(0, whole), run.slice(whole, to-from)} {
+			if len(part.data) > 0 {
+				moves = append(moves, part)
+			}
 		}
 	}
 	for _, f := range b.fragments {
 		for _, r := range f.sound {
-			if f.id != id || f.start+r.Offset != start+to-from || f.at+r.Offset != to {
+			if f.id != run.id || f.start+r.Offset != run.offset+to-from || f.at+r.Offset != to {
 				finishRun()
-				id, start, from = f.id, f.start+r.Offset, f.at+r.Offset
+				run, from = move{id: f.id, offset: f.start + r.Offset}, f.at+r.Offset
 			}
+			run.sources = append(run.sources, source{f.start + r.Offset, f.segment, Range{f.run().Offset + r.Offset, r.Length}})
 			to = f.at + r.end()
 		}
 	}

@@ -14,8 +14,9 @@ const (
 )
 
 type submission struct {
-	txn     *Txn // Nil for the cleaner's, which has moves.
+	txn     *Txn // Nil for the cleaner's, which has moves or other steps.
 	moves   []move
+	steps   []byte
 	seal    bool // The cleaner wants a new segment begun.
 	done    func(error)
 	size    footprint
@@ -71,7 +72,7 @@ func (g *group) encode() {
 	g.vector = append(g.vector, nil)
 	for _, sub := range g.submissions {
 		if sub.txn == nil {
-			head, g.seal = appendMoves(head, sub.moves), g.seal || sub.seal
+			head, g.seal = appendMoves(append(head, sub.steps...), sub.moves), g.seal || sub.seal
 			for _, m := range sub.moves {
 				if isBulk(int64(len(m.data))) {
 					g.addBulk(m.data)

@@ -4,30 +4,40 @@ import (
 	"bytes"
 	"math"
 	"math/bits"
+	"slices"
 )
 
 // The index, with fixed-width numbers big-endian:
 //
 //	'a'                                                  journal position, next object id
+//	'c' id space                                         link: a layer's base and dependent
 //	'e' id end                                           extent, by the offset at which it ends
+//	'f' family id                                        this object has shared data
+//	'g' id space                                         this layer is an orphan
 //	'h' segment id stretch                               owner: this stretch of an object was written there
-//	'k' id space key                                     attribute or omap value
+//	'k' id space key                                     attribute or omap value; in spaces 2 and 3, a deletion
 //	'm' key                                              metadata value
-//	'o' pool shard hash namespace name snap generation   row: id, size, spaces in use, info
-//	's' segment                                          live bytes and extents, if there are any
+//	'o' pool shard hash namespace name snap generation   row: id, size, spaces in use, family, layers, info
+//	'r' segment end                                      share, by the offset at which it ends
+//	's' segment                                          live bytes, extents and shared bytes, if there are any
 //
-// Extents and keys hang off the id in the row, so Promote moves only the row.
+// Extents and keys hang off the ids in the row, so Promote moves only the row.
 const (
 	prefixApplied = 'a'
+	prefixLink    = 'c'
 	prefixExtent  = 'e'
+	prefixFamily  = 'f'
+	prefixOrphan  = 'g'
 	prefixOwner   = 'h'
 	prefixKey     = 'k'
 	prefixMeta    = 'm'
 	prefixRow     = 'o'
+	prefixShare   = 'r'
 	prefixLive    = 's'
 
+	siblingBytes     = 8 + 8 // The snap and generation that end a row's key.
 	shardPrefixBytes = 1 + 8 + 1
-	minRowKeyBytes   = shardPrefixBytes + 4 + 2 + 2 + 8 + 8
+	minRowKeyBytes   = shardPrefixBytes + 4 + 2 + 2 + siblingBytes
 	maxRowKeyBytes   = minRowKeyBytes + 4*MaxNameBytes
 )
 
@@ -50,6 +60,11 @@ func currentRowKey(key []byte) []byte {
 	current := bytes.Clone(key)
 	clear(current[len(current)-8:])
 	return current
+}
+
+// siblingRowKey is the key of another snap and generation of the same object.
+func siblingRowKey(key, sibling []byte) []byte {
+	return slices.Concat(key[:len(key)-siblingBytes], sibling)
 }
 
 // appendEscaped writes a zero as 00 FF and ends with 00 01, which keeps the
@@ -89,8 +104,23 @@ func numberKey(prefix byte, number int64, room int) []byte {
 	return bigEndian.AppendUint64(append(make([]byte, 0, 9+room), prefix), uint64(number))
 }
 
-func extentKey(id, end int64) []byte {
-	return bigEndian.AppendUint64(numberKey(prefixExtent, id, 8), uint64(end))
+func pairKey(prefix byte, first, second int64) []byte {
+	return bigEndian.AppendUint64(numberKey(prefix, first, 8), uint64(second))
+}
+
+func extentKey(id, end int64) []byte { return pairKey(prefixExtent, id, end) }
+
+func shareKey(segment, end int64) []byte { return pairKey(prefixShare, segment, end) }
+
+func familyKey(family, id int64) []byte { return pairKey(prefixFamily, family, id) }
+
+func layerKey(prefix byte, l layer) []byte { return append(numberKey(prefix, l.id, 1), byte(l.space)) }
+
+func decodeLayerKey(key []byte) (layer, error) {
+	if len(key) != 1+8+1 || Space(key[9]) > Omap {
+		return layer{}, corrupt("malformed layer key %x", key)
+	}
+	return layer{int64(bigEndian.Uint64(key[1:])), Space(key[9])}, nil
 }
 
 // ownerKey is the same for all offsets in one stretch of extentBytes.
@@ -130,17 +160,30 @@ type row struct {
 	size   int64
 	spaces int64 // A bit for each key space that may hold keys.
 	info   []byte
+
+	family int64    // Set once it has shared data.
+	layers [2]int64 // For each space, set once it has shared those keys. Until then they hang off id.
 }
+
+// rowShares is the bit among a stored row's spaces which says that its family and layers follow.
+const rowShares = 1 << 2
 
 func (r *row) uses(space Space) bool { return r.spaces&(1<<space) != 0 }
 
 func (r *row) encode(b []byte) []byte {
-	return append(appendNumbers(b, r.id, r.size, r.spaces), r.info...)
+	if r.family == 0 && r.layers == [2]int64{} {
+		return append(appendNumbers(b, r.id, r.size, r.spaces), r.info...)
+	}
+	return append(appendNumbers(b, r.id, r.size, r.spaces|rowShares, r.family, r.layers[Attrs], r.layers[Omap]), r.info...)
 }
 
 func decodeRow(value []byte) (row, error) {
 	r := fieldReader{rest: value}
 	decoded := row{id: r.number(math.MaxInt64), size: r.number(MaxObjectBytes), spaces: r.number(math.MaxInt64)}
+	if decoded.spaces&rowShares != 0 {
+		decoded.spaces &^= rowShares
+		decoded.family, decoded.layers = r.number(math.MaxInt64), [2]int64{r.number(math.MaxInt64), r.number(math.MaxInt64)}
+	}
 	if r.bad || decoded.id == 0 {
 		return row{}, corrupt("malformed object row")
 	}

@@ -20,23 +20,25 @@ import (
 //	| magic | version | store id | identity | CRC32C |
 const (
 	labelMagic      = "SHOALDSK"
-	formatVersion   = 1
+	formatVersion   = 2 // Version 2 added clones.
 	labelFixedBytes = 20
 
 	// MaxIdentityBytes limits the identity given to Format.
 	MaxIdentityBytes = 64 << 10
 
-	labelFile    = "label"
-	newLabelFile = "label.new" // Marks what is beside it as left by an unfinished Format.
-	lockFile     = "lock"
-	tailCutFile  = "tail-cut"
-	indexDir     = "index"
-	segmentDir   = "segments"
+	labelFile     = "label"
+	newLabelFile  = "label.new" // Marks what is beside it as left by an unfinished Format.
+	nextLabelFile = "label.next"
+	lockFile      = "lock"
+	tailCutFile   = "tail-cut"
+	indexDir      = "index"
+	segmentDir    = "segments"
 )
 
 type label struct {
 	storeID  int64
 	identity []byte
+	outdated bool
 }
 
 func (l label) encode(version uint32) []byte {
@@ -61,10 +63,29 @@ func readLabel(fs vfs.FS, dir string) (label, error) {
 	if end < labelFixedBytes || string(b[:8]) != labelMagic || bigEndian.Uint32(b[end:]) != checksum(b[:end]) {
 		return label{}, corrupt("the label is unreadable")
 	}
-	if version := bigEndian.Uint32(b[8:]); version > formatVersion {
+	version := bigEndian.Uint32(b[8:])
+	if version > formatVersion {
 		return label{}, fmt.Errorf("%w: it has format %d, and this program reads up to %d", ErrNewerFormat, version, formatVersion)
 	}
-	return label{storeID: int64(bigEndian.Uint64(b[12:])), identity: b[labelFixedBytes:end]}, nil
+	return label{storeID: int64(bigEndian.Uint64(b[12:])), identity: b[labelFixedBytes:end], outdated: version < formatVersion}, nil
+}
+
+// raiseVersion keeps older programs out, before anything is written that they would misread.
+// All that they wrote is read as it is.
+func (s *Store) raiseVersion(l label) error {
+	if !l.outdated || s.guard.readOnly {
+		return nil
+	}
+	if err := s.createFile(nextLabelFile, l.encode(formatVersion)); err != nil {
+		return err
+	}
+	if err := s.fs.Rename(s.path(nextLabelFile), s.path(labelFile)); err != nil {
+		return err
+	}
+	if p := s.guard.place.Load(); p != nil {
+		p.noteParts()
+	}
+	return syncDir(s.fs, s.dir)
 }
 
 // Identity returns the bytes given to Format. It takes no lock and writes nothing.

@@ -34,16 +34,21 @@ func (s *Store) view(use func(*pebble.Iterator) error) error {
 // viewObject calls use only if the object exists.
 func (s *Store) viewObject(o Object, use func(*pebble.Iterator, row) error) error {
 	return s.view(func(iter *pebble.Iterator) error {
-		value, found, err := seekExactly(iter, rowKey(o))
-		if !found {
-			return err
-		}
-		r, err := decodeRow(value)
-		if err != nil {
+		r, err := seekRow(iter, o)
+		if r.id == 0 {
 			return err
 		}
 		return use(iter, r)
 	})
+}
+
+// seekRow returns a row with id 0 if the object is absent.
+func seekRow(iter *pebble.Iterator, o Object) (row, error) {
+	value, found, err := seekExactly(iter, rowKey(o))
+	if !found {
+		return row{}, err
+	}
+	return decodeRow(value)
 }
 
 // seekExactly can use the bloom filters, since a key is its own prefix.
@@ -68,10 +73,8 @@ func (s *Store) Stat(o Object) (Stat, bool, error) {
 // Key returns a copy of the value of one of an object's keys.
 func (s *Store) Key(o Object, space Space, key []byte) (value []byte, found bool, err error) {
 	err = s.viewObject(o, func(iter *pebble.Iterator, r row) (err error) {
-		if r.uses(space) {
-			value, found, err = seekExactly(iter, spaceKey(r.id, space, key))
-			value = bytes.Clone(value)
-		}
+		value, found, err = r.key(seeker(iter), space, key)
+		value = bytes.Clone(value)
 		return err
 	})
 	return value, found, err
@@ -84,9 +87,7 @@ func (s *Store) Keys(o Object, space Space, from []byte, visit func(key, value [
 		if !r.uses(space) {
 			return nil
 		}
-		return visitRange(iter, spaceKey(r.id, space, from), spaceKey(r.id, space+1, nil), func(key, value []byte) bool {
-			return visit(key[spacePrefixBytes:], value)
-		})
+		return r.visitKeys(iter, space, from, visit)
 	})
 }
 
@@ -144,11 +145,7 @@ func (s *Store) Extents(o Object, offset, length int64) ([]Range, error) {
 	err := s.viewObject(o, func(iter *pebble.Iterator, r row) error {
 		within := Range{offset, min(length, math.MaxInt64-offset)}
 		return visitParts(iter, r, within, func(start int64, e extent) {
-			if last := len(ranges) - 1; last >= 0 && ranges[last].end() == start {
-				ranges[last].Length += e.length
-			} else {
-				ranges = append(ranges, Range{start, e.length})
-			}
+			ranges = appendJoined(ranges, Range{start, e.length})
 		})
 	})
 	return ranges, err

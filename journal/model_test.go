@@ -2,6 +2,7 @@ package journal
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -16,19 +17,57 @@ import (
 
 type modelObject struct {
 	data, mapped []byte // mapped is 1 where data is not a hole.
-	info         []byte
-	keys         [2]map[string]string
+	// origin numbers the write that each byte came from. Bytes with the same origin and offset are stored once.
+	origin []uint32
+	info   []byte
+	keys   [2]map[string]string
 }
 
 func (m *modelObject) resize(size int64) {
 	grow := make([]byte, max(0, size-int64(len(m.data))))
 	m.data, m.mapped = append(m.data, grow...)[:size], append(m.mapped, grow...)[:size]
+	m.origin = append(m.origin, make([]uint32, len(grow))...)[:size]
+}
+
+func (m *modelObject) zero(offset, length int64) {
+	from, to := min(offset, int64(len(m.data))), min(offset+length, int64(len(m.data)))
+	clear(m.data[from:to])
+	clear(m.mapped[from:to])
+	clear(m.origin[from:to])
+}
+
+func (m *modelObject) clone(op Op, from *modelObject) {
+	size := int64(len(from.data))
+	switch op.Kind {
+	case OpClone:
+		*m = modelObject{info: from.info, keys: [2]map[string]string{{}, {}}}
+		maps.Copy(m.keys[Attrs], from.keys[Attrs])
+		maps.Copy(m.keys[Omap], from.keys[Omap])
+		m.clone(Op{Kind: OpCloneRange, Length: size}, from)
+	case OpCloneRange:
+		m.zero(op.Offset, op.Length)
+		end := min(op.Offset+op.Length, size)
+		if m.resize(max(int64(len(m.data)), end)); op.Offset < end {
+			copy(m.data[op.Offset:], from.data[op.Offset:end])
+			copy(m.mapped[op.Offset:], from.mapped[op.Offset:end])
+			copy(m.origin[op.Offset:], from.origin[op.Offset:end])
+		}
+	case OpCloneInfo:
+		m.info = from.info
+		m.resize(size)
+	case OpCloneKey:
+		delete(m.keys[op.Space], string(op.Key))
+		if value, found := from.keys[op.Space][string(op.Key)]; found {
+			m.keys[op.Space][string(op.Key)] = value
+		}
+	}
 }
 
 // model is what a store should hold after some transactions.
 type model struct {
 	objects map[Object]*modelObject
 	meta    map[string]string
+	writes  uint32
 }
 
 func modelOf(txns ...*Txn) *model {
@@ -69,11 +108,13 @@ func (m *model) applyToObject(op Op) {
 			o.resize(max(size, op.Offset+op.Length))
 			copy(o.data[op.Offset:], op.Data)
 			copy(o.mapped[op.Offset:], bytes.Repeat([]byte{1}, len(op.Data)))
+			m.writes++
+			copy(o.origin[op.Offset:], slices.Repeat([]uint32{m.writes}, len(op.Data)))
 		}
 	case OpZero:
-		from, to := min(op.Offset, size), min(op.Offset+op.Length, size)
-		clear(o.data[from:to])
-		clear(o.mapped[from:to])
+		o.zero(op.Offset, op.Length)
+	case OpClone, OpCloneRange, OpCloneInfo, OpCloneKey:
+		o.clone(op, cmp.Or(m.objects[op.Source()], &modelObject{}))
 	case OpTruncate:
 		o.resize(op.Offset)
 	case OpRemove:
@@ -103,14 +144,37 @@ func (m *model) check(t testing.TB, s *Store) {
 		t.Fatalf("objects are %v, want %v", listed, want)
 	}
 	var live int64
-	for o, want := range m.objects {
+	for i, o := range listed {
+		want := m.objects[o]
 		want.check(t, s, o)
-		live += int64(bytes.Count(want.mapped, []byte{1}))
+		own := bytes.Clone(want.mapped)
+		for _, earlier := range listed[:i] {
+			if earlier.Name != o.Name {
+				continue
+			}
+			shared := want.sharedWith(m.objects[earlier])
+			if got, err := s.Shared(o, earlier); err != nil || !slices.Equal(got, shared) {
+				t.Fatalf("%v and %v share %v, %v; want %v", o, earlier, got, err, shared)
+			}
+			for _, r := range shared {
+				clear(own[r.Offset:r.end()])
+			}
+		}
+		live += int64(bytes.Count(own, []byte{1}))
 	}
 	if got := s.Usage().Live; got != live {
 		t.Fatalf("%d live bytes, want %d", got, live)
 	}
 	checkKeys(t, m.meta, s.Get, func(visit func(key, value []byte) bool) error { return s.Scan(nil, nil, visit) })
+}
+
+func (m *modelObject) sharedWith(other *modelObject) (shared []Range) {
+	for at, origin := range m.origin[:min(len(m.origin), len(other.origin))] {
+		if origin != 0 && origin == other.origin[at] {
+			shared = appendJoined(shared, Range{int64(at), 1})
+		}
+	}
+	return shared
 }
 
 func (m *modelObject) check(t testing.TB, s *Store, o Object) {
@@ -202,8 +266,12 @@ func (g generator) txn() *Txn {
 	txn := &Txn{}
 	for range g.IntN(6) {
 		o, space := named(awkwardNames[g.IntN(g.names)]), Space(g.IntN(2))
-		o.Generation = uint64(g.IntN(4) / 3)
-		switch g.IntN(22) {
+		o.Generation, o.Snap = uint64(g.IntN(4)/3), uint64(g.IntN(4)/3)
+		from := o
+		for from == o {
+			from.Generation, from.Snap = g.Uint64N(2), g.Uint64N(2)
+		}
+		switch g.IntN(28) {
 		case 0:
 			txn.SetInfo(o, g.data(g.Int64N(9)))
 		case 1, 2:
@@ -231,6 +299,14 @@ func (g generator) txn() *Txn {
 			for i := range maxPointDeletes + 2 {
 				txn.SetKey(o, space, fmt.Append(nil, i), nil)
 			}
+		case 15, 16:
+			txn.Clone(from, o)
+		case 17, 18:
+			txn.CloneRange(o, from, g.number(), g.number())
+		case 19:
+			txn.CloneKey(o, from, space, g.key())
+		case 20:
+			txn.CloneInfo(o, from)
 		default:
 			txn.Write(o, g.number(), g.data(g.number()))
 		}
@@ -240,11 +316,11 @@ func (g generator) txn() *Txn {
 
 func TestAgainstModel(t *testing.T) {
 	t.Run("memory", func(t *testing.T) {
-		runModel(t, newGenerator(t, 4, 40<<10), "disk", smallOptions(vfs.NewMem()), 400)
+		runModel(t, newGenerator(t, 2, 40<<10), "disk", smallOptions(vfs.NewMem()), 400)
 	})
 	t.Run("real", func(t *testing.T) {
 		opts := Options{Logger: quiet, SegmentBytes: 1 << 20, FlushBytes: 4 << 20}
-		runModel(t, newGenerator(t, 2, 3*extentBytes), t.TempDir(), opts, 60)
+		runModel(t, newGenerator(t, 1, 3*extentBytes), t.TempDir(), opts, 60)
 	})
 }
 

@@ -47,12 +47,17 @@ func holdPlace(dir string) (*place, error) {
 	if found, err := os.Stat(p.anchor); err != nil || !os.SameFile(found, p.info) {
 		p.anchor = dir
 	}
+	p.noteParts()
+	return p, nil
+}
+
+// noteParts must not be called once others may be checking.
+func (p *place) noteParts() {
 	for _, name := range []string{labelFile, segmentDir, indexDir} {
 		if info, err := os.Stat(filepath.Join(p.anchor, name)); err == nil {
 			p.parts[name] = info
 		}
 	}
-	return p, nil
 }
 
 func (p *place) close() error {

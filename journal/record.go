@@ -9,12 +9,14 @@ import (
 // and then those of these fields that the kind has. Numbers are uvarints and
 // byte strings have a length in front.
 //
-//	| kind | object | space | offset | length | key | end | value | sums, data |
+//	| kind | object | sibling | space | offset | length | key | end | value | sums, data |
 //
 // The object is its index key, or empty for the same object as the step before.
+// A sibling is the snap and generation of a clone's source, in 16 bytes.
 // A write has a CRC32C for each block of its data. Data shorter than a block
 // follows in place; the rest is in the group's bulk area, in the order of the
-// steps. The cleaner's records hold moves instead; see move.go.
+// steps. The cleaner's records hold its own steps instead; see move.go and
+// dissolve.go.
 
 type fieldSet uint8
 
@@ -26,6 +28,7 @@ const (
 	hasKey
 	hasEnd
 	hasValue
+	hasSibling
 )
 
 var kindFields = [...]fieldSet{
@@ -41,6 +44,10 @@ var kindFields = [...]fieldSet{
 	OpPut:         hasKey | hasValue,
 	OpDelete:      hasKey,
 	OpDeleteRange: hasKey | hasEnd,
+	OpClone:       hasObject | hasSibling,
+	OpCloneRange:  hasObject | hasSibling | hasOffset | hasLength,
+	OpCloneKey:    hasObject | hasSibling | hasSpace | hasKey,
+	OpCloneInfo:   hasObject | hasSibling,
 }
 
 // fields is empty for an unknown kind.
@@ -74,6 +81,9 @@ func appendRecord(b []byte, txn *Txn) []byte {
 
 func appendArguments(b []byte, op *Op) []byte {
 	has := op.Kind.fields()
+	if has&hasSibling != 0 {
+		b = bigEndian.AppendUint64(bigEndian.AppendUint64(b, op.Snap), op.Generation)
+	}
 	if has&hasSpace != 0 {
 		b = appendNumbers(b, int64(op.Space))
 	}
@@ -107,16 +117,17 @@ func appendData(b, data []byte) []byte {
 // step is a decoded Op. Its slices point into the records.
 type step struct {
 	kind            OpKind
-	rowKey          []byte
+	rowKey, sibling []byte
 	space           Space
 	offset, length  int64
 	key, end, value []byte
-	data            extent   // Where a write's data is.
-	id              int64    // Of a move's object.
-	seen            position // How far the index had got when a move's data was looked up.
+	data            extent // Where a write's data is.
+	id              int64  // Of a move's object, or of a layer.
+	sources         []source
+	seen            position // How far the index had got when an old move's data was looked up.
 }
 
-func (s *step) hasData() bool { return s.kind == OpWrite || s.kind == opMove }
+func (s *step) hasData() bool { return s.kind == OpWrite || s.kind == opMove || s.kind == opOldMove }
 
 // decodeRecords visits each step of a group. It allocates nothing that a stored
 // length could make large. Both live writes and replay are applied through it,
@@ -153,16 +164,29 @@ func decodeRecords(h header, records []byte, visit func(*step) error) error {
 }
 
 func (s *step) decodeFields(r *fieldReader) {
-	if s.kind == opMove {
+	switch s.kind {
+	case opMove:
 		s.decodeMove(r)
-		return
+	case opOldMove:
+		s.decodeOldMove(r)
+	case opDissolve:
+		s.decodeDissolve(r)
+	default:
+		s.decodeOp(r)
 	}
+}
+
+func (s *step) decodeOp(r *fieldReader) {
 	has := s.kind.fields()
 	if has&hasObject != 0 {
 		if key := r.bytes(maxRowKeyBytes); len(key) > 0 {
 			s.rowKey = key
 		}
 		r.bad = r.bad || len(s.rowKey) < minRowKeyBytes || s.rowKey[0] != prefixRow
+	}
+	if has&hasSibling != 0 {
+		s.sibling = r.take(siblingBytes)
+		r.bad = r.bad || bytes.HasSuffix(s.rowKey, s.sibling)
 	}
 	if has&hasSpace != 0 {
 		s.space = Space(r.number(int64(Omap)))
@@ -184,5 +208,6 @@ func (s *step) decodeFields(r *fieldReader) {
 	}
 	r.bad = r.bad || has == 0 ||
 		(s.kind == OpWrite || s.kind == OpTruncate) && s.offset > MaxObjectBytes-s.length ||
+		s.kind == OpCloneRange && s.offset > math.MaxInt64-s.length ||
 		s.kind == OpPromote && bytes.Equal(s.rowKey, currentRowKey(s.rowKey))
 }

@@ -3,7 +3,6 @@ package journal
 import (
 	"errors"
 	"fmt"
-	"math"
 	"os"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -90,8 +89,7 @@ func (s *Store) loadIndexState() error {
 	var damage error
 	err = withIterator(s.db, func(iter *pebble.Iterator) error {
 		return visitRange(iter, []byte{prefixLive}, []byte{prefixLive + 1}, func(key, value []byte) bool {
-			r := fieldReader{rest: value}
-			if count := (tally{r.number(math.MaxInt64), r.number(math.MaxInt64)}); r.bad || len(key) != 9 {
+			if count, ok := decodeTally(value); !ok || len(key) != 9 {
 				damage = corrupt("malformed count of live bytes %x", key)
 			} else {
 				number := int64(bigEndian.Uint64(key[1:]))

@@ -114,6 +114,15 @@ func (t *segmentTable) liveAfter(number int64, change tally) (tally, error) {
 	return live, nil
 }
 
+func (t *segmentTable) sharedBytes(number int64) int64 {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if seg := t.all[number]; seg != nil {
+		return seg.live.shared
+	}
+	return 0
+}
+
 // noteApplied follows a commit to the index, so that any flush which starts
 // after a segment is seen to be dead covers the change that killed it.
 func (t *segmentTable) noteApplied(applying int64, liveChange map[int64]tally) {

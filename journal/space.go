@@ -1,5 +1,7 @@
 package journal
 
+import "math"
+
 // The policy on space. Amounts named Segments are multiples of a segment's size.
 const (
 	// Cleaning starts when garbage passes a fifth of what is needed, and this.
@@ -21,15 +23,37 @@ const (
 	retrySegments, retryTicks = 64, 600
 )
 
-// tally counts what points into a segment.
-type tally struct{ bytes, extents int64 }
+// tally counts what points into a segment. Bytes with several holders are in bytes
+// once, and in shared once for each of the others.
+type tally struct{ bytes, extents, shared int64 }
 
 func (t tally) plus(other tally) tally {
-	return tally{t.bytes + other.bytes, t.extents + other.extents}
+	return tally{t.bytes + other.bytes, t.extents + other.extents, t.shared + other.shared}
 }
 
-// needed is the room that a copy would take.
-func (t tally) needed() int64 { return t.bytes + moveOverheadBytes*t.extents }
+// needed is the room that a copy would take. One move serves all the extents that share.
+func (t tally) needed() int64 {
+	if t.shared > 0 {
+		return t.bytes + int64(float64(moveOverheadBytes*t.extents)*float64(t.bytes)/float64(t.bytes+t.shared))
+	}
+	return t.bytes + moveOverheadBytes*t.extents
+}
+
+func (t tally) encode(b []byte) []byte {
+	if b = appendNumbers(b, t.bytes, t.extents); t.shared > 0 {
+		b = appendNumbers(b, t.shared)
+	}
+	return b
+}
+
+func decodeTally(value []byte) (tally, bool) {
+	r := fieldReader{rest: value}
+	t := tally{bytes: r.number(math.MaxInt64), extents: r.number(math.MaxInt64)}
+	if len(r.rest) > 0 {
+		t.shared = r.number(math.MaxInt64)
+	}
+	return t, !r.bad
+}
 
 // space sums up the segments.
 type space struct {
@@ -124,6 +148,12 @@ func (t *segmentTable) dirtiest(room int64) (best *segment, part space) {
 		}
 	}
 	return best, part
+}
+
+func (t *segmentTable) holdsData(seg *segment) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return seg.live.bytes > 0
 }
 
 // setAside keeps the cleaner off a segment for a while, unless it is empty. It

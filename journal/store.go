@@ -160,6 +160,7 @@ func Open(dir string, opts Options) (*Store, error) {
 	s.workers.Go(s.compactLoop)
 	s.workers.Go(func() { s.every(s.options.tick, s.probe) })
 	s.reviewSpace(0)
+	nudge(s.wakeCleaner)
 	return s, nil
 }
 
@@ -207,6 +208,9 @@ func (s *Store) open() error {
 	}
 	s.storeID, s.writer.storeID = l.storeID, l.storeID
 	if err := s.lockDir(); err != nil {
+		return err
+	}
+	if err := s.raiseVersion(l); err != nil {
 		return err
 	}
 	cut, err := exists(s.fs, s.path(tailCutFile))
