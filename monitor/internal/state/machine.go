@@ -41,6 +41,7 @@ type Receipt struct {
 	Epoch osdmap.Epoch  `msgpack:"epoch"`
 	OSD   osdmap.OSDID  `msgpack:"osd"`
 	Pool  osdmap.PoolID `msgpack:"pool"`
+	Snap  osdmap.SnapID `msgpack:"snap"`
 }
 
 type command struct {
