@@ -58,10 +58,13 @@ func (p *PG) noteStarted(started osdmap.Epoch) {
 func (p *PG) sendLog(m *member, after pglog.Version, restart *restart) {
 	page := logPage{After: after}
 	if after != p.log.Info.LastUpdate {
-		page.Entries = p.log.Page(after)
+		page.Entries = p.log.PageToFollow(after)
 		after = page.Entries[len(page.Entries)-1].Version
 	}
 	message := &activate{Page: page, Restart: restart, History: p.log.Info.History, Last: after == p.log.Info.LastUpdate, Started: p.started}
+	if info := p.log.Info; message.Last && info.History.Split != 0 {
+		message.Counts = &info
+	}
 	p.sendPeering(m.peer, peeringBody{Activate: message})
 }
 
@@ -76,6 +79,9 @@ func (p *PG) takeActivate(message *activate) {
 		p.noteStarted(message.Started)
 	}
 	p.merge(txn, &message.Page)
+	if message.Counts != nil && p.log.Info.TakeCounts(message.Counts) {
+		p.log.Save(txn)
+	}
 	p.commit(txn, nil, func() {
 		if p.activated = message.Last; p.activated {
 			p.sendMissing()

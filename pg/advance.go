@@ -2,6 +2,7 @@ package pg
 
 import (
 	"fmt"
+	"slices"
 
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
@@ -20,15 +21,48 @@ func (n *Node) Maps(now Time, message *wire.Maps) {
 	})
 }
 
-// takeMaps carries every PG through each new epoch, and only then acts on the last. The maps and what they
-// did to the PGs are stored together, so all PGs on a disk are always at one epoch.
 func (n *Node) takeMaps(message *wire.Maps) {
+	if n.heldMaps = append(n.heldMaps, message); len(n.heldMaps) == 1 {
+		n.takeHeldMaps(false)
+	}
+}
+
+// takeHeldMaps stops at a map that splits or merges some PGs. That reads their logs and objects, so it first suspends
+// them, and goes on when the store shows all that they have written.
+func (n *Node) takeHeldMaps(suspended bool) {
+	for ; len(n.heldMaps) > 0; n.heldMaps, suspended = slices.Delete(n.heldMaps, 0, 1), false {
+		misfits := n.advance(n.heldMaps[0], suspended)
+		if len(misfits) == 0 {
+			continue
+		}
+		for _, p := range misfits {
+			p.suspend()
+		}
+		n.afterSync(func() {
+			n.takeHeldMaps(true)
+			n.boot()
+		})
+		return
+	}
+}
+
+// advance carries every PG through each new epoch, and only then acts on the last. The maps and what they
+// did to the PGs are stored together, so all PGs on a disk are always at one epoch. It returns the PGs that
+// keep it from going further.
+func (n *Node) advance(message *wire.Maps, suspended bool) (misfits []*PG) {
 	txn := new(journal.Txn)
 	changed := map[*PG]bool{}
 	for step, err := range message.After(n.osdmap) {
 		if err != nil {
 			disk.Check(fmt.Errorf("refusing the cluster's maps: %w", err))
 		}
+		if misfits = n.misfits(step.Map); len(misfits) > 0 && !suspended {
+			break
+		}
+		for _, p := range n.reshape(misfits, step) {
+			changed[p] = true
+		}
+		misfits, suspended = nil, false
 		n.history.add(txn, step)
 		before := n.osdmap
 		n.osdmap = step.Map
@@ -41,9 +75,13 @@ func (n *Node) takeMaps(message *wire.Maps) {
 			}
 		}
 	}
-	if len(txn.Ops) == 0 {
-		return
+	if len(txn.Ops) > 0 {
+		n.actOnMap(txn, changed)
 	}
+	return misfits
+}
+
+func (n *Node) actOnMap(txn *journal.Txn, changed map[*PG]bool) {
 	reborn := n.noteOwnLife()
 	n.dropLinks(reborn)
 	clear(n.quotas)
@@ -76,7 +114,7 @@ func (n *Node) takeMaps(message *wire.Maps) {
 // followMap reports whether a map begins a new interval.
 func (p *PG) followMap(before *osdmap.Map, step wire.MapStep) bool {
 	switch {
-	case !before.HasPG(p.id):
+	case before.Pool(p.id.Pool) == nil:
 		return false
 	case step.Incremental == nil:
 		// The PG has been clean since the last map that we missed, so nothing before it matters.
@@ -121,7 +159,7 @@ func (n *Node) createPGs() []*PG {
 	var before *osdmap.Map
 	for m := n.history.at(from); ; before, m = m, n.history.next(m) {
 		for _, p := range created {
-			if before != nil && before.HasPG(p.id) {
+			if before != nil && before.Pool(p.id.Pool) != nil {
 				if p.log.Intervals.Advance(before, m, p.id, 0) {
 					p.cause = intervalCause(before, m, p.id)
 				}

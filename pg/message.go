@@ -109,6 +109,8 @@ type activate struct {
 	// below min_size.
 	Last    bool         `msgpack:"last"`
 	Started osdmap.Epoch `msgpack:"started"`
+	// Counts, with the last page, has the statistics of a PG that has split, which a member may only have guessed.
+	Counts *pglog.Info `msgpack:"counts"`
 }
 
 type restart struct {

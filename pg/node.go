@@ -9,6 +9,7 @@ import (
 
 	"shoal/cluster/buffer"
 	"shoal/cluster/osdmap"
+	"shoal/cluster/wire"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
@@ -30,7 +31,7 @@ type Config struct {
 	Host    Host
 	// TailCut says that the store cut off a torn tail. It may be forgotten after the first Synced.
 	TailCut bool
-	// PieceBytes bounds the data in one piece of a recovered object. Zero means 4 MiB.
+	// PieceBytes bounds the data in one piece of a recovered object, and one transaction of a split. Zero means 4 MiB.
 	PieceBytes int
 }
 
@@ -43,6 +44,8 @@ type Node struct {
 	history *mapHistory
 	// osdmap is the newest map. Every PG has been advanced to it.
 	osdmap *osdmap.Map
+	// heldMaps wait, for the length of one sync, behind a map that splits or merges some of our PGs.
+	heldMaps []*wire.Maps
 	// upFrom is zero unless the map shows this very process as up.
 	upFrom osdmap.Epoch
 
@@ -90,8 +93,13 @@ func NewNode(now Time, config Config) (*Node, error) {
 	n.space.heard, n.quotas = map[osdmap.OSDID]*heardUsage{}, map[osdmap.PoolID]*quota{}
 	n.handle(now, func() {
 		n.history, n.osdmap = loadMapHistory(n)
+		tidying := n.batches()
+		logs := pglog.Tidy(pglog.LoadAll(n.Store), tidying)
+		if tidying.Flush(); len(n.unsynced) > 0 {
+			n.trace(osdmap.PGID{}, MarkReshapeTidied, "clearing away what the last process left")
+		}
 		txn := new(journal.Txn)
-		for _, log := range pglog.LoadAll(n.Store) {
+		for _, log := range logs {
 			p := n.addPG(log)
 			// The last process may have granted a lease just before it ended.
 			p.granted, p.cause = now+leaseLength, n.ID.String()+" started"

@@ -212,7 +212,7 @@ func (p *PG) receivePeering(from peer, content *peeringBody) {
 		p.notify(from)
 	case content.GetLog != nil:
 		p.afterSync(func() {
-			p.sendPeering(from, peeringBody{Log: &logPage{After: *content.GetLog, Entries: p.log.Page(*content.GetLog)}})
+			p.sendPeering(from, peeringBody{Log: &logPage{After: *content.GetLog, Entries: p.log.PageToFollow(*content.GetLog)}})
 		})
 	case content.Activate != nil:
 		p.afterSync(func() { p.takeActivate(content.Activate) })

@@ -59,7 +59,7 @@ func (n *Node) Request(now Time, request *Request) {
 
 func (n *Node) takeRequest(request *Request) {
 	switch p := n.leading(request.PG); {
-	case request.Epoch > n.osdmap.Epoch:
+	case request.Needs() > n.osdmap.Epoch:
 		n.earlyRequests = append(n.earlyRequests, request)
 	case p == nil || request.Epoch < p.log.Intervals.Since:
 		// The client resends when it learns of the interval, even if we are still its primary.
@@ -167,9 +167,9 @@ func (p *PG) live(id pglog.ID) *liveObject {
 	return live
 }
 
-// serving reports whether the PG takes client I/O.
+// serving reports whether the PG takes client I/O. Nothing else may add to its log either, unless it does.
 func (p *PG) serving() bool {
-	return p.phase == active && p.started != 0 && !p.node.osdmap.Flags.Has(osdmap.Pause)
+	return p.phase == active && p.started != 0 && !p.node.osdmap.Flags.Has(osdmap.Pause) && !p.pool.Frozen(p.id.Seed)
 }
 
 func (p *PG) servingAll() bool {

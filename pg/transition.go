@@ -104,6 +104,9 @@ func intervalCause(before, after *osdmap.Map, id osdmap.PGID) string {
 	if after.Pool(id.Pool) == nil {
 		return "the pool was removed"
 	}
+	if cause := reshapeCause(before.Pool(id.Pool), after.Pool(id.Pool), id); cause != "" {
+		return cause
+	}
 	was, is := before.Place(id), after.Place(id)
 	var causes []string
 	for _, osd := range slices.Compact(slices.Sorted(slices.Values(osdmap.Members(slices.Concat(was.Up, was.Acting, is.Up, is.Acting, before.Raw(id)))))) {

@@ -11,8 +11,8 @@ import (
 
 // WaitsFor says in a few words what an unanswered request is waiting for. It changes nothing.
 func (n *Node) WaitsFor(request *Request) string {
-	if request.Epoch > n.osdmap.Epoch {
-		return fmt.Sprintf("the map of epoch %d", request.Epoch)
+	if request.Needs() > n.osdmap.Epoch {
+		return fmt.Sprintf("the map of epoch %d", request.Needs())
 	}
 	var id pglog.ID
 	if request.Command == nil {
@@ -49,6 +49,8 @@ func (p *PG) queueWaitsFor(live *liveObject, request *Request) string {
 		return "peering (" + phaseNames[p.phase] + ")"
 	case p.started == 0:
 		return "min_size members"
+	case p.pool.Frozen(p.id.Seed):
+		return "the PG to merge"
 	case !p.serving():
 		return "the pause flag to be unset"
 	case p.recovery.unfound[live.id] != nil:

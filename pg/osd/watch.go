@@ -42,6 +42,7 @@ type watch struct {
 	caller *caller
 	cookie uint64
 	object watchedObject
+	hash   uint32
 	pg     osdmap.PGID
 	// owes holds the notifications that it has yet to answer.
 	owes map[*notify]struct{}
@@ -113,6 +114,7 @@ func (t *watchTable) serve(a *admission, reply *wire.Reply) {
 
 func (t *watchTable) add(a *admission) error {
 	w := &watch{Watcher: a.watcher(), caller: a.caller, cookie: a.request.Watch.Cookie, object: a.watched(), pg: a.request.PG}
+	w.hash = osdmap.HashObject(w.object.name.Namespace, w.object.name.Name)
 	if earlier := w.caller.watches[w.cookie]; earlier != nil {
 		if earlier.object == w.object && earlier.pg == w.pg && earlier.Watcher == w.Watcher {
 			return nil
@@ -167,6 +169,10 @@ func (t *watchTable) follow(m *osdmap.Map, self osdmap.OSDID) {
 	var ended []*watch
 	for _, watches := range t.byObject {
 		for _, w := range watches {
+			// A watch stays with its object through a split or a merge.
+			if pool := m.Pool(w.object.pool); pool != nil {
+				w.pg = pool.PGOf(w.hash)
+			}
 			if _, known := leads[w.pg]; !known {
 				leads[w.pg] = m.HasPG(w.pg) && m.Place(w.pg).Primary == self
 			}

@@ -41,13 +41,16 @@ func StartAt(m *osdmap.Map, pg osdmap.PGID) History {
 	return History{Since: m.Epoch, Cut: pool != nil && pool.Created < m.Epoch}
 }
 
-// Advance moves from one map to the next, and reports whether a new interval begins.
+// Advance moves from one map to the next, and reports whether a new interval begins. The pool must be in the first.
+//
+// Before a PG is split off, its past is that of its parent. The past of those that merged into it is not needed,
+// because all were clean in the interval that the merge ended.
 func (h *History) Advance(before, after *osdmap.Map, pg osdmap.PGID, lastClean osdmap.Epoch) bool {
-	if osdmap.SameInterval(before, after, pg) {
+	pool := before.Pool(pg.Pool)
+	if pg = pool.PGOf(pg.Seed); osdmap.SameInterval(before, after, pg) {
 		return false
 	}
 	if was := before.Place(pg); was.Primary != osdmap.NoOSD {
-		pool := before.Pool(pg.Pool)
 		served := osdmap.Filled(was.Acting) >= pool.MinSize && (h.Cut || before.OSD(was.Primary).UpThru >= h.Since)
 		wasClean := h.Since <= lastClean && lastClean <= before.Epoch
 		h.Past = append(h.Past, Interval{h.Since, before.Epoch, was.Up, was.Acting, served || wasClean, pool.IsErasure(), was.Lead})

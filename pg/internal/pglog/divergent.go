@@ -41,10 +41,11 @@ func (l *Log) Merge(txn *journal.Txn, after Version, page []*Entry) []Divergence
 		cases = l.rewind(txn, after, page)
 	}
 	for _, entry := range page {
-		txn.Put(l.entryKey(entry.Version.Counter), disk.Encode(entry))
-		l.advance(entry)
+		if l.advance(entry); !entry.StandIn() {
+			txn.Put(l.entryKey(entry.Version.Counter), disk.Encode(entry))
+		}
 	}
-	l.follow(txn, page)
+	l.follow(txn, slices.DeleteFunc(slices.Clone(page), (*Entry).StandIn))
 	l.checkpoint(txn)
 	return cases
 }

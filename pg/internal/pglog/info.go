@@ -13,6 +13,8 @@ type History struct {
 	Started osdmap.Epoch `msgpack:"started"`
 	// Clean is last_epoch_clean.
 	Clean osdmap.Epoch `msgpack:"clean"`
+	// Split is the last epoch in which the PG split. The log may have gaps before it.
+	Split osdmap.Epoch `msgpack:"split"`
 
 	Scrub     Stamp  `msgpack:"scrub"`
 	DeepScrub Stamp  `msgpack:"deep_scrub"`
@@ -23,6 +25,7 @@ type History struct {
 // Merge takes in another member's history.
 func (h *History) Merge(other History) {
 	h.Created, h.Started, h.Clean = max(h.Created, other.Created), max(h.Started, other.Started), max(h.Clean, other.Clean)
+	h.Split = max(h.Split, other.Split)
 	h.Scrub, h.DeepScrub, h.Repair = h.Scrub.merge(other.Scrub), h.DeepScrub.merge(other.DeepScrub), h.Repair.merge(other.Repair)
 	if h.Damage.Revision.Before(other.Damage.Revision) {
 		h.Damage = other.Damage

@@ -135,7 +135,7 @@ func (l *Log) scan(after Version, visit func(entry *Entry, size int) bool) {
 	disk.Check(l.store.Scan(l.entryKey(after.Counter+1), end, func(_, value []byte) bool {
 		entry := new(Entry)
 		disk.Decode(value, entry)
-		return visit(entry, len(value))
+		return !l.Covers(entry.Object) || visit(entry, len(value))
 	}))
 }
 
@@ -227,10 +227,9 @@ func (l *Log) Objects(after ID, visit func(ID, disk.Object) bool) {
 	if first := (ID{Hash: l.Shard.PG.Seed}); from.Compare(first) < 0 {
 		from = first
 	}
-	pool := osdmap.Pool{ID: l.Shard.PG.Pool, PGNum: l.PGNum}
 	disk.Check(l.store.Objects(l.Shard.Stored(from), func(name journal.Object, row journal.Stat) bool {
 		id := ID{name.Hash, name.Namespace, name.Name, name.Snap}
-		if pool.PGOf(id.Hash) != l.Shard.PG {
+		if !l.Covers(id) {
 			return false
 		}
 		return id == after || name.Generation != 0 || visit(id, disk.Describe(name, row))

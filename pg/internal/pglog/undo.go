@@ -146,15 +146,3 @@ func (l *Log) Settle(txn *journal.Txn, through Version) {
 
 // DropUndos lets go of all that the entries replaced.
 func (l *Log) DropUndos(txn *journal.Txn) { l.dropUndos(txn, func(*Replaced) bool { return true }) }
-
-// MoveUndos hands those of some objects to a log that has their entries under the same counters.
-func (l *Log) MoveUndos(txn *journal.Txn, to *Log, belongs func(ID) bool) {
-	l.Undos = slices.DeleteFunc(l.Undos, func(r *Replaced) bool {
-		if !belongs(r.Object) {
-			return false
-		}
-		txn.Delete(l.undoKey(r.Counter))
-		to.addUndo(txn, r)
-		return true
-	})
-}
