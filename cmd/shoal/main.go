@@ -120,7 +120,7 @@ func (a *app) rootCommand() *cobra.Command {
 	section("The cluster", slices.Concat([]*cobra.Command{status}, a.clusterCommands(), []*cobra.Command{a.pgCommand()})...)
 	section("Watching", watch, a.dashboardCommand(), a.demoCommand())
 	section("Members and credentials", append(a.nodeCommands(), a.accessCommands()...)...)
-	section("Data", slices.Concat(a.objectCommands(), []*cobra.Command{a.volumeCommand()}, a.fileCommands())...)
+	section("Data", slices.Concat(a.objectCommands(), []*cobra.Command{a.volumeCommand()}, a.s3Commands(), a.fileCommands())...)
 	section("Offline", append(a.offlineCommands(), a.versionCommand())...)
 	root.AddCommand(a.runCommand())
 	a.addCompletion(root)
