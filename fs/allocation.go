@@ -15,7 +15,7 @@ import (
 // that were written are measured when the file is closed or falls idle, so that no write or sync waits for that.
 
 // maxUncounted bounds the objects that are remembered for measuring. Past it, all are measured.
-const maxUncounted = 4096
+const maxUncounted = 16 << 10
 
 // uncounted is what has happened to a file since its allocation was stored.
 type uncounted struct {
@@ -24,6 +24,8 @@ type uncounted struct {
 	objects map[int64]bool
 	// estimate is the allocation if every write filled a hole, or zero if there has been none.
 	estimate int64
+	// punched says that the next Stat should not wait for the writer to pause.
+	punched bool
 }
 
 func (u *uncounted) due() bool { return u.all || len(u.objects) > 0 }
@@ -127,7 +129,7 @@ func (n *node) tryCountLocked(ctx context.Context) error {
 		return nil
 	}
 	if n.uncounted.all || n.uncounted.objects[0] {
-		head, err := bytesIn(ctx, n.startExtents(ctx, n.stored.Layout, 0, 0))
+		head, err := bytesIn(ctx, n.bodyLocked().startExtents(ctx, 0, 0, endOfObject))
 		if err != nil {
 			return err
 		}
@@ -181,11 +183,10 @@ func (c *census) measure(ctx context.Context, claims []object.Pair) error {
 		return err
 	}
 	calls := make(map[int64]store.Call)
-	for _, group := range groups {
-		for index := group.First; index < group.End; index++ {
-			if c.uncounted.all || c.uncounted.objects[index] {
-				calls[index] = c.startExtents(ctx, c.stored.Layout, index, 0)
-			}
+	b := c.bodyLocked()
+	for _, index := range b.indexesIn(groups) {
+		if c.uncounted.all || c.uncounted.objects[index] {
+			calls[index] = b.startExtents(ctx, index, 0, endOfObject)
 		}
 	}
 	for at, group := range groups {
@@ -242,9 +243,11 @@ func ifKeyIs(op *object.Op, key string, value []byte) *object.Op {
 	return op.IfKeyEquals(object.Attrs, key, value)
 }
 
-// startExtents asks where an object has data, from an offset on.
-func (n *node) startExtents(ctx context.Context, layout format.Layout, index, from int64) store.Call {
-	return n.fs.start(ctx, n.id, index, object.NewOp().Extents(from, layout.ObjectSize-from))
+const endOfObject = object.MaxSize
+
+// startExtents asks where an object has data within [from, to).
+func (b body) startExtents(ctx context.Context, index, from, to int64) store.Call {
+	return b.start(ctx, index, object.NewOp().Extents(from, min(to, b.Capacity(index))-from))
 }
 
 // extentsIn waits for the answer to startExtents. An absent object has none.

@@ -47,9 +47,9 @@ func (n *node) appendLocked(ctx context.Context, data []byte) (err error) {
 		return err
 	}
 	grown := format.Extent{Sequence: n.stored.extent.Sequence, Size: offset + length}
-	switch place := n.stored.Layout.Locate(offset); {
+	switch place := n.bodyLocked().Locate(offset); {
 	case place.Index == 0 && length <= min(place.Room, maxGather):
-		err = n.resizeLocked(ctx, expectData(n.stored.resizeOp()).Write(place.Offset, data), grown, touchedNow())
+		err = n.resizeLocked(ctx, expectData(n.stored.resizeOp()).Write(place.Offset, data), grown, newStamp())
 	case length <= maxPending:
 		err = n.appendByIntentLocked(ctx, format.Pending{Offset: offset, Data: data}, grown)
 	default:
@@ -58,7 +58,7 @@ func (n *node) appendLocked(ctx context.Context, data []byte) (err error) {
 	if err == nil {
 		n.written = time.Now()
 		n.estimateLocked(length)
-		for _, part := range n.stored.partsOf(format.Pending{Offset: offset, Data: data}) {
+		for _, part := range n.bodyLocked().partsOf(grown.Sequence, format.Pending{Offset: offset, Data: data}) {
 			n.changedLocked(part.place.Index)
 		}
 	}
@@ -92,15 +92,16 @@ func (n *node) appendByIntentLocked(ctx context.Context, pending format.Pending,
 	before, r := n.stored, n.stored
 	r.extent, r.pending = grown, format.Encode(pending)
 	op := before.resizeOp().SetKey(object.Attrs, format.KeyPending, r.pending)
-	for _, part := range r.partsOf(pending) {
+	b := n.bodyLocked()
+	for _, part := range b.partsOf(grown.Sequence, pending) {
 		if part.place.Index > 0 {
 			withClaim(op, format.GroupOf(part.place.Index))
 		}
 	}
-	if err := n.resizeLocked(ctx, expectData(op), grown, touchedNow()); err != nil {
+	if err := n.resizeLocked(ctx, expectData(op), grown, newStamp()); err != nil {
 		return err
 	}
-	if err := n.fs.copyPending(ctx, n.id, r, pending); err != nil {
+	if err := b.copyPending(ctx, r, pending); err != nil {
 		// The node may know of the new size only once the bytes under it are in place.
 		n.stored = before
 		n.doubtLocked()
@@ -120,10 +121,10 @@ type appendPart struct {
 	before, after []byte
 }
 
-func (r *record) partsOf(pending format.Pending) (parts []appendPart) {
-	mark := func(offset int64) []byte { return format.Extent{Sequence: r.extent.Sequence, Size: offset}.Encode() }
+func (b body) partsOf(sequence uint64, pending format.Pending) (parts []appendPart) {
+	mark := func(offset int64) []byte { return format.Extent{Sequence: sequence, Size: offset}.Encode() }
 	for offset, data := pending.Offset, pending.Data; len(data) > 0; {
-		place := r.Layout.Locate(offset)
+		place := b.Locate(offset)
 		length := min(place.Room, int64(len(data)))
 		parts = append(parts, appendPart{place, data[:length], mark(offset), mark(offset + length)})
 		offset, data = offset+length, data[length:]
@@ -139,20 +140,14 @@ func (f *FS) settleAppend(ctx context.Context, id ID, r record) (record, error) 
 		r.pending = nil
 		return r, nil
 	}
-	pending, err := format.Decode[format.Pending](r.pending)
-	if err != nil {
-		return r, err
-	}
-	end := pending.Offset + int64(len(pending.Data))
-	if pending.Offset < 0 || end <= pending.Offset || end > r.extent.Size {
-		return r, fmt.Errorf("%w: an append lies outside inode %x of pool %d", ErrCorrupt, id.number(), id.pool())
-	}
 	if f.readOnly {
-		var copied bool
-		if copied, err = f.isCopied(ctx, id, r.partsOf(pending)); !copied && end == r.extent.Size {
-			r.extent.Size = pending.Offset
-		}
-	} else if err = f.copyPending(ctx, id, r, pending); err == nil {
+		return f.withoutUncopied(ctx, id, r, 0)
+	}
+	pending, b, err := f.pendingIn(ctx, id, &r)
+	if err == nil {
+		err = b.copyPending(ctx, r, pending)
+	}
+	if err == nil {
 		_, err = awaitHead(ctx, f.startErasePending(ctx, id, r))
 		err = unlessOvertaken(err)
 	}
@@ -160,10 +155,42 @@ func (f *FS) settleAppend(ctx context.Context, id ID, r record) (record, error) 
 	return r, err
 }
 
+func (f *FS) pendingIn(ctx context.Context, id ID, r *record) (format.Pending, body, error) {
+	pending, err := format.Decode[format.Pending](r.pending)
+	if err != nil {
+		return pending, body{}, err
+	}
+	if end := pending.Offset + int64(len(pending.Data)); pending.Offset < 0 || end <= pending.Offset || end > r.extent.Size {
+		return pending, body{}, fmt.Errorf("%w: an append lies outside inode %x of pool %d", ErrCorrupt, id.number(), id.pool())
+	}
+	b, err := f.bodyOf(ctx, id, r)
+	return pending, b, err
+}
+
+// withoutUncopied is settleAppend for one who only reads, in a snapshot or with zero in the present.
+func (f *FS) withoutUncopied(ctx context.Context, id ID, r record, snapshot uint64) (record, error) {
+	if !format.IsReservation(r.pending) {
+		pending, b, err := f.pendingIn(ctx, id, &r)
+		if err != nil {
+			return r, err
+		}
+		b.at = snapshot
+		copied, err := b.isCopied(ctx, b.partsOf(r.extent.Sequence, pending))
+		if err != nil {
+			return r, err
+		}
+		if !copied && pending.Offset+int64(len(pending.Data)) == r.extent.Size {
+			r.extent.Size = pending.Offset
+		}
+	}
+	r.pending = nil
+	return r, nil
+}
+
 // isCopied asks about the last part only, since parts are copied in order.
-func (f *FS) isCopied(ctx context.Context, id ID, parts []appendPart) (bool, error) {
+func (b body) isCopied(ctx context.Context, parts []appendPart) (bool, error) {
 	last := parts[len(parts)-1]
-	result, err := f.start(ctx, id, last.place.Index, object.NewOp().GetKey(object.Attrs, format.KeyCopied)).Wait(ctx)
+	result, err := b.start(ctx, last.place.Index, object.NewOp().GetKey(object.Attrs, format.KeyCopied)).Wait(ctx)
 	if errors.Is(err, object.ErrNotFound) {
 		return false, nil
 	}
@@ -171,9 +198,9 @@ func (f *FS) isCopied(ctx context.Context, id ID, parts []appendPart) (bool, err
 }
 
 // copyPending returns once the append that is pending in r has reached its objects, by whoever's hand.
-func (f *FS) copyPending(ctx context.Context, id ID, r record, pending format.Pending) error {
+func (b body) copyPending(ctx context.Context, r record, pending format.Pending) error {
 	sequence := format.Number(r.extent.Sequence)
-	for parts := r.partsOf(pending); len(parts) > 0; {
+	for parts := b.partsOf(r.extent.Sequence, pending); len(parts) > 0; {
 		part := parts[0]
 		op := object.NewOp().IfExists().
 			IfKeyAtMost(object.Attrs, format.KeySequence, sequence).IfKeyAtMost(object.Attrs, format.KeyCopied, part.before).
@@ -182,13 +209,13 @@ func (f *FS) copyPending(ctx context.Context, id ID, r record, pending format.Pe
 			op.SetKey(object.Attrs, format.KeySequence, sequence)
 		}
 		// The append has been accepted, and until it is copied the file can be neither read nor truncated.
-		switch _, err := f.start(ctx, id, part.place.Index, op.Reclaiming()).Wait(ctx); {
+		switch _, err := b.start(ctx, part.place.Index, op.Reclaiming()).Wait(ctx); {
 		case err == nil || refused(err):
 			parts = parts[1:]
 		case !errors.Is(err, object.ErrNotFound):
 			return err
 		default:
-			if wanted, err := f.makeObjectForPending(ctx, id, r, part.place.Index); err != nil || !wanted {
+			if wanted, err := b.makeObjectForPending(ctx, r, part.place.Index); err != nil || !wanted {
 				return err
 			}
 		}
@@ -198,17 +225,17 @@ func (f *FS) copyPending(ctx context.Context, id ID, r record, pending format.Pe
 
 // makeObjectForPending makes an empty object, and then reports whether the append is still pending. The
 // object may have been absent because the append was finished and cut off, and those bytes must not return.
-func (f *FS) makeObjectForPending(ctx context.Context, id ID, r record, index int64) (bool, error) {
-	if index == 0 {
+func (b body) makeObjectForPending(ctx context.Context, r record, index int64) (bool, error) {
+	if b.isHead(index) {
 		return false, ErrStale
 	}
-	if _, err := f.start(ctx, id, index, object.NewOp().Create().Reclaiming()).Wait(ctx); err != nil {
+	if _, err := b.start(ctx, index, object.NewOp().Create().Reclaiming()).Wait(ctx); err != nil {
 		return false, err
 	}
-	now, err := f.load(ctx, id)
+	now, err := b.fs.load(ctx, b.id)
 	if errors.Is(err, ErrStale) {
-		_, deleteErr := awaitHead(ctx, f.start(ctx, id, index, deleteOp()))
-		f.reportReclaim(deleteErr)
+		_, deleteErr := awaitHead(ctx, b.start(ctx, index, deleteOp()))
+		b.fs.reportReclaim(deleteErr)
 	}
 	return now.extent.Sequence == r.extent.Sequence && bytes.Equal(now.pending, r.pending), err
 }

@@ -20,9 +20,13 @@ const (
 )
 
 // span is the inodes [first, end) of one pool.
-type span struct{ first, end ID }
+type span struct {
+	first, end ID
+	// overwritten is that of format.Bookmark. Such a span has one inode.
+	overwritten bool
+}
 
-func spanOf(id ID) span         { return span{id, id + 1} }
+func spanOf(id ID) span         { return span{first: id, end: id + 1} }
 func (s span) holds(id ID) bool { return s.first <= id && id < s.end }
 
 // bookmarks are a session's notes, in each pool's register, of the inodes where it may have left something
@@ -63,7 +67,7 @@ func (f *FS) bookmarkSpan(ctx context.Context, inodes span) (done func(error), e
 	if isNew {
 		f.spawn(func() {
 			defer close(m.stored)
-			value := format.Encode(format.Bookmark{First: m.first.number(), End: m.first.number() + uint64(m.end-m.first)})
+			value := format.Encode(format.Bookmark{First: m.first.number(), End: m.first.number() + uint64(m.end-m.first), Overwritten: m.overwritten})
 			_, m.err = f.register(s.bind(f.life), m.first, object.NewOp().Reclaiming().SetKey(object.Omap, m.key, value))
 		})
 	}
@@ -91,7 +95,7 @@ func (f *FS) bookmarked(ctx context.Context, id ID, change func() error) error {
 
 func parseBookmark(root ID, raw []byte) (span, error) {
 	stored, err := format.Decode[format.Bookmark](raw)
-	return span{root.sibling(stored.First), root.sibling(min(stored.End, stored.First+blockSize))}, err
+	return span{root.sibling(stored.First), root.sibling(min(stored.End, stored.First+blockSize)), stored.Overwritten}, err
 }
 
 // register runs an operation on the register of the pool that holds an inode.
@@ -103,7 +107,7 @@ func (all *bookmarks) tableLocked(inodes span) map[span]*bookmark {
 	if all.single == nil {
 		all.single, all.blocks = make(map[span]*bookmark), make(map[span]*bookmark)
 	}
-	if inodes == spanOf(inodes.first) {
+	if inodes.end == inodes.first+1 {
 		return all.single
 	}
 	return all.blocks
@@ -115,7 +119,7 @@ func (all *bookmarks) use(owner osdmap.SessionID, inodes span) (m *bookmark, isN
 	table := all.tableLocked(inodes)
 	m = table[inodes]
 	for block, covering := range all.blocks {
-		if m == nil && block.holds(inodes.first) && block.holds(inodes.end-1) {
+		if m == nil && !inodes.overwritten && block.holds(inodes.first) && block.holds(inodes.end-1) {
 			m = covering
 		}
 	}

@@ -40,19 +40,19 @@ func (f *FS) forClaims(ctx context.Context, id ID, first int64, visit func([]obj
 }
 
 // forClaimedObjects runs an operation, unless it is nil, on each data object that may exist from an index on.
-func (f *FS) forClaimedObjects(ctx context.Context, id ID, first int64, opFor func(index int64) *object.Op) error {
-	return f.forClaimedRange(ctx, id, first, math.MaxInt64, opFor)
+func (b body) forClaimedObjects(ctx context.Context, first int64, opFor func(index int64) *object.Op) error {
+	return b.forClaimedRange(ctx, first, math.MaxInt64, opFor)
 }
 
 // forClaimedRange is forClaimedObjects, but stops soon after an index.
-func (f *FS) forClaimedRange(ctx context.Context, id ID, first, end int64, opFor func(index int64) *object.Op) error {
+func (b body) forClaimedRange(ctx context.Context, first, end int64, opFor func(index int64) *object.Op) error {
 	if end <= 1 {
 		return nil
 	}
-	err := f.forClaims(ctx, id, first, func(claims []object.Pair) error {
+	err := b.fs.forClaims(ctx, b.id, first, func(claims []object.Pair) error {
 		groups, err := parseGroups(claims)
 		if err == nil {
-			err = f.forObjects(ctx, id, groups, opFor)
+			err = b.forObjects(ctx, groups, opFor)
 		}
 		if err == nil && len(groups) > 0 && groups[len(groups)-1].End >= end {
 			return errEnough
@@ -75,21 +75,31 @@ func parseGroups(pairs []object.Pair) (groups []format.Group, err error) {
 	return groups, nil
 }
 
-// startOnObjects starts an operation, unless it is nil, on each object of some groups.
-func (f *FS) startOnObjects(ctx context.Context, id ID, groups []format.Group, opFor func(index int64) *object.Op) (indexes []int64, calls []store.Call) {
+// indexesIn returns the objects of some groups, less those that a joined file does not have.
+func (b body) indexesIn(groups []format.Group) (indexes []int64) {
 	for _, group := range groups {
 		for index := group.First; index < group.End; index++ {
-			if op := opFor(index); op != nil {
-				indexes, calls = append(indexes, index), append(calls, f.start(ctx, id, index, op))
+			if index == 0 || b.Capacity(index) > 0 {
+				indexes = append(indexes, index)
 			}
+		}
+	}
+	return indexes
+}
+
+// startOnObjects starts an operation, unless it is nil, on each object of some groups.
+func (b body) startOnObjects(ctx context.Context, groups []format.Group, opFor func(index int64) *object.Op) (indexes []int64, calls []store.Call) {
+	for _, index := range b.indexesIn(groups) {
+		if op := opFor(index); op != nil {
+			indexes, calls = append(indexes, index), append(calls, b.start(ctx, index, op))
 		}
 	}
 	return indexes, calls
 }
 
 // forObjects runs operations on the objects of some groups at once. Absent objects and failed guards are no error.
-func (f *FS) forObjects(ctx context.Context, id ID, groups []format.Group, opFor func(index int64) *object.Op) (failure error) {
-	_, calls := f.startOnObjects(ctx, id, groups, opFor)
+func (b body) forObjects(ctx context.Context, groups []format.Group, opFor func(index int64) *object.Op) (failure error) {
+	_, calls := b.startOnObjects(ctx, groups, opFor)
 	// Every call is waited for, so that none is still being sent after the context has ended.
 	for _, call := range calls {
 		if _, err := call.Wait(ctx); failure == nil && !refused(err) && !errors.Is(err, object.ErrNotFound) {

@@ -33,7 +33,7 @@ func (f *FS) tryUnlink(ctx context.Context, id ID, unlink format.Unlink) error {
 		return err
 	}
 	linger := unlink.Replaced && !r.Dead && f.orphans.mayLinger()
-	if slices.Equal(r.Links, []uint64{unlink.Target.Link}) && !linger {
+	if slices.Equal(r.Links, []uint64{unlink.Target.Link}) && !linger && r.Whole == 0 {
 		// The last name is gone, so a client that joins from now on cannot find the file.
 		_, alone, err := f.askOthers(ctx, id)
 		if err == nil && alone {
@@ -44,7 +44,7 @@ func (f *FS) tryUnlink(ctx context.Context, id ID, unlink format.Unlink) error {
 		}
 	}
 	// The link goes before the others are asked, so that one who opens the file after answering sees it gone.
-	if r, err = f.dropLink(ctx, id, r, unlink.Target.Link); err != nil || len(r.Links) > 0 {
+	if r, err = f.dropLink(ctx, id, r, unlink.Target.Link); err != nil || len(r.Links) > 0 || r.Whole != 0 {
 		return err
 	}
 	if linger {
@@ -110,6 +110,10 @@ func (f *FS) hasOpen(ctx context.Context, id ID) bool {
 func (f *FS) deleteOrphan(ctx context.Context, id ID) (gone bool, err error) {
 	for {
 		r, claims, err := f.loadForDelete(ctx, id)
+		if err == nil && r.Whole != 0 {
+			// A part goes with the file that was joined from it.
+			return true, nil
+		}
 		open := false
 		if err == nil && len(r.Links) == 0 && !r.Dead {
 			open, _, err = f.askOthers(ctx, id)
@@ -147,7 +151,12 @@ func (f *FS) deleteUnopened(ctx context.Context, id ID, r record, claims bool) e
 	if len(n.files) > 0 && !r.Dead {
 		return errOpen
 	}
-	if claims && !r.Dead {
+	return f.destroy(ctx, id, r, claims)
+}
+
+// destroy is deleteUnopened, whoever has the file open.
+func (f *FS) destroy(ctx context.Context, id ID, r record, claims bool) error {
+	if (claims || r.joined() || len(r.Snapshots) > 0) && !r.Dead {
 		// A reader that nobody knows of must learn of this before it can take a deleted object for a hole.
 		r.Dead, r.Links = true, nil
 		result, err := f.do(ctx, id, object.NewOp().Reclaiming().IfVersion(r.version).
@@ -157,11 +166,30 @@ func (f *FS) deleteUnopened(ctx context.Context, id ID, r record, claims bool) e
 		}
 		r.version = result.Version
 	}
-	if claims {
-		if err := f.forClaimedObjects(ctx, id, 1, func(int64) *object.Op { return deleteOp().Reclaiming() }); err != nil {
-			return err
-		}
+	b, err := f.bodyOf(ctx, id, &r)
+	if err == nil {
+		err = f.retireSnapshots(ctx, id, r.Snapshots...)
 	}
-	_, err := f.do(ctx, id, object.NewOp().Reclaiming().IfVersion(r.version).Delete())
+	if b.preserved = nil; err == nil && claims {
+		err = b.forClaimedObjects(ctx, 1, func(index int64) *object.Op { return b.disposal(&r, index) })
+	}
+	if err == nil && r.joined() {
+		err = f.releaseParts(ctx, id, &r, b.Runs)
+	}
+	if err == nil {
+		_, err = f.do(ctx, id, object.NewOp().Reclaiming().IfVersion(r.version).Delete())
+	}
 	return err
+}
+
+// disposal returns what deleting a file does to one of its data objects, or nil. Those of a part stay unless the
+// joined file has been changed. The guard spares what is written once the part is a file of its own again.
+func (b body) disposal(r *record, index int64) *object.Op {
+	switch part, within := b.Object(index); {
+	case part == 0:
+		return deleteOp()
+	case within == 0 || r.revision == 0:
+		return nil
+	}
+	return object.NewOp().IfExists().IfKeyAtMost(object.Attrs, format.KeySequence, format.Number(r.extent.Sequence)).Delete().Reclaiming()
 }

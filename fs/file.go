@@ -30,6 +30,8 @@ type File struct {
 	failure error
 	// missed is that loss of data for a File that only reads, which fails nothing but its syncs.
 	missed error
+	// snapshot, if set, is what the File reads in place of the present.
+	snapshot *format.Snapshot
 }
 
 // Open opens a regular file. It sees everything written by Files closed before, on any FS.
@@ -51,7 +53,7 @@ func (f *FS) Open(ctx context.Context, id ID, options OpenOptions) (*File, Attr,
 	}
 	op := loadOp()
 	if options.Write {
-		op.ListKeys(object.Omap, "", maxKnownClaims)
+		op.ListKeys(object.Omap, "", maxListedClaims)
 	} else if !options.Random {
 		op.Read(0, openFetch)
 	}
@@ -67,6 +69,9 @@ func (f *FS) Open(ctx context.Context, id ID, options OpenOptions) (*File, Attr,
 	defer result.Release()
 	if err := n.adoptOpenedLocked(ctx, result, began); err != nil {
 		return nil, Attr{}, err
+	}
+	if options.Write && n.stored.Whole != 0 {
+		return nil, Attr{}, ErrJoined
 	}
 	file := n.openLocked(options)
 	file.ahead.seed(n.viewLocked(), result.Payload, result.Output(loadSteps).Data)
@@ -89,8 +94,8 @@ func (n *node) adoptOpenedLocked(ctx context.Context, result *object.Result, beg
 	if err := n.adoptLocked(ctx, r); err != nil {
 		return err
 	}
-	if n.stored.extent != r.extent || r.pending != nil {
-		// Finishing a truncation or an append led to a later state than the data that came with r.
+	if n.stored.extent != r.extent || r.pending != nil || r.Restoring != 0 {
+		// Finishing a cut or an append led to a later state than the data that came with r.
 		result.Outputs = nil
 	}
 	return nil
@@ -98,7 +103,7 @@ func (n *node) adoptOpenedLocked(ctx context.Context, result *object.Result, beg
 
 func (n *node) openLocked(options OpenOptions) *File {
 	file := &File{node: n, writable: options.Write}
-	file.ahead.fs, file.ahead.id, file.ahead.off = n.fs, n.id, options.Random
+	file.ahead.fs, file.ahead.off = n.fs, options.Random
 	if n.files == nil {
 		n.files = make(map[*File]struct{})
 	}
@@ -110,7 +115,7 @@ func (n *node) openLocked(options OpenOptions) *File {
 // lock locks the file's node, unless the file is closed.
 func (file *File) lock(ctx context.Context) (*node, error) {
 	n := file.node
-	if err := n.mu.LockContext(ctx); err != nil {
+	if err := n.lockForCall(ctx); err != nil {
 		return nil, err
 	}
 	if _, open := n.files[file]; !open {
@@ -121,27 +126,14 @@ func (file *File) lock(ctx context.Context) (*node, error) {
 	return n, nil
 }
 
-// Sync makes everything written to the file through this FS durable, with its size and times.
-func (file *File) Sync(ctx context.Context) error { return file.sync(ctx, true) }
-
-// SyncData is Sync, but may leave the times for later. After an overwrite it costs one replicated write.
-func (file *File) SyncData(ctx context.Context) error { return file.sync(ctx, false) }
-
-func (file *File) sync(ctx context.Context, times bool) error {
+// with runs work under the node's lock.
+func (file *File) with(ctx context.Context, work func(*node) error) error {
 	n, err := file.lock(ctx)
 	if err != nil {
 		return err
 	}
 	defer n.mu.Unlock()
-	return n.syncLocked(ctx, file, times)
-}
-
-func (n *node) syncLocked(ctx context.Context, file *File, times bool) error {
-	err := n.flushLocked(ctx, times)
-	if err == nil {
-		err = n.fs.Sync(ctx, n.id)
-	}
-	return cmp.Or(file.failure, file.missed, err)
+	return work(n)
 }
 
 // Leave is for an owner of locks that is done with a File which others may go on using, as in close(2). It syncs

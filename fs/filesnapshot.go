@@ -3,8 +3,18 @@ package fs
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 	"time"
+
+	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
+	"shoal/fs/internal/format"
 )
+
+// A file's snapshot is a self-managed id that all writes to the file name. It is made in four steps: get the id, list
+// it in the head as held by this session, wait until every writer knows of it, and let go of it. It is removed by
+// holding it again, retiring the id and erasing the entry. So one whose holder has ended is removed, by anyone.
 
 // MaxFileSnapshots bounds the snapshots of one file.
 const MaxFileSnapshots = 256
@@ -12,7 +22,7 @@ const MaxFileSnapshots = 256
 // The failures of a file's snapshots.
 var (
 	ErrNoFileSnapshot       = errors.New("the file has no snapshot of that name")
-	ErrTooManyFileSnapshots = errors.New("the file has too many snapshots")
+	ErrTooManyFileSnapshots = fmt.Errorf("a file has at most %d snapshots", MaxFileSnapshots)
 )
 
 // FileSnapshot describes the bytes of one file as they were at some moment.
@@ -23,25 +33,356 @@ type FileSnapshot struct {
 	Created time.Time
 }
 
-// CreateFileSnapshot takes a snapshot of a regular file, under a name that it must not have yet.
-func (f *FS) CreateFileSnapshot(ctx context.Context, id ID, name string) (FileSnapshot, error) {
-	return FileSnapshot{}, errors.ErrUnsupported
+func describeSnapshot(s format.Snapshot) FileSnapshot {
+	return FileSnapshot{s.Name, s.ID, s.Size, s.Created.Time()}
+}
+
+// catalog is a regular file's inode with its snapshots.
+type catalog struct {
+	record
+	table    format.SnapshotTable
+	rawTable []byte
+}
+
+func (f *FS) loadCatalog(ctx context.Context, id ID) (c catalog, err error) {
+	if id == Root {
+		return c, ErrIsDirectory
+	}
+	began := time.Now()
+	result, err := f.do(ctx, id, loadOp().GetKey(object.Attrs, format.KeySnapshots))
+	if err == nil {
+		c.record, err = parseLiving(id, result, began)
+	}
+	switch c.rawTable = result.Output(loadSteps).Value; {
+	case err != nil:
+	case c.Type() == format.TypeDirectory:
+		err = ErrIsDirectory
+	case c.Type() != format.TypeRegular:
+		err = fmt.Errorf("%w: only a regular file has snapshots of its own", ErrInvalid)
+	case len(c.rawTable) > 0:
+		c.table, err = format.Decode[format.SnapshotTable](c.rawTable)
+	}
+	return c, err
+}
+
+// named returns a snapshot that is neither being taken nor being removed.
+func (c *catalog) named(name string) (format.Snapshot, error) {
+	for _, s := range c.table {
+		if s.Name == name && s.Holder == 0 {
+			return s, nil
+		}
+	}
+	return format.Snapshot{}, ErrNoFileSnapshot
+}
+
+// ifUnchanged guards an operation on the head by the inode and the snapshots.
+func (c *catalog) ifUnchanged(op *object.Op) *object.Op {
+	return ifKeyIs(op.IfExists().IfKeyEquals(object.Attrs, format.KeyInode, c.raw), format.KeySnapshots, c.rawTable)
+}
+
+// replaceSnapshot stores the entry for an id, or with nil erases it. It is refused if the head has changed since c.
+func (f *FS) replaceSnapshot(ctx context.Context, id ID, c catalog, snapshot uint64, entry *format.Snapshot) error {
+	op := c.ifUnchanged(object.NewOp()).Reclaiming()
+	var table format.SnapshotTable
+	for _, s := range c.table {
+		if s.ID < snapshot {
+			table = append(table, s)
+		}
+	}
+	if entry != nil {
+		table = append(table, *entry)
+	}
+	table, c.Snapshots = append(table, slices.DeleteFunc(slices.Clone(c.table), func(s format.Snapshot) bool { return s.ID <= snapshot })...), nil
+	for _, s := range table {
+		c.Snapshots = append(c.Snapshots, s.ID)
+	}
+	if op.SetKey(object.Attrs, format.KeyInode, format.Encode(c.Inode)); len(table) > 0 {
+		op.SetKey(object.Attrs, format.KeySnapshots, format.Encode(table))
+	} else {
+		op.DeleteKey(object.Attrs, format.KeySnapshots)
+	}
+	_, err := f.do(ctx, id, op)
+	return err
+}
+
+// catalogAtRest waits until no cut is pending and no snapshot is being taken or removed.
+func (f *FS) catalogAtRest(ctx context.Context, id ID) (catalog, error) {
+	for p := (poller{limit: maxPollPause}); ; {
+		c, err := f.loadCatalog(ctx, id)
+		switch held := slices.IndexFunc(c.table, func(s format.Snapshot) bool { return s.Holder != 0 }); {
+		case err != nil:
+		case c.Cutting:
+			_, err = f.finishCut(ctx, id, c.record)
+		case held < 0:
+			return c, nil
+		case f.sessionEnded(c.table[held].Holder):
+			err = f.discardSnapshot(ctx, id, c.table[held].ID)
+		default:
+			err = p.pause(ctx)
+		}
+		if err != nil {
+			return c, err
+		}
+	}
+}
+
+// CreateFileSnapshot takes a snapshot of a regular file's bytes, under a name that it does not have yet. The cost does
+// not depend on the size. The snapshot holds all that any client had synced before the call, and nothing that is written
+// after it. For that it waits until every client that may write in the pool has answered or has lost its session.
+func (f *FS) CreateFileSnapshot(ctx context.Context, id ID, name string) (taken FileSnapshot, err error) {
+	if err := f.checkChange(id, name); err != nil {
+		return taken, err
+	}
+	err = f.change(ctx, id, func(ctx context.Context) error {
+		// The register leads a sweeper to the ids of a session, even those that no file lists.
+		if err := f.enlist(ctx, id, boundSession(ctx)); err != nil {
+			return err
+		}
+		s, err := f.beginSnapshot(ctx, id, name)
+		if err == nil {
+			err = f.tellWriters(ctx, id, s.ID)
+		}
+		if err == nil {
+			s, err = f.completeSnapshot(ctx, id, s)
+		}
+		if taken = describeSnapshot(s); err != nil && s.ID != 0 {
+			f.abandonSnapshot(ctx, id, s.ID)
+		}
+		return err
+	})
+	return taken, err
+}
+
+// beginSnapshot lists a new snapshot in the head. If it fails, it still returns any id that it has got.
+func (f *FS) beginSnapshot(ctx context.Context, id ID, name string) (format.Snapshot, error) {
+	s := format.Snapshot{Name: name, Holder: sessionID(ctx)}
+	for {
+		c, err := f.catalogAtRest(ctx, id)
+		switch _, missing := c.named(name); {
+		case err != nil:
+			return s, err
+		case missing == nil:
+			return s, ErrExists
+		case c.Whole != 0:
+			return s, ErrJoined
+		case len(c.table) >= MaxFileSnapshots:
+			return s, ErrTooManyFileSnapshots
+		case s.ID != 0 && len(c.table) > 0 && s.ID < c.table[len(c.table)-1].ID:
+			// The objects take their snapshots in order of id, and another client has got ahead.
+			if err := f.retireSnapshots(ctx, id, s.ID); err != nil {
+				return s, err
+			}
+			s.ID = 0
+		}
+		if s.ID == 0 {
+			issued, err := f.store.MakeSnapshotID(ctx, id.pool(), format.SnapshotOwner(id.number(), s.Holder))
+			if s.ID = uint64(issued); err != nil {
+				return s, staleIfGone(err)
+			}
+		}
+		if err := f.replaceSnapshot(ctx, id, c, s.ID, &s); !refused(err) {
+			return s, err
+		}
+	}
+}
+
+// completeSnapshot records the size that the file has in a snapshot which every writer preserves.
+func (f *FS) completeSnapshot(ctx context.Context, id ID, s format.Snapshot) (format.Snapshot, error) {
+	past := body{fs: f, id: id, at: s.ID}
+	result, err := awaitHead(ctx, past.start(ctx, 0, loadOp()))
+	if err != nil {
+		return s, err
+	}
+	r, err := parseLiving(id, result, time.Time{})
+	if err == nil && r.pending != nil {
+		r, err = f.withoutUncopied(ctx, id, r, s.ID)
+	}
+	s.Size, s.Created, s.Holder = r.extent.Size, format.At(time.Now()), 0
+	for err == nil {
+		var c catalog
+		if c, err = f.loadCatalog(ctx, id); err == nil {
+			if err = f.replaceSnapshot(ctx, id, c, s.ID, &s); !refused(err) {
+				break
+			}
+			err = nil
+		}
+	}
+	return s, err
 }
 
 // FileSnapshots returns a file's snapshots, the oldest first.
-func (f *FS) FileSnapshots(ctx context.Context, id ID) ([]FileSnapshot, error) {
-	return nil, errors.ErrUnsupported
+func (f *FS) FileSnapshots(ctx context.Context, id ID) (all []FileSnapshot, err error) {
+	c, err := f.loadCatalog(ctx, id)
+	for _, s := range c.table {
+		if s.Holder == 0 {
+			all = append(all, describeSnapshot(s))
+		}
+	}
+	return all, err
 }
 
-// RemoveFileSnapshot removes a snapshot. Its space returns in the background.
+// RemoveFileSnapshot removes a snapshot, and fails the reads of those who have it open. Its space returns in the
+// background. Deleting a file removes all its snapshots.
 func (f *FS) RemoveFileSnapshot(ctx context.Context, id ID, name string) error {
-	return errors.ErrUnsupported
+	if err := f.checkWritable(id); err != nil {
+		return err
+	}
+	var s format.Snapshot
+	return f.change(ctx, id, func(ctx context.Context) error {
+		return f.bookmarked(ctx, id, func() error {
+			// A snapshot that an earlier session has held is as good as removed.
+			for s.Holder == 0 {
+				c, err := f.catalogAtRest(ctx, id)
+				if err == nil {
+					s, err = c.named(name)
+				}
+				if err != nil {
+					return err
+				}
+				s.Holder = sessionID(ctx)
+				if err = f.replaceSnapshot(ctx, id, c, s.ID, &s); refused(err) || fenced(err) {
+					s.Holder = 0
+				}
+				if fenced(err) {
+					return err
+				}
+			}
+			return f.discardFully(ctx, id, s.ID)
+		})
+	})
 }
 
-// OpenFileSnapshot opens a snapshot for reading.
+// OpenFileSnapshot opens a snapshot for reading. That also keeps the file open.
 func (f *FS) OpenFileSnapshot(ctx context.Context, id ID, name string) (*File, Attr, error) {
-	return nil, Attr{}, errors.ErrUnsupported
+	file, attr, err := f.Open(ctx, id, OpenOptions{})
+	if err != nil {
+		return nil, Attr{}, err
+	}
+	c, err := f.loadCatalog(ctx, id)
+	var s format.Snapshot
+	if err == nil {
+		s, err = c.named(name)
+	}
+	if err != nil {
+		return nil, Attr{}, errors.Join(err, file.Close(ctx))
+	}
+	file.ahead.drop()
+	file.snapshot = &s
+	c.extent.Size, c.revision = s.Size, s.ID
+	attr.Size, attr.Allocated, attr.Revision = s.Size, s.Size, c.publicRevision(id)
+	attr.Modified, attr.Changed = s.Created.Time(), s.Created.Time()
+	return file, attr, nil
 }
 
-// Rollback gives the file the bytes and the size of one of its snapshots.
-func (file *File) Rollback(ctx context.Context, name string) error { return errors.ErrUnsupported }
+// Rollback gives the file the bytes and the size of one of its snapshots, and keeps them all. It is a truncation to
+// other writers. It takes effect at once: if it is cut short, whoever uses the file next finishes it, or a sweeper does.
+func (file *File) Rollback(ctx context.Context, name string) error {
+	return file.change(ctx, func(ctx context.Context, n *node) error {
+		for {
+			c, err := n.fs.loadCatalog(ctx, n.id)
+			if err != nil {
+				return err
+			}
+			s, err := c.named(name)
+			if err == nil {
+				err = n.adoptLocked(ctx, c.record)
+			}
+			if err == nil {
+				op := ifKeyIs(n.stored.resizeOp(), format.KeySnapshots, c.rawTable)
+				err = n.cutLocked(ctx, op, s.Size, newStamp(), s.ID, func(op *object.Op) { expectData(op) })
+			}
+			if !refused(err) {
+				n.countLocked(ctx)
+				return err
+			}
+			if err := n.awaitWritersLocked(ctx, true); err != nil {
+				return err
+			}
+		}
+	})
+}
+
+// retireSnapshots makes the monitors forget ids, after which the OSDs return the space.
+func (f *FS) retireSnapshots(ctx context.Context, in ID, snapshots ...uint64) error {
+	return forEach(ctx, len(snapshots), func(ctx context.Context, at int) error {
+		return f.store.RemoveSnapshotID(ctx, in.pool(), osdmap.SnapID(snapshots[at]))
+	})
+}
+
+// discardSnapshot removes a snapshot that is held by this session or by one that has ended, or that is not listed.
+func (f *FS) discardSnapshot(ctx context.Context, id ID, snapshot uint64) error {
+	for retired := false; ; retired = true {
+		c, err := f.loadCatalog(ctx, id)
+		if unlessStale(err) != nil {
+			return err
+		}
+		at := slices.IndexFunc(c.table, func(s format.Snapshot) bool { return s.ID == snapshot })
+		if at >= 0 && c.table[at].Holder == 0 {
+			// The step whose outcome was not known has completed it, or has failed to take hold of it.
+			return errSnapshotStands
+		}
+		if !retired {
+			if err := f.retireSnapshots(ctx, id, snapshot); err != nil {
+				return err
+			}
+		}
+		if at < 0 {
+			return nil
+		}
+		if err := f.replaceSnapshot(ctx, id, c, snapshot, nil); !refused(err) {
+			return unlessStale(err)
+		}
+	}
+}
+
+var errSnapshotStands = errors.New("the snapshot could not be removed; try again")
+
+// discardFully is discardSnapshot for the holder. It goes on after the caller gives up, for as long as the session
+// lasts, since others wait for a held snapshot until then.
+func (f *FS) discardFully(ctx context.Context, id ID, snapshot uint64) error {
+	s := boundSession(ctx)
+	return f.detach(ctx, s, func(ctx context.Context) error {
+		for p := (poller{limit: proofLifetime}); ; {
+			err := f.discardSnapshot(ctx, id, snapshot)
+			if err == nil || errors.Is(err, errSnapshotStands) || s.ended() || p.pause(ctx) != nil {
+				return err
+			}
+		}
+	})
+}
+
+// abandonSnapshot takes back a snapshot that could not be completed. The caller has a failure to report already.
+func (f *FS) abandonSnapshot(ctx context.Context, id ID, snapshot uint64) {
+	ctx, cancel := context.WithTimeout(ctx, monitorTimeout)
+	defer cancel()
+	_ = f.discardFully(ctx, id, snapshot)
+}
+
+// sweepSnapshots removes the snapshots of a file that ended sessions hold.
+func (f *FS) sweepSnapshots(ctx context.Context, id ID) error {
+	c, err := f.loadCatalog(ctx, id)
+	for _, s := range c.table {
+		if err == nil && s.Holder != 0 && f.sessionEnded(s.Holder) {
+			err = f.discardSnapshot(ctx, id, s.ID)
+		}
+	}
+	if errors.Is(err, errSnapshotStands) {
+		return nil
+	}
+	return err
+}
+
+// sweepSnapshotIDs removes the ids that an ended session got for snapshots which it did not complete.
+func (f *FS) sweepSnapshotIDs(ctx context.Context, root ID, ended uint64) error {
+	for _, s := range f.store.Snapshots(root.pool()) {
+		inode, maker, valid := format.ParseSnapshotOwner(s.Owner)
+		if !valid || maker != ended {
+			continue
+		}
+		err := f.discardSnapshot(direct(ctx), root.sibling(inode), uint64(s.ID))
+		if err != nil && !errors.Is(err, errSnapshotStands) && !errors.Is(err, ErrCorrupt) {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -21,7 +22,7 @@ func (n *node) flushLocked(ctx context.Context, times bool) error {
 	if err := n.checkSessionLocked(); err != nil || !n.dirtyLocked() {
 		return err
 	}
-	needsCommit := func() bool { return times || n.unfenced || n.end > n.stored.extent.Size }
+	needsCommit := func() bool { return times || n.unfencedLocked() || n.end > n.stored.extent.Size }
 	if w := n.gathering; w == nil || w.place.Index != 0 {
 		if err := n.drainLocked(ctx); err != nil || !needsCommit() {
 			return err
@@ -40,13 +41,18 @@ func (n *node) flushLocked(ctx context.Context, times bool) error {
 		}
 		return err
 	}
-	n.stored.extent.Size, n.stored.times = n.sizeLocked(), format.Touched(n.last)
-	n.stored.allocation = w.result.Output(0).Value
+	n.committedLocked(w.result.Output(0).Value)
+	return nil
+}
+
+// committedLocked notes that the head has all that was written, and had an allocation then.
+func (n *node) committedLocked(allocation []byte) {
+	n.stored.extent.Size, n.stored.stamp, n.stored.allocation = n.sizeLocked(), n.stampLocked(), allocation
 	for index := range n.reach {
 		n.changedLocked(index)
 	}
-	n.uncommitted = uncommitted{}
-	return nil
+	n.overwrite.finish(true)
+	n.uncommitted, n.fenced = uncommitted{}, n.unfenced
 }
 
 // flushQuietlyLocked is for those to whom another's loss of data is no obstacle. The writers hear of it.
@@ -88,25 +94,40 @@ func (n *node) flyingOverLocked(offset, length int64) bool {
 
 func (n *node) makeRoomLocked(ctx context.Context, w *write) error {
 	// Writes in flight never overlap, so that one can be sent again without undoing another.
-	if n.flyingOverLocked(w.offset, w.length) {
-		return n.settleLocked(ctx)
-	}
-	bytes := w.length
 	for _, flying := range n.flying {
-		bytes += flying.length
+		if flying.overlaps(w.offset, w.length) {
+			if err := await(ctx, flying.done); err != nil {
+				return err
+			}
+		}
 	}
-	for bytes > maxFlyingBytes || len(n.flying) >= maxFlyingWrites || len(n.flying) > 0 && closed(n.flying[0].done) {
-		oldest := n.flying[0]
-		if err := await(ctx, oldest.done); err != nil {
+	for {
+		n.reapLocked()
+		length := w.length
+		for _, flying := range n.flying {
+			if closed(flying.done) && flying.err != nil {
+				return n.settleLocked(ctx)
+			}
+			length += flying.length
+		}
+		if length <= maxFlyingBytes && len(n.flying) < maxFlyingWrites {
+			return nil
+		}
+		if err := await(ctx, n.flying[0].done); err != nil {
 			return err
 		}
-		if oldest.err != nil {
-			return n.settleLocked(ctx)
-		}
-		n.landedLocked(oldest)
-		n.flying, bytes = n.flying[1:], bytes-oldest.length
 	}
-	return nil
+}
+
+// reapLocked takes note of the writes that have been stored.
+func (n *node) reapLocked() {
+	n.flying = slices.DeleteFunc(n.flying, func(w *write) bool {
+		stored := closed(w.done) && w.err == nil
+		if stored {
+			n.landedLocked(w)
+		}
+		return stored
+	})
 }
 
 func await(ctx context.Context, done <-chan struct{}) error {
@@ -162,7 +183,10 @@ func (n *node) startClaimLocked(group format.Group) {
 func (n *node) sendLocked(w *write) {
 	f := n.fs
 	n.end, w.sequence = max(n.end, w.end()), n.stored.extent.Sequence
-	call := f.start(n.bind(f.life), n.id, w.place.Index, n.opLocked(w))
+	if w.place.Index > 0 && w.offset < n.stored.extent.Size && n.overwrite == nil {
+		n.overwrite = n.beginOverwriteLocked()
+	}
+	call := n.bodyLocked().start(n.bind(f.life), w.place.Index, n.opLocked(w))
 	w.done = make(chan struct{})
 	n.flying = append(n.flying, w)
 	f.spawn(func() {
@@ -188,10 +212,16 @@ func (n *node) opLocked(w *write) *object.Op {
 		} else if expectData(op); !w.commit && w.end() > n.stored.extent.Size {
 			n.markLocked().addTo(op)
 		}
+		if !w.commit {
+			withRevision(op, newRevision())
+		}
 	} else {
 		mark := format.Number(sequence)
-		op.GetKey(object.Attrs, format.KeySequence).
-			IfKeyAtMost(object.Attrs, format.KeySequence, mark).RaiseKey(object.Attrs, format.KeySequence, mark)
+		if op.GetKey(object.Attrs, format.KeyWriter); n.bodyLocked().isHead(w.place.Index) {
+			op.IfExists()
+		}
+		op.IfKeyAtMost(object.Attrs, format.KeySequence, mark).RaiseKey(object.Attrs, format.KeySequence, mark).
+			SetKey(object.Attrs, format.KeyWriter, format.Number(n.fs.store.ID()))
 	}
 	var done int64
 	for _, chunk := range w.chunks {
@@ -201,8 +231,8 @@ func (n *node) opLocked(w *write) *object.Op {
 		part.Release()
 	}
 	if w.commit {
-		op.RaiseKey(object.Attrs, format.KeyExtent, format.Extent{Sequence: sequence, Size: n.end}.Encode()).
-			SetKey(object.Attrs, format.KeyTimes, format.Touched(n.last).Encode()).DeleteKey(object.Attrs, format.KeyNew)
+		op.RaiseKey(object.Attrs, format.KeyExtent, format.Extent{Sequence: sequence, Size: n.end}.Encode())
+		n.stampLocked().addTo(op).DeleteKey(object.Attrs, format.KeyNew)
 		if n.reserved {
 			op.DeleteKey(object.Attrs, format.KeyPending)
 		}
@@ -218,8 +248,15 @@ func (n *node) landedLocked(w *write) {
 		return
 	}
 	n.reach[w.place.Index] = max(n.reach[w.place.Index], w.place.Offset+w.length)
-	n.unfenced = n.unfenced || w.place.Index != 0 && !w.result.Output(0).Found
+	// An object that this FS has written before is one that any later cut had to meet. Any other may have been made,
+	// by this write or by that of another client, where a cut had passed.
+	if w.place.Index != 0 && !bytes.Equal(w.result.Output(0).Value, format.Number(n.fs.store.ID())) {
+		n.unfenced++
+	}
 }
+
+// unfencedLocked reports whether a write may have missed a truncation or a deletion that only the head can show.
+func (n *node) unfencedLocked() bool { return n.unfenced > n.fenced }
 
 // settleLocked waits for the writes in flight. Those that a truncation overtook are sent again after it.
 func (n *node) settleLocked(ctx context.Context) error {

@@ -27,7 +27,8 @@ type Attr struct {
 	HasXattrs bool
 	// Parent is the directory that holds a directory.
 	Parent ID
-	// Revision of a regular file changes with its bytes, whatever is done to its times, and with nothing else.
+	// Revision of a regular file changes when its bytes or its size are changed, whatever is then done to its times.
+	// Other clients see that when they see the new Modified or, if the writer dies first, once its session has ended.
 	Revision uint64
 
 	Accessed, Modified, Changed time.Time
@@ -41,7 +42,7 @@ type record struct {
 	// raw is the stored form of Inode, for guards.
 	raw    []byte
 	extent format.Extent
-	times  format.Times
+	stamp
 	// pending is the stored form of an append that may not have reached its objects, or nil.
 	pending []byte
 	// allocation and xattrs are the stored forms of a format.Allocation and a format.XattrIndex, or nil.
@@ -60,7 +61,7 @@ func (r *record) attr(id ID) Attr {
 	attr := Attr{
 		ID: id, Mode: r.Mode, UID: r.UID, GID: r.GID, Device: r.Device, Links: uint32(len(r.Links)), Size: r.extent.Size,
 		Accessed: r.Accessed.Time(), Modified: r.times.Modified.Time(), Changed: r.times.Changed.Time(),
-		Allocated: r.allocated(), HasXattrs: len(r.xattrs) > 0, Expires: r.read.Add(cacheLifetime),
+		Allocated: r.allocated(), Revision: r.publicRevision(id), HasXattrs: len(r.xattrs) > 0, Expires: r.read.Add(cacheLifetime),
 	}
 	if changed := r.Changed.Time(); changed.After(attr.Changed) {
 		attr.Changed = changed
@@ -78,13 +79,13 @@ func (r *record) attr(id ID) Attr {
 }
 
 // loadSteps is the number of steps in loadOp; a caller's own steps come after them.
-const loadSteps = 8
+const loadSteps = 9
 
 func loadOp() *object.Op {
 	return object.NewOp().GetKey(object.Attrs, format.KeyInode).GetKey(object.Attrs, format.KeyExtent).
 		GetKey(object.Attrs, format.KeyTimes).GetKey(object.Attrs, format.KeyPending).
 		GetKey(object.Attrs, format.KeyAllocation).GetKey(object.Attrs, format.KeyXattrs).GetKey(object.Attrs, format.KeySubdirectories).
-		GetKey(object.Attrs, format.KeyVoid)
+		GetKey(object.Attrs, format.KeyVoid).GetKey(object.Attrs, format.KeyRevision)
 }
 
 // parseRecord reads the result of a loadOp that began at a given time. It accepts a dead inode.
@@ -92,15 +93,13 @@ func parseRecord(id ID, result *object.Result, began time.Time) (r record, err e
 	r = record{raw: result.Output(0).Value, pending: result.Output(3).Value, version: result.Version, read: began}
 	r.allocation, r.xattrs, r.subdirectories = result.Output(4).Value, result.Output(5).Value, result.Output(6).Value
 	r.void = result.Output(7).Found
+	r.revision, _ = format.ParseNumber(result.Output(8).Value)
 	if r.Inode, err = format.Decode[format.Inode](r.raw); err == nil && r.Mode != 0 {
 		r.times, err = format.DecodeTimes(result.Output(2).Value)
 	}
 	if err == nil && r.Type() == format.TypeRegular {
 		r.extent, err = format.DecodeExtent(result.Output(1).Value)
 		err = errors.Join(err, r.Layout.Check())
-	}
-	if err == nil && len(r.Runs) > 0 {
-		err = fmt.Errorf("%w: the file is joined from runs", ErrNewer)
 	}
 	if err != nil {
 		return record{}, fmt.Errorf("inode %x of pool %d: %w", id.number(), id.pool(), err)
@@ -147,7 +146,7 @@ func (f *FS) loadCached(ctx context.Context, id ID) (record, error) {
 
 func newRecord(inode format.Inode, now time.Time) record {
 	inode.Accessed, inode.Links = format.At(now), []uint64{format.FirstLink}
-	r := record{Inode: inode, raw: format.Encode(inode), times: format.Touched(now), read: now}
+	r := record{Inode: inode, raw: format.Encode(inode), stamp: stamp{times: format.Touched(now)}, read: now}
 	if r.Type() == format.TypeDirectory {
 		r.subdirectories = format.Number(0)
 	}

@@ -41,13 +41,44 @@ func (n *node) joinSessionLocked(ctx context.Context) error {
 		s, err := n.fs.session(ctx)
 		if err == nil && !s.Valid() {
 			// After a pause the session may have ended unnoticed. It is better to learn that before accepting data.
-			_, err = n.fs.do(s.bind(ctx), n.id, object.NewOp().IfExists().Create().Reclaiming())
+			err = n.probe(ctx, s)
 		}
 		if err == nil {
 			_ = n.checkSessionLocked()
+			err = n.listenLocked(ctx, s)
+		}
+		if err == nil {
 			n.session = s
 		}
 		return err
+	})
+}
+
+// probe fails if the head's OSD knows that a session has ended. It does once anyone has acted there on that news, as
+// by taking a lock or a snapshot.
+func (n *node) probe(ctx context.Context, s *session) error {
+	_, err := n.fs.do(s.bind(ctx), n.id, object.NewOp().IfExists().Create().Reclaiming())
+	return err
+}
+
+// confirmSessionLocked finds out whether the node's session has ended unnoticed, as it may have during a pause.
+// If it has, that is left in the Files.
+func (n *node) confirmSessionLocked(ctx context.Context) (err error) {
+	if n.session != nil && !n.session.Valid() {
+		err = unlessFenced(n.probe(ctx, n.session))
+	}
+	_ = n.checkSessionLocked()
+	return err
+}
+
+// confirmLocks follows a read, which is good only if the locks that the File relies on have lasted through it.
+func (file *File) confirmLocks(ctx context.Context, v view) error {
+	if v.holder == nil || v.holder.Valid() && !v.holder.ended() {
+		return nil
+	}
+	return file.with(ctx, func(n *node) error {
+		err := n.confirmSessionLocked(ctx)
+		return cmp.Or(file.failure, err)
 	})
 }
 
@@ -55,10 +86,15 @@ func (n *node) joinSessionLocked(ctx context.Context) error {
 // write goes on in a new one only if the File lost nothing.
 func (file *File) rejoinLocked(ctx context.Context) error {
 	n := file.node
-	if _ = n.checkSessionLocked(); file.failure != nil || n.session != nil {
-		return file.failure
+	if _ = n.checkSessionLocked(); file.failure == nil && n.session == nil {
+		if err := n.joinSessionLocked(ctx); err != nil {
+			return err
+		}
 	}
-	return n.joinSessionLocked(ctx)
+	if file.failure == nil && n.stored.Whole != 0 {
+		return ErrJoined
+	}
+	return file.failure
 }
 
 // checkSessionLocked gives up what the node had in a session that has ended, and fails the Files that relied on
@@ -97,7 +133,7 @@ func (n *node) salvageLocked(ctx context.Context, cause error) {
 	}
 	extent := format.Extent{Sequence: n.stored.extent.Sequence}
 	for index, reach := range n.reach {
-		extent.Size = max(extent.Size, n.stored.Layout.FileOffset(index, reach-1)+1)
+		extent.Size = max(extent.Size, n.bodyLocked().FileOffset(index, reach-1)+1)
 	}
 	for _, w := range append(slices.Clip(n.flying), n.gathering) {
 		if w != nil && w.length > 0 && (w.done == nil || w.err != nil) {
@@ -106,8 +142,8 @@ func (n *node) salvageLocked(ctx context.Context, cause error) {
 	}
 	if extent.Size > n.stored.extent.Size {
 		// The writer is about to hear of the loss, which this only makes smaller.
-		_, _ = n.fs.do(n.bind(ctx), n.id, n.stored.currentOp().RaiseKey(object.Attrs, format.KeyExtent, extent.Encode()).
-			SetKey(object.Attrs, format.KeyTimes, format.Touched(n.last).Encode()).Reclaiming())
+		_, _ = n.changeHeadLocked(ctx, stamp{format.Touched(n.last), newRevision()}.addTo(n.stored.currentOp()).
+			RaiseKey(object.Attrs, format.KeyExtent, extent.Encode()).Reclaiming())
 	}
 }
 
@@ -131,7 +167,8 @@ func (n *node) failLocked(err error) error {
 			<-w.done
 		}
 		groups := slices.Collect(maps.Keys(n.claims))
-		n.fs.reportReclaim(n.fs.forObjects(n.fs.life, n.id, groups, func(int64) *object.Op { return deleteOp() }))
+		b := n.bodyLocked()
+		n.fs.reportReclaim(b.forObjects(n.fs.life, groups, func(index int64) *object.Op { return b.disposal(&n.stored, index) }))
 	}
 	for index := range n.reach {
 		n.changedLocked(index)
@@ -158,5 +195,6 @@ func (n *node) discardLocked() {
 			n.fs.free(w)
 		})
 	}
-	n.gathering, n.flying, n.uncommitted = nil, nil, uncommitted{}
+	n.overwrite.finish(false)
+	n.gathering, n.flying, n.uncommitted, n.fenced = nil, nil, uncommitted{}, n.unfenced
 }

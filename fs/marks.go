@@ -254,7 +254,7 @@ func (n *node) cutDeadLocked(ctx context.Context, r record, marks []object.Pair)
 	if err := n.adoptLocked(ctx, r); err != nil {
 		return err
 	}
-	return n.cutLocked(ctx, object.NewOp().IfVersion(r.version), r.extent.Size, r.times, func(op *object.Op) {
+	return n.cutLocked(ctx, object.NewOp().IfVersion(r.version), r.extent.Size, r.stamp, 0, func(op *object.Op) {
 		op.DeleteKey(object.Attrs, format.KeyPending).SetKey(object.Attrs, format.KeySwept, format.Number(r.extent.Sequence+1))
 		withoutMarks(op, marks)
 	})

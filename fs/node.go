@@ -15,8 +15,10 @@ import (
 const (
 	// maxDirtyAge is how long a file that is written without pause goes between flushes.
 	maxDirtyAge = 5 * time.Second
-	// maxKnownClaims bounds the claims that are read on opening. Others are made again as needed.
-	maxKnownClaims = 1024
+	// maxListedClaims bounds the claims that are read on opening, and maxKnownClaims those that are remembered. Others
+	// are made again as needed.
+	maxListedClaims = 1024
+	maxKnownClaims  = 16 << 10
 )
 
 // node is what an FS holds for an inode that is open or being changed. All its Files share it.
@@ -27,10 +29,12 @@ type node struct {
 	pins    int
 	tending atomic.Bool
 
-	// mu is held across operations on the cluster, except for reads of data.
+	// mu is held across operations on the cluster, except for reads, punches and syncs of overwrites.
 	mu     mutex
 	files  map[*File]struct{}
 	stored record
+	// runs is set if stored is joined.
+	runs *format.Runs
 	// generation changes whenever data that was read ahead may have become wrong.
 	generation uint64
 	// doubt says that a change of size had no clear outcome, so the inode must be read before the next write.
@@ -44,6 +48,13 @@ type node struct {
 
 	gathering *write
 	flying    []*write
+	// unfenced counts the writes that could not notice a truncation, and fenced those that the head has since vouched for.
+	unfenced, fenced uint64
+	// punches has a channel for each punch that may be under way.
+	punches []chan struct{}
+	hearing hearing
+	// yield, if set, stops the work in the background that holds mu.
+	yield atomic.Pointer[context.CancelFunc]
 	// claims has the groups known to be claimed; the call is set while the claim is in flight.
 	claims map[format.Group]store.Call
 	uncommitted
@@ -64,8 +75,10 @@ type uncommitted struct {
 	reach map[int64]int64
 	// first and last are the times of the writes, and zero if there were none.
 	first, last time.Time
-	// unfenced says that a write made a new object, and so could not notice a truncation or deletion.
-	unfenced bool
+	// revised is the revision of the latest write.
+	revised uint64
+	// overwrite is set once a write has been sent that does not store a revision.
+	overwrite *overwrite
 	// vetted says that no dead writer's bytes were found past the size.
 	vetted bool
 	// reserved says that the writes are one append, and that the commit ends its reservation.
@@ -125,7 +138,18 @@ func (f *FS) lock(ctx context.Context, id ID) (*node, error) {
 		f.unlock(n)
 		return nil, ErrClosed
 	}
+	if s := f.sessions.current.Load(); n.stored.raw == nil && f.listensIn(s, id) {
+		n.hearing.session = s
+	}
 	return n, nil
+}
+
+// lockForCall is for a caller who should not wait for a count of blocks.
+func (n *node) lockForCall(ctx context.Context) error {
+	if stop := n.yield.Load(); stop != nil {
+		(*stop)()
+	}
+	return n.mu.LockContext(ctx)
 }
 
 func (f *FS) unlock(n *node) {
@@ -150,6 +174,9 @@ func (f *FS) statOpen(ctx context.Context, id ID) (attr Attr, open bool, err err
 	if err = n.refreshLocked(ctx); errors.Is(err, ErrStale) {
 		n.stored.Links, err = nil, nil
 	}
+	if n.uncounted.punched {
+		n.countLocked(ctx)
+	}
 	return n.attrLocked(), true, err
 }
 
@@ -159,7 +186,7 @@ func (n *node) sizeLocked() int64 { return max(n.stored.extent.Size, n.end) }
 func (n *node) attrLocked() Attr {
 	r := n.stored
 	if n.dirtyLocked() {
-		r.extent.Size, r.times = n.sizeLocked(), format.Touched(n.last)
+		r.extent.Size, r.stamp = n.sizeLocked(), n.stampLocked()
 	}
 	attr := r.attr(n.id)
 	attr.Allocated = n.allocatedLocked()
@@ -200,8 +227,17 @@ func (n *node) adoptLocked(ctx context.Context, r record) (err error) {
 			return err
 		}
 	}
+	if r.joined() && n.runs == nil {
+		if n.runs, err = n.fs.loadRuns(ctx, n.id, &r); err != nil {
+			return err
+		}
+	}
+	if r.Whole != 0 && n.dirtyLocked() {
+		// The writers hear of it.
+		_ = n.failLocked(ErrJoined)
+	}
 	if r.extent.Sequence != n.stored.extent.Sequence && n.dirtyLocked() {
-		if err := n.recountLocked(ctx, r.extent.Sequence); err != nil {
+		if err := n.recountLocked(ctx, &r); err != nil {
 			return err
 		}
 	}
@@ -244,7 +280,11 @@ func (n *node) tend() {
 		// A failure is kept in the Files, for the writers to hear of.
 		if n.flushLocked(n.fs.life, true) == nil && time.Since(n.written) >= tendInterval {
 			n.unmarkLocked()
-			n.countLocked(n.fs.life)
+			ctx, stop := context.WithCancel(n.fs.life)
+			n.yield.Store(&stop)
+			n.countLocked(ctx)
+			n.yield.Store(nil)
+			stop()
 		}
 		if n.republishLocked(n.fs.life) == nil && n.owing {
 			n.owing = false

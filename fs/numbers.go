@@ -64,7 +64,7 @@ func (f *FS) nextNumber(ctx context.Context, dir ID) (ID, span, error) {
 	id := dir.sibling(g.next)
 	first := id - ID((g.next-g.first)%blockSize)
 	g.next++
-	return id, span{first, first + blockSize}, nil
+	return id, span{first: first, end: first + blockSize}, nil
 }
 
 func (f *FS) requestGrant(ctx context.Context, pool osdmap.PoolID, size uint64) (format.Grant, error) {

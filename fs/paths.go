@@ -22,21 +22,32 @@ const (
 
 // PathsOf returns a path, from the pool's top directory, of the file that each of some objects belongs to. It
 // searches the tree until it has them all or ctx ends, and passes over directories that cannot be read. It
-// reads no file's inode, so it can name those that are unreachable. Objects with no path found are left out.
+// can name files that are unreachable, but a joined one only if the head of the part can be read. Objects with no path
+// found are left out.
 func (f *FS) PathsOf(ctx context.Context, pool osdmap.PoolID, objects []object.Name) map[object.Name]string {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	s := &pathSearch{fs: f, finish: cancel, wanted: make(map[uint64][]object.Name), paths: make(map[object.Name]string)}
+	wanted := make(map[uint64][]object.Name)
 	for _, name := range objects {
 		if number, _, valid := format.ParseObject(name.Name); valid && name.Namespace == format.Namespace && pool <= maxPoolID {
-			s.wanted[number] = append(s.wanted[number], name)
+			wanted[number] = append(wanted[number], name)
 		}
 	}
+	paths := make(map[object.Name]string)
+	f.findPaths(ctx, pool, wanted, paths)
+	if wholes := f.wholesOf(ctx, poolRoot(pool), wanted); len(wholes) > 0 {
+		f.findPaths(ctx, pool, wholes, paths)
+	}
+	return paths
+}
+
+// findPaths moves objects from wanted, which has them by inode, to paths.
+func (f *FS) findPaths(ctx context.Context, pool osdmap.PoolID, wanted map[uint64][]object.Name, paths map[object.Name]string) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	s := &pathSearch{fs: f, finish: cancel, wanted: wanted, paths: paths}
 	s.workers.SetLimit(scanWidth)
 	s.note(format.RootNumber, "/", "")
 	s.visit(ctx, poolRoot(pool), "/")
 	_ = s.workers.Wait()
-	return s.paths
 }
 
 type pathSearch struct {

@@ -155,6 +155,9 @@ func (f *FS) answer(root ID, raw []byte) []byte {
 	if question.Visited {
 		uses = f.hasVisited
 	}
+	if question.Snapshots != 0 {
+		uses = func(id ID) bool { return !f.hasHeard(id, question.Snapshots) }
+	}
 	for index, number := range question.Open {
 		if uses(root.sibling(number)) {
 			bits[index/8] |= 1 << (index % 8)

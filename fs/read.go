@@ -7,7 +7,6 @@ import (
 
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
-	"shoal/fs/internal/format"
 )
 
 const (
@@ -44,16 +43,25 @@ func (d *Data) Release() {
 
 // view is the state of a file that a read works from.
 type view struct {
-	layout     format.Layout
+	body
 	size       int64
 	sequence   uint64
 	generation uint64
 	// writing says that some written bytes have not reached their objects.
 	writing bool
+	// holder is the session of the file's locks, if it has any.
+	holder *session
 }
 
 func (n *node) viewLocked() view {
-	return view{n.stored.Layout, n.sizeLocked(), n.stored.extent.Sequence, n.generation, n.gathering != nil || len(n.flying) > 0}
+	v := view{
+		body: n.bodyLocked(), size: n.sizeLocked(), sequence: n.stored.extent.Sequence,
+		generation: n.generation, writing: n.gathering != nil || len(n.flying) > 0,
+	}
+	if len(n.locks.held) > 0 {
+		v.holder = n.session
+	}
+	return v
 }
 
 // Read returns up to length bytes, and at most 8 MiB, with no copy. Otherwise it returns fewer only at the
@@ -70,12 +78,15 @@ func (file *File) Read(ctx context.Context, offset int64, length int) (*Data, er
 		}
 		data := new(Data)
 		if offset >= v.size || wanted == 0 {
-			return data, nil
+			return data, file.confirmLocks(ctx, v)
 		}
 		holes, err := data.collect(ctx, file.ahead.plan(ctx, v, offset, min(offset+wanted, v.size)))
 		valid := true
 		if err == nil && holes {
 			valid, err = file.confirm(ctx, v)
+		}
+		if err == nil {
+			err = file.confirmLocks(ctx, v)
 		}
 		if err == nil && valid {
 			return data, nil
@@ -111,18 +122,22 @@ func (file *File) ReadAt(ctx context.Context, data []byte, offset int64) (count 
 }
 
 func (file *File) prepareRead(ctx context.Context, offset, length int64) (view, error) {
-	n, err := file.lock(ctx)
+	if file.snapshot != nil {
+		// No write bears on a snapshot.
+		offset, length = 0, 0
+	}
+	n, err := file.lockLanded(ctx, offset, length)
 	if err != nil {
 		return view{}, err
 	}
 	defer n.mu.Unlock()
-	if offset <= MaxFileSize && (n.gathering.overlaps(offset, length) || n.flyingOverLocked(offset, length)) {
-		if err := n.drainLocked(ctx); interrupted(err) {
-			return view{}, err
-		}
-	}
 	if file.failure != nil {
 		return view{}, file.failure
+	}
+	if s := file.snapshot; s != nil {
+		v := view{body: n.bodyLocked(), size: s.Size}
+		v.at = s.ID
+		return v, nil
 	}
 	// What was fetched before another client deleted the file is still good. The rest fails when it is read.
 	err = unlessStale(n.refreshLocked(ctx))
@@ -131,6 +146,9 @@ func (file *File) prepareRead(ctx context.Context, offset, length int64) (view, 
 
 // confirm reports whether bytes missing from objects were holes, and not lost to a truncation or deletion.
 func (file *File) confirm(ctx context.Context, v view) (bool, error) {
+	if file.snapshot != nil {
+		return true, nil
+	}
 	n := file.node
 	r, err := n.fs.load(ctx, n.id)
 	if err != nil || r.extent.Sequence == v.sequence {

@@ -56,7 +56,6 @@ func (c *fetch) release() {
 // readAhead follows the reads of one File, and fetches early what they are heading for.
 type readAhead struct {
 	fs *FS
-	id ID
 
 	mu  sync.Mutex
 	off bool
@@ -82,7 +81,7 @@ func (a *readAhead) charge(size int64) bool {
 
 // seed starts the window with the first bytes of the head, which lie in payload.
 func (a *readAhead) seed(v view, payload *buffer.Buffer, data []byte) {
-	length := min(int64(len(data)), v.layout.StripeUnit, v.size)
+	length := min(int64(len(data)), v.Layout.StripeUnit, v.size)
 	if length == 0 || !a.charge(int64(len(data))) {
 		return
 	}
@@ -134,13 +133,13 @@ func (a *readAhead) plan(ctx context.Context, v view, from, to int64) []piece {
 
 // fetchLength returns how much of [from, to) one fetch can take.
 func fetchLength(v view, from, to int64) int64 {
-	return min(to-from, v.layout.Locate(from).Room, maxFetch-from%maxFetch)
+	return min(to-from, v.Locate(from).Room, maxFetch-from%maxFetch)
 }
 
 func (a *readAhead) start(ctx context.Context, v view, offset, length int64) *fetch {
-	place := v.layout.Locate(offset)
+	place := v.Locate(offset)
 	c := &fetch{fs: a.fs, offset: offset, end: offset + length}
-	c.call = a.fs.start(ctx, a.id, place.Index, object.NewOp().Read(place.Offset, length))
+	c.call = v.start(ctx, place.Index, object.NewOp().Read(place.Offset, length))
 	c.references.Store(1)
 	return c
 }

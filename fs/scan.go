@@ -164,11 +164,18 @@ func (s *scan) visit(ctx context.Context, id ID, index int64) error {
 		}
 	}
 	switch {
+	case r.Whole != 0:
+		if len(r.Links) > 0 {
+			s.count(&s.report.Files)
+		}
+		return s.visitPart(ctx, id, r)
 	case len(r.Links) == 0:
 		s.unfinished(id, "", r.version.String(), "a removed file still takes space")
 		return nil
 	case r.Type() != format.TypeDirectory:
-		s.count(&s.report.Files)
+		if s.count(&s.report.Files); r.joined() {
+			return s.unlessDamaged(id, "", s.visitJoined(ctx, id, r))
+		}
 		return nil
 	case r.Moving != nil || result.Output(loadSteps).Found:
 		s.unfinished(id, "", r.version.String(), "a directory was about to be moved or removed")
@@ -190,6 +197,9 @@ func (s *scan) visitData(ctx context.Context, id ID, index int64) error {
 	head, headErr := f.do(ctx, id, object.NewOp().GetKey(object.Omap, claim))
 	if unlessStale(headErr) != nil || head.Output(0).Found {
 		return headErr
+	}
+	if claimed, err := f.isClaimedByWhole(ctx, id, index); claimed || unlessStale(err) != nil {
+		return err
 	}
 	data, err := awaitHead(ctx, f.start(ctx, id, index, object.NewOp().Stat()))
 	if err != nil {

@@ -130,15 +130,20 @@ func (f *FS) Locate(ctx context.Context, id ID, visit func(Location, StoredObjec
 	if err != nil {
 		return err
 	}
+	b, err := f.bodyOf(ctx, id, &r)
+	if err != nil {
+		return err
+	}
 	location := Location{id.pool(), r.Layout.StripeUnit, r.Layout.StripeCount, r.Layout.ObjectSize}
 	visitAll := func(groups []format.Group) error {
 		limited, cancel := context.WithTimeout(ctx, monitorTimeout)
 		defer cancel()
-		indexes, calls := f.startOnObjects(limited, id, groups, func(int64) *object.Op { return object.NewOp().Stat() })
+		indexes, calls := b.startOnObjects(limited, groups, func(int64) *object.Op { return object.NewOp().Stat() })
 		for at, call := range calls {
-			o := StoredObject{Name: format.Object(id.number(), indexes[at])}
+			owner, within := b.place(indexes[at])
+			o := StoredObject{Name: format.Object(owner.number(), within)}
 			if indexes[at] > 0 {
-				o.Offset = r.Layout.FileOffset(indexes[at], 0)
+				o.Offset = b.FileOffset(indexes[at], 0)
 			}
 			switch result, err := awaitHead(limited, call); {
 			case err == nil:

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -116,7 +117,7 @@ func (f *FS) sweepSession(ctx context.Context, root ID, owner uint64) error {
 		if err != nil {
 			return err
 		}
-		if keys, spans = append(keys, pair.Key), append(spans, inodes); inodes != spanOf(inodes.first) {
+		if keys, spans = append(keys, pair.Key), append(spans, inodes); inodes.end > inodes.first+1 {
 			blocks = append(blocks, inodes)
 		}
 	}
@@ -130,6 +131,9 @@ func (f *FS) sweepSession(ctx context.Context, root ID, owner uint64) error {
 		for id := inodes.first; id < inodes.end && ctx.Err() == nil; id++ {
 			group.Go(func() error {
 				err := f.sweepInode(ctx, id, dead)
+				if err == nil && inodes.overwritten {
+					err = f.revise(direct(ctx), id)
+				}
 				if errors.Is(err, ErrCorrupt) {
 					// No later sweep would do better, and a bookmark that stayed would hide this from a check.
 					f.logger.Warn("damage was found; `shoal fsck` describes it", "error", err)
@@ -139,7 +143,7 @@ func (f *FS) sweepSession(ctx context.Context, root ID, owner uint64) error {
 			})
 		}
 	}
-	if err := errors.Join(group.Wait(), ctx.Err()); err != nil {
+	if err := errors.Join(group.Wait(), f.sweepSnapshotIDs(ctx, root, owner), ctx.Err()); err != nil {
 		return err
 	}
 	if err := f.eraseKeys(ctx, root, format.Register, object.Omap, keys); err != nil {
@@ -264,8 +268,10 @@ func (f *FS) sweepFile(ctx context.Context, id ID) error {
 		return f.keepOrphan(ctx, id, 0)
 	case r.Type() != format.TypeRegular:
 		return nil
+	case len(r.Snapshots) > 0:
+		err = f.sweepSnapshots(ctx, id)
 	}
-	return f.sweepContent(ctx, id)
+	return cmp.Or(err, f.sweepContent(ctx, id))
 }
 
 // sweepContent finishes a truncation or an append, and cuts off what dead writers left past the size.

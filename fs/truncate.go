@@ -37,6 +37,34 @@ func (file *File) Truncate(ctx context.Context, size int64) (attr Attr, err erro
 	return attr, err
 }
 
+// Grow makes the file at least so long. What it adds is a hole: no space is set aside.
+func (file *File) Grow(ctx context.Context, size int64) error {
+	if err := checkRange(size, 0); err != nil {
+		return err
+	}
+	return file.change(ctx, func(ctx context.Context, n *node) error {
+		if err := n.reloadLocked(ctx); err != nil {
+			return err
+		}
+		return n.resizeToLocked(ctx, size, false)
+	})
+}
+
+// change runs work on the flushed node of a file that is open for writing. It must be safe to run again.
+func (file *File) change(ctx context.Context, work func(context.Context, *node) error) error {
+	return file.node.fs.inSession(ctx, func(ctx context.Context) error {
+		n, err := file.lockToWrite(ctx)
+		if err != nil {
+			return err
+		}
+		defer n.mu.Unlock()
+		if err := n.flushLocked(ctx, true); err != nil {
+			return err
+		}
+		return work(n.bind(ctx), n)
+	})
+}
+
 // truncateLocked sets the size of a flushed file.
 func (n *node) truncateLocked(ctx context.Context, size int64) error {
 	switch n.stored.Type() {
@@ -47,6 +75,9 @@ func (n *node) truncateLocked(ctx context.Context, size int64) error {
 		return ErrInvalid
 	}
 	if err := checkRange(size, 0); err != nil {
+		return err
+	}
+	if err := n.claimPartsLocked(ctx); err != nil {
 		return err
 	}
 	return n.resizeToLocked(ctx, size, true)
@@ -62,13 +93,15 @@ func (n *node) resizeToLocked(ctx context.Context, size int64, shrink bool) erro
 		}
 		var err error
 		switch r := n.stored; {
+		case r.Whole != 0:
+			return ErrJoined
 		case size > r.extent.Size:
-			if err = n.resizeLocked(ctx, r.resizeOp(), format.Extent{Sequence: r.extent.Sequence, Size: size}, touchedNow()); err == nil {
+			if err = n.resizeLocked(ctx, r.resizeOp(), format.Extent{Sequence: r.extent.Sequence, Size: size}, newStamp()); err == nil {
 				n.holeMadeLocked()
 			}
 		case shrink:
 			// Even an unchanged size cuts, because a writer may have left bytes past it.
-			err = n.cutLocked(ctx, r.resizeOp(), size, touchedNow(), func(*object.Op) {})
+			err = n.cutLocked(ctx, r.resizeOp(), size, newStamp(), 0, func(*object.Op) {})
 		}
 		if err == nil {
 			n.countLocked(ctx)
@@ -82,35 +115,40 @@ func (n *node) resizeToLocked(ctx context.Context, size int64, shrink bool) erro
 	}
 }
 
-func touchedNow() format.Times { return format.Touched(time.Now()) }
-
-// cutLocked completes and runs an operation that removes all bytes past a size, and then cuts the data objects.
-func (n *node) cutLocked(ctx context.Context, op *object.Op, size int64, times format.Times, also func(*object.Op)) (err error) {
+// cutLocked completes and runs an operation that removes all bytes past a size, and then cuts the data objects. With
+// restoring set, the bytes before the size become those of that snapshot.
+func (n *node) cutLocked(ctx context.Context, op *object.Op, size int64, s stamp, restoring uint64, also func(*object.Op)) (err error) {
 	r := n.stored
 	result, err := n.fs.do(ctx, n.id, object.NewOp().ListKeys(object.Omap, "", 1))
 	if err != nil {
 		return err
 	}
 	op.IfKeyEquals(object.Attrs, format.KeyInode, r.raw).Reclaiming()
-	if r.Cutting = len(result.Output(0).Pairs) > 0; r.Cutting {
+	if r.Cutting, r.Restoring = restoring != 0 || len(result.Output(0).Pairs) > 0, restoring; r.Cutting {
 		var done func(error)
 		if done, err = n.fs.bookmark(n.bind(ctx), n.id); err != nil {
 			return err
 		}
 		defer func() { done(err) }()
-		r.raw = format.Encode(r.Inode)
-		op.SetKey(object.Attrs, format.KeyInode, r.raw)
 	} else {
 		op.IfNoKeys(object.Omap)
 	}
-	also(op.Truncate(r.Layout.ObjectLength(0, size)))
-	if err := n.resizeLocked(ctx, op, format.Extent{Sequence: r.extent.Sequence + 1, Size: size}, times); err != nil {
+	if restoring != 0 {
+		op.RollbackData(restoring)
+	} else {
+		op.Truncate(n.bodyLocked().ObjectLength(0, size))
+	}
+	if also(op); r.Cutting {
+		r.raw = format.Encode(r.Inode)
+		op.SetKey(object.Attrs, format.KeyInode, r.raw)
+	}
+	if err := n.resizeLocked(ctx, op, format.Extent{Sequence: r.extent.Sequence + 1, Size: size}, s); err != nil {
 		return err
 	}
-	if n.uncounted = (uncounted{all: size > 0 && (n.uncounted.all || r.sparse())}); !r.Cutting {
+	if n.uncounted = (uncounted{all: size > 0 && (n.uncounted.all || r.sparse() || restoring != 0)}); !r.Cutting {
 		return nil
 	}
-	r.extent, r.times = n.stored.extent, n.stored.times
+	r.extent, r.stamp = n.stored.extent, n.stored.stamp
 	if err = n.adoptLocked(ctx, r); err != nil {
 		// Nothing may be written until the cut is finished, or finishing it would spare old bytes.
 		n.doubtLocked()
@@ -135,59 +173,22 @@ func (r *record) resizeOp() *object.Op {
 
 // resizeLocked completes and runs an operation on the head that changes the size. A node with locks does that
 // in their session.
-func (n *node) resizeLocked(ctx context.Context, op *object.Op, extent format.Extent, times format.Times) error {
-	op.SetKey(object.Attrs, format.KeyExtent, extent.Encode()).SetKey(object.Attrs, format.KeyTimes, times.Encode())
-	if _, err := n.fs.do(n.bind(ctx), n.id, op); err != nil {
+func (n *node) resizeLocked(ctx context.Context, op *object.Op, extent format.Extent, s stamp) error {
+	if _, err := n.changeHeadLocked(ctx, s.addTo(op.SetKey(object.Attrs, format.KeyExtent, extent.Encode()))); err != nil {
 		if !refused(err) {
 			n.doubtLocked()
 		}
 		return err
 	}
-	n.stored.extent, n.stored.times = extent, times
-	if n.dirtyLocked() {
-		n.last = times.Changed.Time()
-	}
-	n.generation++
+	n.stored.extent = extent
+	n.stampedLocked(s)
 	return nil
-}
-
-// finishCut cuts a file's data objects to its size, and returns the inode once no cut is pending. Writers
-// finish a cut before they use its truncate_seq, and mark objects with that, so a slow helper cuts nothing new.
-func (f *FS) finishCut(ctx context.Context, id ID, r record) (record, error) {
-	for r.Cutting {
-		firstOfSet, _ := setOf(r.Layout, r.extent.Size)
-		if err := f.forClaimedObjects(ctx, id, firstOfSet, r.cutOp); err != nil {
-			return r, err
-		}
-		r.Cutting = false
-		raw := format.Encode(r.Inode)
-		_, err := f.do(ctx, id, object.NewOp().IfExists().IfKeyEquals(object.Attrs, format.KeyInode, r.raw).
-			IfKeyEquals(object.Attrs, format.KeyExtent, r.extent.Encode()).SetKey(object.Attrs, format.KeyInode, raw).Reclaiming())
-		if r.raw = raw; refused(err) {
-			r, err = f.load(ctx, id)
-		}
-		if err != nil {
-			return r, err
-		}
-	}
-	return r, nil
-}
-
-func (r *record) cutOp(index int64) *object.Op {
-	length := r.Layout.ObjectLength(index, r.extent.Size)
-	if length == r.Layout.ObjectSize {
-		return nil
-	}
-	op := object.NewOp().IfExists().IfKeyAtMost(object.Attrs, format.KeySequence, format.Number(r.extent.Sequence-1)).Reclaiming()
-	if length == 0 {
-		return op.Delete()
-	}
-	return op.Truncate(length).SetKey(object.Attrs, format.KeySequence, format.Number(r.extent.Sequence))
 }
 
 // recountLocked works out how far this FS's uncommitted writes still reach after another client's truncation.
 // Those that it cut came before it. The rest came after it, and are marked so.
-func (n *node) recountLocked(ctx context.Context, sequence uint64) error {
+func (n *node) recountLocked(ctx context.Context, r *record) error {
+	b := n.fs.bodyWith(n.id, r, n.runs)
 	var end int64
 	var cut bool
 	if n.gathering != nil {
@@ -196,9 +197,9 @@ func (n *node) recountLocked(ctx context.Context, sequence uint64) error {
 	for index, reach := range n.reach {
 		op := object.NewOp().Stat()
 		if index > 0 {
-			op.IfExists().RaiseKey(object.Attrs, format.KeySequence, format.Number(sequence)).Reclaiming()
+			op.IfExists().RaiseKey(object.Attrs, format.KeySequence, format.Number(r.extent.Sequence)).Reclaiming()
 		}
-		result, err := n.fs.start(ctx, n.id, index, op).Wait(ctx)
+		result, err := b.start(ctx, index, op).Wait(ctx)
 		if errors.Is(err, object.ErrNotFound) {
 			cut = true
 			continue
@@ -208,10 +209,10 @@ func (n *node) recountLocked(ctx context.Context, sequence uint64) error {
 		}
 		cut = cut || result.Size < reach
 		if left := min(reach, result.Size); left > 0 {
-			end = max(end, n.stored.Layout.FileOffset(index, left-1)+1)
+			end = max(end, b.FileOffset(index, left-1)+1)
 		}
 	}
-	if cut && n.unfenced {
+	if cut && n.unfencedLocked() {
 		if err := n.checkNotSweptLocked(ctx); err != nil {
 			return err
 		}

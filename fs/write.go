@@ -51,24 +51,32 @@ func (f *FS) free(w *write) {
 }
 
 func (file *File) lockToWrite(ctx context.Context) (*node, error) {
-	if !file.writable {
-		return nil, fmt.Errorf("%w: the file is not open for writing", ErrInvalid)
-	}
 	n, err := file.lock(ctx)
 	if err != nil {
 		return nil, err
 	}
-	if file.failure == nil {
+	if err := file.prepareWriteLocked(ctx); err != nil {
+		n.mu.Unlock()
+		return nil, err
+	}
+	return n, nil
+}
+
+func (file *File) prepareWriteLocked(ctx context.Context) (err error) {
+	if !file.writable {
+		return fmt.Errorf("%w: the file is not open for writing", ErrInvalid)
+	}
+	n := file.node
+	if file.failure == nil && (n.unstoredLocked() || len(n.locks.held) > 0) {
+		err = n.confirmSessionLocked(ctx)
+	}
+	if err == nil && file.failure == nil {
 		err = n.prepareWriteLocked(ctx)
 	}
 	if err == nil {
 		err = file.rejoinLocked(ctx)
 	}
-	if err = cmp.Or(file.failure, err); err != nil {
-		n.mu.Unlock()
-		return nil, err
-	}
-	return n, nil
+	return cmp.Or(file.failure, err)
 }
 
 func (n *node) prepareWriteLocked(ctx context.Context) error {
@@ -84,6 +92,9 @@ func (n *node) prepareWriteLocked(ctx context.Context) error {
 		if err := n.awaitWritersLocked(ctx, false); err != nil {
 			return err
 		}
+	}
+	if err := n.claimPartsLocked(ctx); err != nil {
+		return err
 	}
 	return n.dropCapabilityLocked(ctx)
 }
@@ -148,7 +159,7 @@ func (n *node) writeLocked(ctx context.Context, data []byte, offset int64) error
 		w.length, w.spare = w.length+count, w.spare-count
 		data, offset = data[count:], offset+count
 		n.end, n.next, n.last = max(n.end, offset), offset, time.Now()
-		if n.written = n.last; n.first.IsZero() {
+		if n.written, n.revised = n.last, newRevision(); n.first.IsZero() {
 			n.first = n.last
 		}
 		if w.length == w.place.Room {
@@ -163,7 +174,7 @@ func (n *node) writeLocked(ctx context.Context, data []byte, offset int64) error
 // growLocked makes room to gather bytes at an offset. Chunks double, so that a small write takes little
 // memory and nothing is copied twice; a stream gets each object's worth in one piece.
 func (n *node) growLocked(ctx context.Context, offset, wanted int64) error {
-	place := n.stored.Layout.Locate(offset)
+	place := n.bodyLocked().Locate(offset)
 	place.Room = min(place.Room, maxGather-place.Offset%maxGather)
 	size := max(wanted, minChunk)
 	if n.gathering != nil {

@@ -5,7 +5,7 @@ import (
 	"fmt"
 )
 
-// More keys of a head's attributes. A program that does not know them still reads the file rightly.
+// More keys of a head's attributes.
 //
 //	x          XattrIndex: the extended attributes
 //	x/<name>   the value of one
@@ -13,6 +13,10 @@ import (
 //	v          empty: a count found no data and no claim. Whatever stores either erases it
 //	d          the truncate_seq of the last cut that removed dead writers' bytes
 //	k          LockTable
+//	w          the revision: a random number that is replaced whenever the file's bytes are changed
+//	g          the client that last wrote the object (data objects)
+//	h          SnapshotTable
+//	j/<page>   Runs (joined files)
 //	z/<mark>   a count that rises while the writer with this Mark lives; Abandoned once it has given up
 const (
 	KeyXattrs     = "x"
@@ -21,6 +25,9 @@ const (
 	KeyVoid       = "v"
 	KeySwept      = "d"
 	KeyLocks      = "k"
+	KeyRevision   = "w"
+	KeyWriter     = "g"
+	KeySnapshots  = "h"
 	// PrefixMark sorts after all other keys, so that a listing of marks has nothing else.
 	PrefixMark = "z/"
 )
@@ -106,6 +113,30 @@ func IsReservation(raw []byte) bool { return len(raw) > 0 && raw[0] == reservati
 
 // XattrIndex has the length of each extended attribute's value, by name. An empty one is not stored.
 type XattrIndex map[string]int
+
+// SnapshotTable is a file's snapshots, in order of id. It changes together with the Inode, which has their ids.
+type SnapshotTable []Snapshot
+
+// Snapshot is a self-managed snapshot of one file's bytes.
+type Snapshot struct {
+	ID      uint64 `msgpack:"i"`
+	Name    string `msgpack:"n"`
+	Size    int64  `msgpack:"s"`
+	Created Time   `msgpack:"c"`
+	// Holder is the session that is taking or removing the snapshot, or zero. If that ends, anyone removes it.
+	Holder uint64 `msgpack:"h"`
+}
+
+const ownerPattern = "inode %x session %d"
+
+// SnapshotOwner is what the map says of the id that a session got for a file's snapshot.
+func SnapshotOwner(inode, session uint64) string { return fmt.Sprintf(ownerPattern, inode, session) }
+
+// ParseSnapshotOwner is the inverse of SnapshotOwner.
+func ParseSnapshotOwner(owner string) (inode, session uint64, valid bool) {
+	_, err := fmt.Sscanf(owner, ownerPattern, &inode, &session)
+	return inode, session, err == nil && inode < 1<<NumberBits && SnapshotOwner(inode, session) == owner
+}
 
 // LockTable is the locks on a file. It is replaced by compare-and-swap.
 type LockTable struct {

@@ -31,7 +31,7 @@ type Inode struct {
 	Links []uint64 `msgpack:"l"`
 	// Layout places a file's bytes. In a directory it is what new children get.
 	Layout Layout `msgpack:"y"`
-	// Runs is for files joined from the data of other inodes.
+	// Runs is set in a file that is joined from the data of other inodes, to the Summary of its Runs.
 	Runs []Run `msgpack:"r"`
 	// Whole is the joined file that has this one as a part.
 	Whole uint64 `msgpack:"w"`
@@ -123,6 +123,8 @@ type Pending struct {
 type Bookmark struct {
 	First uint64 `msgpack:"f"`
 	End   uint64 `msgpack:"e"`
+	// Overwritten says that the inode's bytes may have changed without its revision.
+	Overwritten bool `msgpack:"w"`
 }
 
 // Question is what a client asks the others, through a notification on the register. It is not stored.
@@ -134,7 +136,7 @@ type Question struct {
 	Open []uint64 `msgpack:"o"`
 	// Visited makes Open a list of directories, whose bits are set if the client may have names in them cached.
 	Visited bool `msgpack:"v"`
-	// Snapshots is a file whose own snapshots have changed.
+	// Snapshots is a new snapshot of the file in Open, whose bit is set until the client's writes preserve that.
 	Snapshots uint64 `msgpack:"s"`
 }
 

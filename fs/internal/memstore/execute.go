@@ -55,16 +55,20 @@ func (c *Cluster) execute(target key, in scope, steps []object.Step, data []byte
 		case step.Kind == object.StepDelete:
 			o, exists = newObject(), false
 			delete(c.objects, target)
-		case step.Kind == object.StepRollback:
+		case step.Kind.IsRollback():
 			switch then, live := c.findLocked(target, osdmap.SnapID(step.Snap)); {
 			case !live:
 				result.Code = object.ErrNoSnapshot
-			case then == nil:
+			case then == nil && step.Kind == object.StepRollback:
 				o, exists = newObject(), false
 				delete(c.objects, target)
 			default:
 				c.counter++
-				o = then.clone()
+				if step.Kind == object.StepRollback {
+					o = then.clone()
+				} else {
+					o = o.withDataOf(then)
+				}
 				o.version, exists, c.objects[target] = object.Version{Epoch: 1, Counter: c.counter}, true, o
 			}
 		default:

@@ -29,6 +29,9 @@ type Store interface {
 	CreatePool(ctx context.Context, name string) (osdmap.PoolID, error)
 	// Snapshots returns a pool's live snapshots of both kinds as last heard of, oldest first.
 	Snapshots(pool osdmap.PoolID) []osdmap.Snapshot
+	// MakeSnapshotID issues a self-managed id, and RemoveSnapshotID retires one if it is live. Both wait for a quorum.
+	MakeSnapshotID(ctx context.Context, pool osdmap.PoolID, owner string) (osdmap.SnapID, error)
+	RemoveSnapshotID(ctx context.Context, pool osdmap.PoolID, id osdmap.SnapID) error
 	// Objects yields a pool's objects in all namespaces.
 	Objects(ctx context.Context, pool osdmap.PoolID) iter.Seq2[object.Name, error]
 

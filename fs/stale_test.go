@@ -1,0 +1,144 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"shoal/cluster/object"
+	"shoal/fs/internal/format"
+)
+
+// openUntended opens "f" for writing, with no flush by time.
+func openUntended(u *user) *File {
+	file := u.mustOpen("f", OpenOptions{Write: true})
+	file.node.tending.Store(true)
+	return file
+}
+
+// land waits until what was written has reached its objects, and commits nothing.
+func land(t *testing.T, file *File) {
+	t.Helper()
+	file.node.mu.Lock()
+	defer file.node.mu.Unlock()
+	must(t, file.node.drainLocked(background))
+}
+
+// overlaid returns a copy of content with data written at an offset.
+func overlaid(content, data []byte, offset int64) []byte {
+	content = append(slices.Clone(content), make([]byte, max(int(offset)+len(data)-len(content), 0))...)
+	copy(content[offset:], data)
+	return content
+}
+
+// A third client that helps with a truncation is held up at each of its operations on one object in turn.
+func TestSlowCutSparesAnObjectThatAStaleWriterMadeAgain(t *testing.T) {
+	const size = 5000
+	// The cut deletes the first of these objects. It would shorten the second, which is a hole.
+	for _, offset := range []int64{30_000, 6000} {
+		for step, held := int64(1), true; held; step++ {
+			t.Run(fmt.Sprint(offset, "/", step), func(t *testing.T) {
+				cluster := stripedCluster(t)
+				u, writer, helper := connect(t, cluster), connect(t, cluster), connect(t, cluster)
+				must(t, errors.Join(u.put("f", nil), u.truncate("f", 60_000)))
+				old := openUntended(u)
+				must(t, errors.Join(old.WriteAt(background, noise(1, 30_000), 30_000), old.Close(background)))
+				file := openUntended(writer)
+				target := format.Object(file.node.id.number(), smallLayout.Locate(offset).Index)
+				u.client.SetHook(func(name object.Name, _ []object.Step) error {
+					if _, index, _ := format.ParseObject(name.Name); index > 0 {
+						return errKilled
+					}
+					return nil
+				})
+				expect(t, u.truncate("f", size), errKilled)
+				u.client.SetHook(nil)
+
+				var operations atomic.Int64
+				reached, resume, helped := make(chan bool, 2), make(chan struct{}), make(chan error, 1)
+				helper.client.SetHook(func(name object.Name, _ []object.Step) error {
+					if name == target && operations.Add(1) == step {
+						reached <- true
+						<-resume
+					}
+					return nil
+				})
+				go func() {
+					_, err := helper.get("f")
+					reached <- false
+					helped <- err
+				}()
+				held = <-reached
+				u.expectFile("f", make([]byte, size))
+				must(t, file.WriteAt(background, []byte("after"), offset))
+				land(t, file)
+				close(resume)
+				must(t, errors.Join(<-helped, file.Close(background)))
+				u.expectFile("f", overlaid(make([]byte, size), []byte("after"), offset))
+			})
+		}
+	}
+}
+
+func TestSyncCoversAWriteToAnObjectThatAnotherStaleWriterMade(t *testing.T) {
+	cluster := stripedCluster(t)
+	u := connect(t, cluster)
+	must(t, u.put("f", noise(1, 60_000)))
+	first, second := openUntended(connect(t, cluster)), openUntended(connect(t, cluster))
+	must(t, errors.Join(u.truncate("f", 0), first.WriteAt(background, []byte("one"), 30_000)))
+	land(t, first)
+	must(t, errors.Join(second.WriteAt(background, []byte("two"), 30_003), second.SyncData(background)))
+	u.expectFile("f", overlaid(nil, []byte("onetwo"), 30_000))
+}
+
+// The holder is frozen before a call, or in the middle of a read, and never hears that its session has ended.
+func TestNothingWorksUnderALockThatWasLostUnnoticed(t *testing.T) {
+	read := func(file *File) error {
+		_, err := file.ReadAt(background, make([]byte, 3), 0)
+		return err
+	}
+	calls := map[string]func(*File) error{
+		"read":      read,
+		"read past": func(file *File) error { _, err := file.Read(background, 1000, 1); return err },
+		"seek":      func(file *File) error { _, err := file.NextData(background, 0); return err },
+		"extents":   func(file *File) error { _, err := file.Extents(background, 0, 3); return err },
+		"write":     func(file *File) error { return file.WriteAt(background, []byte("bad"), 0) },
+		"punch":     func(file *File) error { return file.PunchHole(background, 0, 3) },
+		"sync":      func(file *File) error { return file.SyncData(background) },
+	}
+	for name, call := range calls {
+		for _, during := range []bool{false, true} {
+			if during && name != "read" && name != "seek" && name != "extents" {
+				continue
+			}
+			t.Run(fmt.Sprint(name, " during=", during), func(t *testing.T) {
+				a, b, holder, next := twoOpeners(t)
+				holder.node.tending.Store(true)
+				must(t, lockFile(holder, Lock{Kind: Exclusive, Whole: true}))
+				takeOver := sync.OnceValue(func() error {
+					a.client.SetHook(nil)
+					a.client.Fence()
+					return errors.Join(lockFile(next, Lock{Kind: Exclusive, Whole: true}), next.WriteAt(background, []byte("new"), 0), next.Close(background))
+				})
+				if during {
+					a.client.SetHook(func(object.Name, []object.Step) error { return takeOver() })
+				} else {
+					must(t, takeOver())
+				}
+				expect(t, call(holder), object.ErrFenced)
+				// A new session, and a new lock through another File, do not bring this one back.
+				again := a.mustOpen("f", OpenOptions{Write: true})
+				if changed, err := again.TryLock(background, Lock{Kind: Exclusive, Whole: true, Owner: 1}); err != nil || !changed {
+					t.Fatalf("the next lock says changed=%v (%v)", changed, err)
+				}
+				for _, later := range calls {
+					expect(t, later(holder), object.ErrFenced)
+				}
+				b.expectFile("f", []byte("new"))
+			})
+		}
+	}
+}
