@@ -117,6 +117,8 @@ type PGStat struct {
 	Objects int64 `msgpack:"o"`
 	// Bytes is the sum of the objects' sizes, holes included.
 	Bytes int64 `msgpack:"b"`
+	// Clones counts the objects that only snapshots hold. Objects and Bytes leave them out.
+	Clones int64 `msgpack:"clones"`
 	// Degraded counts copies that exist nowhere, and Misplaced those that exist on the wrong OSD.
 	Degraded  int64 `msgpack:"d"`
 	Misplaced int64 `msgpack:"m"`
@@ -166,13 +168,14 @@ const (
 	Inconsistent
 	Repair
 	RecoveryTooFull
+	SnapTrim
 )
 
 var stateNames = []string{
 	"stale", "creating", "peering", "activating", "active", "peered", "clean", "down", "incomplete",
 	"recovery_wait", "recovering", "recovery_unfound", "undersized", "degraded", "remapped",
 	"backfill_wait", "backfilling", "backfill_toofull", "forced_recovery", "forced_backfill",
-	"scrubbing", "deep", "inconsistent", "repair", "recovery_toofull",
+	"scrubbing", "deep", "inconsistent", "repair", "recovery_toofull", "snaptrim",
 }
 
 // Has reports whether any of the given conditions holds.
