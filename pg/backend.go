@@ -8,6 +8,7 @@ import (
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
 	"shoal/pg/internal/spans"
+	"shoal/pg/internal/stripe"
 )
 
 // backend is what depends on how a pool spreads an object over its members. Peering, ordering and
@@ -37,7 +38,7 @@ type carrier interface {
 	// bytesEach returns the most data that a member gets of a prepared change.
 	bytesEach(request *Request) int64
 	// spread returns each shard's share of a prepared change, or nil if all apply the same.
-	spread(w *write) []share
+	spread(w *write) []stripe.Share
 
 	// read fetches ranges of an object for a client, and lends them to then. If any bytes are bad, the request
 	// has to salvage them. It runs then whether or not the interval lasts.
@@ -66,7 +67,12 @@ type inspector interface {
 	canSpare(wrong []peer, samples []sample, right sample) bool
 }
 
-func newBackend(p *PG) backend { return replicated{p} }
+func newBackend(p *PG) backend {
+	if p.pool.IsErasure() {
+		return erasure{p, disk.Must(stripe.For(p.pool.Erasure))}
+	}
+	return replicated{p}
+}
 
 // apply adds an entry and this member's share of its change to a transaction.
 func (p *PG) apply(txn *journal.Txn, entry *pglog.Entry, steps []object.Step, data *buffer.Buffer) {
@@ -82,14 +88,14 @@ func (p *PG) apply(txn *journal.Txn, entry *pglog.Entry, steps []object.Step, da
 	p.log.Append(txn, entry)
 }
 
-// excess returns by how much this shard of an object is longer than the object's size calls for.
-func (p *PG) excess(id pglog.ID) int64 {
+// statShard also returns by how much this shard of an object is longer than the object's size calls for.
+func (p *PG) statShard(id pglog.ID) (stored disk.Object, excess int64) {
 	name := p.log.Shard.Stored(id)
 	row, found, err := p.node.Store.Stat(name)
-	if disk.Check(err); !found {
-		return 0
+	if disk.Check(err); found {
+		stored = disk.Describe(name, row)
 	}
-	return row.Size - p.storedSize(disk.Describe(name, row).Size)
+	return stored, row.Size - p.storedSize(stored.Size)
 }
 
 // extents lists the parts of a range of an object that are not holes. If that is not known yet, it is gathered

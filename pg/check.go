@@ -31,6 +31,8 @@ func (m *Message) Check(payloadBytes int) error {
 		steps = b.Repair.Pulled.Steps
 	case b.Question != nil && b.Question.Fetch != nil:
 		sound = b.Question.Fetch.sound()
+	case b.Question != nil && b.Question.Columns != nil:
+		sound = b.Question.Columns.Part.sound()
 	case b.Question != nil && b.Question.Rewrite != nil:
 		sound, steps = b.Question.Rewrite.sound(), b.Question.Rewrite.writes()
 	case b.Question != nil && b.Question.Sample != nil:

@@ -108,4 +108,5 @@ func (p *PG) fenced(request *Request) *object.Result {
 
 var refusalMarks = map[object.Code]Mark{
 	object.ErrNoSpace: MarkNoSpace, object.ErrQuota: MarkQuota, object.ErrFenced: MarkFenced, object.ErrIO: MarkDisputed,
+	object.ErrTooLarge: MarkTooLarge,
 }

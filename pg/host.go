@@ -87,8 +87,9 @@ type Request struct {
 	// metDamage is set once a read has failed. Salvage then holds what all copies together have of its ranges.
 	metDamage bool
 	salvage   *salvage
-	// gathering is set while shards are read for it.
+	// gathering is set while shards are read for it, and coding once a change to them is planned.
 	gathering bool
+	coding    *coding
 }
 
 // Read is object data to be fetched from the disk.
@@ -150,7 +151,7 @@ const (
 	MarkNoSpace      Mark = "refused: no space"
 	MarkQuota        Mark = "refused: quota"
 	MarkFenced       Mark = "refused: fenced"
-	MarkDisputed     Mark = "refused: copies differ"
+	MarkDisputed     Mark = "refused: damaged"
 	MarkTooFull      Mark = "too full to repair"
 	MarkScrub        Mark = "scrub begins"
 	MarkScrubbed     Mark = "scrub ends"
@@ -159,6 +160,11 @@ const (
 	MarkUnreadable   Mark = "no good copy"
 	MarkResolved     Mark = "consistent again"
 	MarkLostCopied   Mark = "copied with lost bytes"
+
+	MarkDecoded      Mark = "made up from other shards"
+	MarkOvertaken    Mark = "shards read past writes in flight"
+	MarkStrayRewound Mark = "stray rolls back"
+	MarkTooLarge     Mark = "refused: too large"
 
 	MarkSuperseded   Mark = "divergent: superseded"
 	MarkUncreated    Mark = "divergent: creation undone"

@@ -225,6 +225,10 @@ type question struct {
 	// Survey and Sample are answered by Samples.
 	Survey *survey `msgpack:"v"`
 	Sample *window `msgpack:"s"`
+	// Columns, Draft and Inquiry are put to shards.
+	Columns *columns `msgpack:"c"`
+	Draft   *draft   `msgpack:"d"`
+	Inquiry *inquiry `msgpack:"i"`
 	// Room is answered by Granted and Usage. Withdraw takes the request with this token back, and is not answered.
 	Room     *roomWanted `msgpack:"r"`
 	Withdraw bool        `msgpack:"x"`
@@ -237,6 +241,8 @@ type response struct {
 	More    bool      `msgpack:"m"`
 	Granted bool      `msgpack:"g"`
 	Usage   usage     `msgpack:"u"`
+	Extents spans.Set `msgpack:"e"`
+	Piece   *piece    `msgpack:"p"`
 }
 
 // part names ranges of one version of an object.

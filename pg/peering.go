@@ -118,7 +118,7 @@ func (p *PG) nextPhase() phase {
 		return incomplete
 	}
 	if !p.peering.merged {
-		p.peering.choice = p.describeChoice(infos, authority)
+		p.peering.choice = describeChoice(infos, authority)
 	}
 	if !p.settleActing(p.backend.chooseActing(infos, authority)) {
 		return awaitingTemp

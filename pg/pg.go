@@ -76,6 +76,8 @@ type term struct {
 	recovery recovery
 	scrub    scrub
 	asked    map[uint64]asked
+	// reading holds what fails each of the clients' reads that waits for shards.
+	reading map[uint64]func()
 }
 
 // member is the primary's view of another member.
@@ -122,7 +124,9 @@ func (p *PG) endInterval() {
 	p.node.remoteSlots.Release(p)
 	p.node.scrubSlots.Release(p)
 	p.node.dropPromises(func(made promise) bool { return made.pg == p })
+	ended := p.term
 	p.newTerm()
+	ended.abandonReads()
 	if p.placed(p.self()) {
 		p.purging = false
 	}

@@ -36,7 +36,7 @@ func (p *PG) cutPiece(wanted want, then func(*piece, *buffer.Buffer, error)) {
 		p.node.later(func() { then(nil, nil, errOtherVersion) })
 		return
 	}
-	cut := &piece{Object: wanted.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified, Snaps: stored.Snaps, First: wanted.From == nil}
+	cut := emptyPiece(wanted, stored)
 	if wanted.From != nil {
 		p.planWhole(cut, *wanted.From)
 	} else if !p.planChanges(cut, wanted) {

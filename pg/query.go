@@ -25,7 +25,7 @@ func (p *PG) query() explain.Query {
 	}
 	for _, past := range p.log.Intervals.Past {
 		q.PastIntervals = append(q.PastIntervals, explain.Interval{
-			First: past.First, Last: past.Last, Up: past.Up, Acting: past.Acting, MayHaveWritten: past.MayHaveWritten,
+			First: past.First, Last: past.Last, Up: past.Up, Acting: past.Acting, Primary: past.Acting[past.Lead], MayHaveWritten: past.MayHaveWritten,
 		})
 	}
 	if p.claim.retryAt != 0 {
@@ -71,13 +71,20 @@ func (p *PG) describe(who peer, info pglog.Info, missing pglog.MissingSet) expla
 		}
 	}
 	return explain.Info{
-		OSD: who.OSD, LastUpdate: info.LastUpdate.String(), LastComplete: info.LastComplete(missing).String(), LogTail: info.Tail.String(),
+		OSD: who.OSD, Shard: describeShard(who), LastUpdate: info.LastUpdate.String(), LastComplete: info.LastComplete(missing).String(), LogTail: info.Tail.String(),
 		LastBackfill: lastBackfill, LastEpochStarted: info.Started, NumMissing: len(missing), NumObjects: info.Objects, NumBytes: info.Bytes,
 		History: explain.History{
 			EpochCreated: info.History.Created, LastEpochStarted: info.History.Started, LastEpochClean: info.History.Clean,
 			SameIntervalSince: p.log.Intervals.Since, LastScrub: describeTime(info.History.Scrub.Time), LastDeepScrub: describeTime(info.History.DeepScrub.Time),
 		},
 	}
+}
+
+func describeShard(who peer) *osdmap.Shard {
+	if who.Shard == osdmap.NoShard {
+		return nil
+	}
+	return &who.Shard
 }
 
 func describeID(id pglog.ID) explain.Object {
@@ -91,7 +98,7 @@ func describeTime(unixNanos int64) time.Time {
 	return time.Unix(0, unixNanos).UTC()
 }
 
-func (p *PG) describeChoice(infos map[peer]*pglog.Info, authority peer) *explain.Choice {
+func describeChoice(infos map[peer]*pglog.Info, authority peer) *explain.Choice {
 	choice, best := &explain.Choice{Authority: authority.OSD}, infos[authority]
 	for _, who := range sortedPeers(infos) {
 		info, standing := infos[who], explain.Equal
@@ -102,12 +109,16 @@ func (p *PG) describeChoice(infos map[peer]*pglog.Info, authority peer) *explain
 			standing = explain.Partial
 		case info.Started < best.Started:
 			standing = explain.Outdated
+		case best.LastUpdate.Before(info.LastUpdate):
+			standing = explain.Ahead
 		case info.LastUpdate != best.LastUpdate:
 			standing = explain.Behind
 		case info.Tail != best.Tail:
 			standing = explain.Shorter
 		}
-		choice.Candidates = append(choice.Candidates, explain.Candidate{OSD: who.OSD, LastUpdate: info.LastUpdate.String(), LastEpochStarted: info.Started, Standing: standing})
+		choice.Candidates = append(choice.Candidates, explain.Candidate{
+			OSD: who.OSD, Shard: describeShard(who), LastUpdate: info.LastUpdate.String(), LastEpochStarted: info.Started, Standing: standing,
+		})
 	}
 	return choice
 }

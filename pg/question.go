@@ -35,9 +35,14 @@ func (p *PG) put(to peer, q *question, payload *buffer.Buffer) {
 }
 
 // askCopies puts a question to every member of the acting set. The responses are in its order.
-func (p *PG) askCopies(q question, then func([]*response)) {
-	responses := make([]*response, len(p.acting))
-	for index, who := range p.acting {
+func (p *PG) askCopies(q question, then func([]*response)) { p.askEach(p.acting, q, then) }
+
+func (p *PG) askEach(peers []peer, q question, then func([]*response)) {
+	responses := make([]*response, len(peers))
+	if len(peers) == 0 {
+		p.later(func() { then(nil) })
+	}
+	for index, who := range peers {
 		p.ask(who, q, nil, func(r *response, _ *buffer.Buffer) {
 			if responses[index] = r; !slices.Contains(responses, nil) {
 				then(responses)
@@ -81,7 +86,13 @@ func (p *PG) takeQuestion(q *question, payload *buffer.Buffer) {
 			p.send(p.primary, body{Response: &r}, payload)
 		}
 	}
-	switch {
+	switch shards, coded := p.backend.(erasure); {
+	case q.Columns != nil:
+		p.whenSettled(func() { p.serveColumns(q.Columns, respond) })
+	case q.Draft != nil && coded:
+		p.whenSettled(func() { shards.serveDraft(q.Draft, respond) })
+	case q.Inquiry != nil:
+		p.afterSync(func() { p.serveInquiry(q.Inquiry, respond) })
 	case q.Fetch != nil:
 		p.afterSync(func() { p.serveFetch(q.Fetch, respond) })
 	case !p.activated:

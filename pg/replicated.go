@@ -7,6 +7,7 @@ import (
 	"shoal/cluster/object"
 	"shoal/pg/internal/pglog"
 	"shoal/pg/internal/spans"
+	"shoal/pg/internal/stripe"
 )
 
 // replicated keeps a whole copy on every member.
@@ -18,7 +19,7 @@ func (replicated) prepare(*liveObject, *Request, *outcome) (*object.Result, bool
 
 func (replicated) bytesEach(request *Request) int64 { return int64(request.Data.Len()) }
 
-func (replicated) spread(*write) []share { return nil }
+func (replicated) spread(*write) []stripe.Share { return nil }
 
 func (r replicated) read(id pglog.ID, ranges []object.Range, then func(*buffer.Buffer, spans.Set)) {
 	r.pg.readStored(id, ranges, then)

@@ -78,7 +78,8 @@ func (p *PG) takeSample(w window, then func(sample)) (weight int64) {
 	stored := p.statObject(w.Object)
 	s := sample{Object: w.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified}
 	if p.pool.IsErasure() {
-		s.Size += p.excess(w.Object)
+		_, excess := p.statShard(w.Object)
+		s.Size += excess
 	}
 	next, lastSpace := w.From, object.Omap
 	if w.Shallow {
@@ -89,7 +90,7 @@ func (p *PG) takeSample(w window, then func(sample)) (weight int64) {
 	// The windows of all shards end together, and the first is the longest.
 	end := p.backend.sizeOn(peer{}, stored.Size)
 	length := max(0, min(end-next.Offset, int64(p.node.PieceBytes)))
-	ranges := spans.Union([]object.Range{{Offset: next.Offset, Length: length}})
+	ranges := spans.Subtract(spans.Set{{Offset: next.Offset, Length: length}}, spans.From(p.storedSize(stored.Size)))
 	if next.Offset += length; next.Offset < end || next.Space <= lastSpace {
 		s.Next = &next
 	}

@@ -70,11 +70,7 @@ func (p *PG) carryOutVerdict(r *objectRecovery, item pglog.Missing) {
 	w := &write{entry: entry}
 	switch {
 	case r.verdict == deleteVerdict || best.IsZero():
-		p.trace(MarkForgotten, "%s at %s", r.id, item.Need)
-		entry.Deleted, entry.LostAfter = true, &pglog.Version{}
-		if !item.Born.IsZero() {
-			entry.LostAfter = &pglog.Version{Epoch: item.Born.Epoch, Counter: item.Born.Counter - 1}
-		}
+		p.forget(entry, item)
 		w.steps = []object.Step{{Kind: object.StepDelete}}
 	case holder != (life{}):
 		p.pull(r, holder, want{Object: r.id, Version: best})
@@ -88,6 +84,15 @@ func (p *PG) carryOutVerdict(r *objectRecovery, item pglog.Missing) {
 	p.log.ClearMissing(txn, r.id)
 	w.live = p.live(r.id)
 	p.submit(txn, w)
+}
+
+// forget makes an entry the deletion of an unfound object.
+func (p *PG) forget(entry *pglog.Entry, item pglog.Missing) {
+	p.trace(MarkForgotten, "%s at %s", item.Object, item.Need)
+	entry.Deleted, entry.LostAfter = true, &pglog.Version{}
+	if !item.Born.IsZero() {
+		entry.LostAfter = &pglog.Version{Epoch: item.Born.Epoch, Counter: item.Born.Counter - 1}
+	}
 }
 
 // finishVerdict goes on once every member has the entry: a reverted object still has to be pushed.

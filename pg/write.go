@@ -9,6 +9,7 @@ import (
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
+	"shoal/pg/internal/stripe"
 )
 
 // writes is a primary's pipeline. Writes commit in the order of the log.
@@ -27,24 +28,18 @@ type write struct {
 	steps []object.Step
 	data  *buffer.Buffer
 	// shares, if set, holds each shard's part of the change until it is sent. Otherwise all get the steps and the data.
-	shares []share
+	shares []stripe.Share
 	// request is nil for a change of the PG's own, and when the operator gave up on an object.
 	request *Request
 	// done, if set, runs once every member has synced it.
 	done func()
 }
 
-// share is what one member has to apply for a write.
-type share struct {
-	steps []object.Step
-	data  *buffer.Buffer
-}
-
 func (w *write) shareOf(who peer) ([]object.Step, *buffer.Buffer) {
 	if w.shares == nil {
 		return w.steps, w.data
 	}
-	return w.shares[who.Shard].steps, w.shares[who.Shard].data
+	return w.shares[who.Shard].Steps, w.shares[who.Shard].Data
 }
 
 func (p *PG) submitFor(request *Request, live *liveObject, outcome outcome) {
@@ -88,7 +83,7 @@ func (p *PG) submit(txn *journal.Txn, w *write) {
 		p.finishWrites()
 	})
 	for _, sent := range w.shares {
-		sent.data.Release()
+		sent.Data.Release()
 	}
 	w.shares = nil
 }

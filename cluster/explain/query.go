@@ -74,6 +74,7 @@ type Interval struct {
 	Last           osdmap.Epoch   `json:"last"`
 	Up             []osdmap.OSDID `json:"up"`
 	Acting         []osdmap.OSDID `json:"acting"`
+	Primary        osdmap.OSDID   `json:"primary"`
 	MayHaveWritten bool           `json:"maybe_went_rw"`
 }
 
