@@ -11,12 +11,7 @@ import (
 // chooseAuthority picks the log that all must follow. It comes from a whole copy that took part in the
 // last interval that can have started; every acknowledged write is in each of those.
 func (p *PG) chooseAuthority(infos map[peer]*pglog.Info) (best peer, found bool) {
-	started := p.log.Info.History.Started
-	for _, info := range infos {
-		if !info.Incomplete {
-			started = max(started, info.Started)
-		}
-	}
+	started := p.lastStarted(infos)
 	candidates := slices.DeleteFunc(sortedPeers(infos), func(who peer) bool { return infos[who].Incomplete || infos[who].Started < started })
 	if len(candidates) == 0 {
 		return peer{}, false
@@ -34,6 +29,17 @@ func (p *PG) chooseAuthority(infos map[peer]*pglog.Info) (best peer, found bool)
 		}
 	}
 	return best, found
+}
+
+// lastStarted returns the last epoch in which the PG can have started.
+func (p *PG) lastStarted(infos map[peer]*pglog.Info) osdmap.Epoch {
+	started := p.log.Info.History.Started
+	for _, info := range infos {
+		if !info.Incomplete {
+			started = max(started, info.Started)
+		}
+	}
+	return started
 }
 
 // chooseHead takes the newest, since one copy of an entry is enough to recover it from.

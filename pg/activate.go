@@ -15,9 +15,7 @@ const missingPerMessage = 1 << 20
 // activate starts to bring every member's log level with ours, which is now the authoritative one. Each
 // member works out for itself what it is missing, and says so in its answer.
 func (p *PG) activate(infos map[peer]*pglog.Info) {
-	if len(p.acting) >= p.pool.MinSize {
-		p.started = p.node.osdmap.Epoch
-	}
+	p.planStart(infos)
 	p.trace(MarkActivated, "at %s with %s", p.log.Info.LastUpdate, describeSet(&p.pool, p.place.Acting))
 	for _, who := range slices.Concat(p.acting, p.up) {
 		if who == p.self() || p.member(who) != nil {
@@ -136,14 +134,19 @@ func (p *PG) finishActivation() {
 		now := p.node.wallClock().UnixNano()
 		history.Scrub.Time, history.DeepScrub.Time = now, now
 	}
-	p.log.Info.History.Started = max(p.log.Info.History.Started, p.started)
 	p.beginRecovery()
 	p.suspectFindings()
 	p.suspectLost(p.someLost())
 	p.seekUnnamedLost()
+	p.open()
+}
+
+// open lets clients in if the PG has started, and repairs it in any case.
+func (p *PG) open() {
+	p.log.Info.History.Started = max(p.log.Info.History.Started, p.started)
 	// Becoming clean shares the history too.
 	if p.noteClean(); !p.clean && p.started != 0 {
-		p.shareHistory(true)
+		p.shareHistory(len(p.recovery.pushes) == 0)
 	}
 	p.repair()
 	p.resumeClients()

@@ -163,6 +163,7 @@ const (
 
 	MarkDecoded      Mark = "made up from other shards"
 	MarkOvertaken    Mark = "shards read past writes in flight"
+	MarkSecuring     Mark = "recovers before it starts"
 	MarkStrayRewound Mark = "stray rolls back"
 	MarkTooLarge     Mark = "refused: too large"
 

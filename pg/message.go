@@ -82,6 +82,9 @@ type peeringBody struct {
 	// Activate brings a member's log level with the primary's, a page at a time. Merged answers each.
 	Activate *activate `msgpack:"activate"`
 	Merged   *merged   `msgpack:"merged"`
+	// Start gives a member its last_epoch_started after activation, and Started says that it is synced.
+	Start   osdmap.Epoch `msgpack:"start"`
+	Started bool         `msgpack:"started"`
 	// History tells the members of a change to it, and Idle that no object is on its way to them.
 	History *pglog.History `msgpack:"history"`
 	Idle    bool           `msgpack:"idle"`

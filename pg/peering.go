@@ -207,7 +207,11 @@ func (p *PG) receivePeering(from peer, content *peeringBody) {
 		p.takeLog(from, content.Log)
 	case content.Merged != nil && p.member(from) != nil:
 		p.takeMerged(p.member(from), content.Merged)
+	case content.Started && p.lateStart != nil:
+		p.countStarted()
 	case !fromPrimary:
+	case content.Start != 0:
+		p.takeStart(content.Start)
 	case content.Query:
 		p.notify(from)
 	case content.GetLog != nil:

@@ -63,6 +63,8 @@ type term struct {
 	members []*member
 	// started is the epoch of activation, and of this interval's entries. It is zero below min_size.
 	started osdmap.Epoch
+	// lateStart is set while it is zero only until some objects are recovered.
+	lateStart *lateStart
 	// wantActing is the acting set that the monitors have been asked for.
 	wantActing osdmap.Temp
 	strays     []peer

@@ -23,6 +23,7 @@ func (p *PG) repair() {
 	if p.phase != active {
 		return
 	}
+	p.advanceStart()
 	if next := p.nextJob(); next != p.claim.job {
 		p.releaseClaim()
 		if next != noJob && p.claim.retryAt == 0 {

@@ -17,7 +17,7 @@ const patience = 120 * time.Second
 func (w *world) createPool() {
 	s := w.shape
 	w.monitor.change(func(d *osdmap.Draft) error {
-		_, err := d.CreatePool(osdmap.Pool{Name: poolName, Size: s.size, MinSize: s.minSize, PGNum: uint32(s.pgs)})
+		_, err := d.CreatePool(osdmap.Pool{Name: poolName, Size: s.size, MinSize: s.minSize, Erasure: s.erasure, PGNum: uint32(s.pgs)})
 		return err
 	})
 }
@@ -60,18 +60,13 @@ func (w *world) checkCopies() {
 	w.runUntil(patience, func() bool { return !slices.ContainsFunc(w.osds, (*osd).hasStray) })
 	w.run(2 * wire.ReportInterval * time.Second)
 	for id := range w.monitor.current().PGs() {
-		acting := w.monitor.current().Place(id).Acting
-		want, names, bytes := w.osds[acting[0]].copyOfPG(id)
-		for _, o := range w.osds {
-			got, _, _ := o.copyOfPG(id)
-			if member := slices.Contains(acting, o.id); member && got != want {
-				w.fail("pg %s differs:\n%s has\n%s\n%s has\n%s", id, acting[0], want, o.id, got)
-			} else if !member && got != "" && o.process != nil {
-				w.fail("pg %s has left a stray on %s:\n%s", id, o.id, got)
-			}
+		check := w.checkReplicas
+		if w.coded() {
+			check = w.checkShards
 		}
-		if stat := w.monitor.stats[id]; stat.Objects != int64(len(names)) || stat.Bytes != bytes {
-			w.fail("pg %s reports %d objects of %d bytes, but has %d of %d", id, stat.Objects, stat.Bytes, len(names), bytes)
+		names, objects, bytes := check(id)
+		if stat := w.monitor.stats[id]; stat.Objects != objects || stat.Bytes != bytes {
+			w.fail("pg %s reports %d objects of %d bytes, but has %d of %d", id, stat.Objects, stat.Bytes, objects, bytes)
 		}
 		w.checkListing(id, nil, names)
 	}
@@ -81,6 +76,21 @@ func (w *world) checkCopies() {
 			w.fail("%s owes %d replies", o.id, o.process.unanswered)
 		}
 	}
+}
+
+// checkReplicas verifies a PG of a replicated pool, and returns what it should list and report.
+func (w *world) checkReplicas(id osdmap.PGID) (names []string, objects, bytes int64) {
+	acting := w.monitor.current().Place(id).Acting
+	want, names, bytes := w.osds[acting[0]].copyOfPG(id)
+	for _, o := range w.osds {
+		got, _, _ := o.copyOfPG(id)
+		if member := slices.Contains(acting, o.id); member && got != want {
+			w.fail("pg %s differs:\n%s has\n%s\n%s has\n%s", id, acting[0], want, o.id, got)
+		} else if !member && got != "" && o.process != nil {
+			w.fail("pg %s has left a stray on %s:\n%s", id, o.id, got)
+		}
+	}
+	return names, int64(len(names)), bytes
 }
 
 // checkListing pages through a PG's listing from some object on.
@@ -118,6 +128,7 @@ func (o *osd) copyOfPG(id osdmap.PGID) (text string, names []string, bytes int64
 
 func (o *osd) hasStray() bool {
 	return o.process != nil && slices.ContainsFunc(pglog.LoadAll(o.disk), func(log *pglog.Log) bool {
-		return !o.world.monitor.current().Place(log.Shard.PG).Has(o.id)
+		at, pool := o.world.monitor.current().Place(log.Shard.PG), o.world.monitor.pool()
+		return !pool.Holds(at.Up, int(log.Shard.Index), o.id) && !pool.Holds(at.Acting, int(log.Shard.Index), o.id)
 	})
 }

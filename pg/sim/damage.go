@@ -20,12 +20,16 @@ func storedName(name string) journal.Object {
 	return pglog.Shard{PG: osdmap.PGID{Pool: poolID}, Index: osdmap.NoShard}.Stored(pglog.IDOf(object.Named(name)))
 }
 
-// rot spoils the bytes that a range of this copy holds, so that they fail their checksums.
+// rot spoils the bytes that a range of this copy, or of its shards, holds, so that they fail their checksums.
 func (o *osd) rot(name string, offset, length int) {
-	s := o.disk.object(storedName(name))
-	for at := offset; at < min(offset+length, len(s.data)); at++ {
-		if s.written[at] {
-			s.data[at], s.rotten[at], o.disk.harmed[name] = '?', true, true
+	profile := o.world.shape.erasure
+	offset /= max(profile.K, 1)
+	for shard := int(osdmap.NoShard); shard < profile.K+profile.M; shard++ {
+		s := o.disk.object(shardName(name, shard))
+		for at := offset; at < min(offset+length, len(s.data)); at++ {
+			if s.written[at] {
+				s.data[at], s.rotten[at], o.disk.harmed[name] = '?', true, true
+			}
 		}
 	}
 	o.world.say("%d bytes at %d of %s rot on %s", length, offset, name, o.id)
@@ -89,12 +93,32 @@ func (w *world) scrub(id osdmap.PGID, kind wire.CommandKind) (status explain.Scr
 func (o *osd) readable(name string) string {
 	stored := storedName(name)
 	text := slices.Clone(o.disk.object(stored).data)
-	for _, log := range pglog.LoadAll(o.disk) {
-		for _, lost := range log.Lost[pglog.IDOf(object.Named(name))] {
-			copy(text[lost.Offset:], strings.Repeat("?", int(lost.Length)))
-		}
+	for _, lost := range o.lostIn(stored) {
+		copy(text[lost.Offset:], strings.Repeat("?", int(lost.Length)))
 	}
 	return string(text)
+}
+
+func (o *osd) lostIn(name journal.Object) []object.Range {
+	if !o.disk.harmed[name.Name] {
+		return nil
+	}
+	log := pglog.Find(o.disk, pglog.Shard{PG: o.world.monitor.pool().PGOf(name.Hash), Index: osdmap.Shard(name.Shard)})
+	if log == nil {
+		return nil
+	}
+	return log.Lost[pglog.IDOf(object.Named(name.Name))]
+}
+
+// unreadableCopies reports whether a scrubbed object has bytes that cannot be read. They must be so in every copy.
+func (w *world) unreadableCopies(acting []osdmap.OSDID, name string) bool {
+	want := w.osds[acting[0]].readable(name)
+	for _, member := range acting[1:] {
+		if got := w.osds[member].readable(name); got != want {
+			w.fail("after a deep scrub %s is %q on %s, but %q on %s", name, want, acting[0], got, member)
+		}
+	}
+	return strings.Contains(want, "?")
 }
 
 // checkDamage scrubs a settled cluster. Each byte must then be good in every copy or in none, and the PGs must
@@ -107,16 +131,14 @@ func (w *world) checkDamage(names []string) (unreadable []string) {
 			if w.monitor.pool().PGOf(storedName(name).Hash) != id {
 				continue
 			}
-			acting := m.Place(id).Acting
-			want := w.osds[acting[0]].readable(name)
-			for _, member := range acting[1:] {
-				if got := w.osds[member].readable(name); got != want {
-					w.fail("after a deep scrub %s is %q on %s, but %q on %s", name, want, acting[0], got, member)
-				}
+			check := w.unreadableCopies
+			if w.coded() {
+				check = w.unreadableShards
 			}
+			damaged := check(m.Place(id).Acting, name)
 			listed := slices.ContainsFunc(status.Inconsistent, func(damage explain.Damage) bool { return damage.Object.Name == name })
-			if listed != strings.Contains(want, "?") {
-				w.fail("%s is %q, but pg %s lists %v", name, want, id, status.Inconsistent)
+			if listed != damaged {
+				w.fail("whether %s is unreadable is %t, but pg %s lists %v", name, damaged, id, status.Inconsistent)
 			} else if listed {
 				unreadable = append(unreadable, name)
 			}

@@ -137,12 +137,18 @@ func (s *storm) reweigh(o *osd) {
 }
 
 func (s *storm) resize(*osd) {
+	if s.coded() {
+		s.monitor.change(func(d *osdmap.Draft) error {
+			return s.setPool(d, "min_size", s.anyMinSize(s.shape.erasure.K, s.shape.size))
+		})
+		return
+	}
 	size := 2 + s.random.IntN(min(3, len(s.present())-1))
 	if s.hazard != wipes && s.chance(0.1) {
 		size = 1
 	}
 	s.monitor.change(func(d *osdmap.Draft) error {
-		return errors.Join(s.setPool(d, "size", size), s.setPool(d, "min_size", s.anyMinSize(size)))
+		return errors.Join(s.setPool(d, "size", size), s.setPool(d, "min_size", s.anyMinSize(1, size)))
 	})
 }
 
@@ -177,7 +183,7 @@ func (s *storm) destroy(o *osd) {
 	case s.hazard == recklessness && s.chance(0.3):
 		o.disk.failRead = func() bool { return s.chance(0.1) }
 	case s.hazard == recklessness:
-		for _, other := range s.monitor.current().Place(s.anyPG()).Acting {
+		for _, other := range osdmap.Members(s.monitor.current().Place(s.anyPG()).Acting) {
 			if other == o.id || s.chance(0.6) {
 				s.crash(s.osds[other])
 				s.declareLost(s.osds[other])
@@ -204,7 +210,7 @@ func (s *storm) wipe(o *osd) {
 	o.disk, o.diskID, o.tailCut = newDisk(), fmt.Sprint("disk", s.next()), false
 	o.disk.harmed = harmed
 	s.declareLost(o)
-	o.removed = len(s.present()) > 4 && s.chance(0.5)
+	o.removed = len(s.present()) > max(4, s.shape.erasure.K+s.shape.erasure.M) && s.chance(0.5)
 	s.monitor.change(func(d *osdmap.Draft) error {
 		if o.removed {
 			return d.RemoveOSD(o.id)
@@ -242,11 +248,11 @@ func (s *storm) orphan(o *osd) {
 
 // halveActivation lets all members but one activate, and then leaves that one to carry on without them.
 func (s *storm) halveActivation(primary *osd, id osdmap.PGID) {
-	acting := s.monitor.current().Place(id).Acting
+	acting := osdmap.Members(s.monitor.current().Place(id).Acting)
 	if len(acting) < 2 || !s.raging {
 		return
 	}
-	spared := pick(s.world, acting[1:])
+	spared := pick(s.world, slices.DeleteFunc(slices.Clone(acting), func(member osdmap.OSDID) bool { return member == primary.id }))
 	heal := s.partition([]place{primary.place()}, []place{place(spared)})
 	s.after(s.between(time.Millisecond, 10*time.Millisecond), func() {
 		heal()
@@ -261,7 +267,7 @@ func (s *storm) halveActivation(primary *osd, id osdmap.PGID) {
 // strand leaves a member with an entry but not its data, and keeps it away until another has gone on without it.
 // The object is a new one and the client gives up, since any later write would supersede the entry.
 func (s *storm) strand(*osd) {
-	if s.hazard != transient {
+	if s.hazard != transient || s.coded() {
 		return
 	}
 	name, c := fmt.Sprint("stranded", s.next()), s.clients[1+s.random.IntN(2)]

@@ -16,13 +16,16 @@ import (
 	"shoal/pg"
 )
 
+// erasureShare is the share of storms that have an erasure pool.
+var erasureShare = 0.3
+
 // hazard is the worst that a storm may do.
 type hazard int
 
 const (
 	// transient faults destroy nothing that was synced.
 	transient hazard = iota
-	// wipes also destroy disks: one at a time, and only with min_size 2 or more, so a copy always remains.
+	// wipes also destroy disks: one at a time, and only while min_size leaves a copy or a shard to spare.
 	wipes
 	// recklessness has the operator declare OSDs lost that are not, and has reads fail. That gives up
 	// acknowledged writes, so only the return to clean, identical copies is checked.
@@ -98,7 +101,10 @@ func (s *storm) prepare() {
 	if w.chance(0.25) {
 		shape.capacity = smallDisk
 	}
-	shape.minSize = s.anyMinSize(shape.size)
+	if w.chance(erasureShare) {
+		s.anyErasure(&shape)
+	}
+	shape.minSize = s.anyMinSize(max(shape.erasure.K, 1), shape.size)
 	w.say("hazard %d, %+v", s.hazard, shape)
 	w.build(shape)
 	w.monitor.set(osdmap.MaxBackfills, 1+w.random.IntN(2))
@@ -114,11 +120,11 @@ func (s *storm) prepare() {
 	w.watch = s.notice
 }
 
-func (s *storm) anyMinSize(size int) int {
+func (s *storm) anyMinSize(needed, size int) int {
 	if s.hazard == wipes {
-		return 2 + s.random.IntN(size-1)
+		needed++
 	}
-	return 1 + s.random.IntN(size)
+	return needed + s.random.IntN(size-needed+1)
 }
 
 func (s *storm) rage(duration time.Duration) {

@@ -22,6 +22,10 @@ var (
 	replay    = flag.Uint64("replay", 0, "run this seed alone, and print every step")
 )
 
+func init() {
+	flag.Float64Var(&erasureShare, "erasure", erasureShare, "the share of seeds that have an erasure pool")
+}
+
 var rareBranches = []pg.Mark{
 	pg.MarkSuperseded, pg.MarkUncreated, pg.MarkStillMissing, pg.MarkRolledBack, pg.MarkDiscarded,
 	pg.MarkBlocked, pg.MarkIncomplete, pg.MarkDoubt, pg.MarkLeaseWait, pg.MarkUnfound, pg.MarkReverted, pg.MarkForgotten,

@@ -11,6 +11,7 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"shoal/cluster/osdmap"
 	"shoal/pg"
 )
 
@@ -42,6 +43,8 @@ type shape struct {
 	osds, pgs, size, minSize int
 	logEntries, keptMaps     int
 	downOut                  time.Duration
+	// erasure is zero for a replicated pool.
+	erasure osdmap.Erasure
 	// capacity is the size of each disk. Zero is no limit.
 	capacity int
 	// jitter gives delays a random part and a long tail. Without it a run reads like a textbook.

@@ -2,6 +2,7 @@ package pglog
 
 import (
 	"encoding/binary"
+	"iter"
 	"slices"
 
 	"shoal/cluster/object"
@@ -142,6 +143,13 @@ func (l *Log) Settle(txn *journal.Txn, through Version) {
 		l.Info.Settled = through
 	}
 	l.dropUndos(txn, func(r *Replaced) bool { return r.Counter <= through.Counter })
+}
+
+// Unsettled yields the entries that some shards may not have committed, oldest first.
+func (l *Log) Unsettled() iter.Seq[*Entry] {
+	return func(yield func(*Entry) bool) {
+		l.scan(l.Info.Settled, func(entry *Entry, _ int) bool { return yield(entry) })
+	}
 }
 
 // DropUndos lets go of all that the entries replaced.
