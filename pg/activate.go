@@ -138,6 +138,10 @@ func (p *PG) finishActivation() {
 	p.suspectFindings()
 	p.suspectLost(p.someLost())
 	p.seekUnnamedLost()
+	if p.pool.IsErasure() {
+		// With their logs level, whole shards that were left out of the acting set may now fit.
+		p.admitBackfilled()
+	}
 	p.open()
 }
 
