@@ -52,6 +52,7 @@ func (l *lease) addLocked(ctx context.Context, e edit) error {
 	b.names[change.before.name], b.times, b.last = struct{}{}, format.Touched(time.Now()), nil
 	l.applyLocked(e)
 	l.countLocked()
+	l.fs.lookahead.namesChanged(e)
 	l.fs.directories.advance(l.dir, b.times, l.subdirectories)
 	return nil
 }
@@ -161,7 +162,11 @@ func (l *lease) storeNamesLocked(ctx context.Context, release bool) error {
 	if release {
 		op.DeleteKey(object.Attrs, format.KeyLease)
 	}
+	if l.seal != nil {
+		op.SetKey(object.Attrs, format.KeySeal, l.seal)
+	}
 	result, err := l.fs.do(ctx, l.dir, op)
+	l.sealed = l.seal != nil && err == nil
 	if err == nil && len(b.names) > 0 {
 		l.fs.directories.touch(l.dir, &b.times, l.subdirectories, result.Version)
 	}

@@ -10,6 +10,7 @@ import (
 const (
 	maxCachedDirectories = 4096
 	maxHints             = 32 << 10
+	maxHintedInode       = 256
 )
 
 // putBounded adds to a map, making room by dropping an arbitrary key.
@@ -93,22 +94,44 @@ type home struct {
 	slot
 	// bornUnder is the token of the lease under which this FS created the inode, if any.
 	bornUnder []byte
+	// inode is the stored form of a file that seemed to have no object but its head, or nil.
+	inode []byte
 }
 
-func (h *hints) put(e entry, links uint32, bornUnder *lease) {
+func (h *hints) put(e entry, r *record, bornUnder *lease) {
 	if e.moving() {
 		return
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	putBounded(&h.entries, maxHints, e.slot, e.raw)
-	switch {
-	case links != 1 && !e.isDirectory():
+	if len(r.Links) != 1 && !e.isDirectory() {
 		delete(h.homes, e.id())
-	case bornUnder != nil:
-		putBounded(&h.homes, maxHints, e.id(), home{e.slot, bornUnder.token})
-	case h.homes[e.id()].slot != e.slot:
-		putBounded(&h.homes, maxHints, e.id(), home{slot: e.slot})
+		return
+	}
+	at := home{slot: e.slot}
+	if bornUnder != nil {
+		at.bornUnder = bornUnder.token
+	} else if known := h.homes[e.id()]; known.slot == e.slot {
+		at.bornUnder = known.bornUnder
+	}
+	if !e.isDirectory() && r.extent.Size <= r.Layout.StripeUnit && len(r.raw) <= maxHintedInode {
+		at.inode = r.raw
+	}
+	putBounded(&h.homes, maxHints, e.id(), at)
+}
+
+// revise follows a change that is being sent to an inode.
+func (h *hints) revise(id ID, steps []object.Step) {
+	for _, step := range steps {
+		if step.Kind == object.StepSetKey && step.Space == object.Attrs && step.Key == format.KeyInode {
+			h.mu.Lock()
+			if at := h.homes[id]; at.inode != nil && len(step.Value) <= maxHintedInode {
+				at.inode = step.Value
+				h.homes[id] = at
+			}
+			h.mu.Unlock()
+		}
 	}
 }
 

@@ -160,7 +160,7 @@ func (f *FS) tryCreate(ctx context.Context, at slot, id ID, r *record, unbookmar
 	}
 	if unbookmark(err); err == nil {
 		f.directories.put(id, *r)
-		f.hints.put(named, 1, l)
+		f.hints.put(named, r, l)
 	}
 	return err
 }

@@ -104,6 +104,7 @@ func withCount(op *object.Op, subdirectories []byte) *object.Op {
 
 // rewrite stores an edit, after all that was batched in its directory.
 func (f *FS) rewrite(ctx context.Context, e edit) error {
+	defer f.lookahead.namesChanged(e)
 	l, err := f.lockLease(ctx, e.dir())
 	switch {
 	case err != nil:

@@ -170,7 +170,7 @@ func (f *FS) liveEntry(ctx context.Context, at slot) (entry, error) {
 	var waitingFor format.Target
 	for {
 		e, err := f.settledEntry(ctx, at)
-		if err != nil || !e.exists() {
+		if err != nil || !e.exists() || f.isLeased(ctx, e.id()) {
 			return e, err
 		}
 		if _, err := f.load(ctx, e.id()); !absent(err) {
@@ -224,18 +224,29 @@ func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
 		if !e.exists() || bytes.Equal(e.raw, dangling) {
 			return Attr{}, ErrNotFound
 		}
-		if f.gateway {
-			f.expire(ctx, e.id())
-		}
-		attr, err := f.Stat(ctx, e.id())
-		if err == nil {
-			f.hints.put(e, attr.Links, nil)
-		}
+		attr, err := f.statEntry(ctx, e)
 		if !errors.Is(err, ErrStale) {
 			return attr, err
 		}
 		dangling = e.raw
 	}
+}
+
+func (f *FS) statEntry(ctx context.Context, e entry) (Attr, error) {
+	if f.gateway {
+		f.expire(ctx, e.id())
+	}
+	if attr, open, err := f.statOpen(ctx, e.id()); open {
+		if err == nil {
+			f.hints.put(e, &record{Inode: format.Inode{Links: make([]uint64, attr.Links)}}, nil)
+		}
+		return attr, err
+	}
+	r, err := f.loadCached(ctx, e.id())
+	if err == nil {
+		f.hints.put(e, &r, nil)
+	}
+	return r.attr(e.id()), err
 }
 
 // expire makes the next Stat of an open file read its inode again.

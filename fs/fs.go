@@ -92,6 +92,8 @@ type FS struct {
 	tendEvery time.Duration
 	// unleased and unswept turn leases and the sweeper off.
 	unleased, unswept bool
+	// knownNames is maxKnownNames, except in tests.
+	knownNames int64
 
 	// life ends in Close. Work that outlives its caller runs under it, and is counted in workers.
 	life    context.Context
@@ -105,6 +107,7 @@ type FS struct {
 	sessions    sessions
 	directories directoryCache
 	hints       hints
+	lookahead   lookahead
 	reclaim     reclaimer
 	orphans     orphans
 	sweeper     sweeper
@@ -136,6 +139,7 @@ func newFS(objects store.Store, options Options) *FS {
 		started:     time.Now(),
 		patience:    defaultPatience,
 		linger:      defaultLinger,
+		knownNames:  maxKnownNames,
 		tendEvery:   tendInterval,
 		memory:      semaphore.NewWeighted(memoryBudget),
 		aheadMemory: semaphore.NewWeighted(memoryBudget / 2),
@@ -214,6 +218,7 @@ func (f *FS) tend() {
 		},
 		f.repeatable(func() { f.deleteOrphans(false) }),
 		f.tendPresences,
+		f.lookahead.tend,
 	}
 	if !f.readOnly && !f.unswept {
 		chores = append(chores, f.tendSweeps)

@@ -89,6 +89,7 @@ func (f *FS) changeLater(ctx context.Context, id ID, r record, change Change) (r
 	}
 	l.countLocked()
 	f.directories.forget(id)
+	f.lookahead.inodeChanged(id)
 	return r, true
 }
 

@@ -214,6 +214,7 @@ func (f *FS) Stat(ctx context.Context, id ID) (Attr, error) {
 	if id == Root {
 		r := processDirectory(f.started)
 		r.subdirectories = format.Number(uint64(len(f.store.Pools())))
+		r.read = time.Now()
 		return r.attr(Root), nil
 	}
 	if attr, open, err := f.statOpen(ctx, id); open {

@@ -38,8 +38,9 @@ const (
 
 // leases is an FS's leases, and the changes that wait under them.
 type leases struct {
-	serial     atomic.Uint64
-	knownNames atomic.Int64
+	serial      atomic.Uint64
+	knownNames  atomic.Int64
+	filterBytes atomic.Int64
 	// losses counts the batches that were lost. It changes under mu.
 	losses atomic.Uint64
 
@@ -72,10 +73,16 @@ type lease struct {
 	over       bool
 	unbookmark func(error)
 	// names has entries as they are with the batch, and nil for a free name. Unless complete is set, others may exist.
-	names          map[string][]byte
-	complete       bool
+	names    map[string][]byte
+	complete bool
+	filter   nameFilter
+	// missed says that the last name to be read was free, as it is when files are being made.
+	missed         bool
 	subdirectories []byte
 	batch          batch
+	// seal, if set, is stored as the token is removed, and sealed says that it has been.
+	seal   []byte
+	sealed bool
 	// alone says that no other client could write in the pool at some moment of the lease. It is nil until asked.
 	alone *bool
 	// cachedUntil is when the names that others looked up before the lease expire, and asked says that they
@@ -148,6 +155,18 @@ func (f *FS) lockLease(ctx context.Context, dir ID) (*lease, error) {
 	}
 }
 
+// isLeased reports whether a directory is stored and under a lease of this FS's, and so is sure to exist.
+func (f *FS) isLeased(ctx context.Context, dir ID) bool {
+	if f.leases.of(dir) == nil || f.leases.heldOf(dir) != nil {
+		return false
+	}
+	l, _ := f.lockLease(ctx, dir)
+	if l != nil {
+		l.mu.Unlock()
+	}
+	return l != nil
+}
+
 func (l *lease) reliable() bool { return !l.session.ended() && l.session.Valid() }
 
 // takeLease is lockLease, but first tries to get a lease. The context is bound to a session.
@@ -187,6 +206,8 @@ func (l *lease) acquireLocked(ctx context.Context) error {
 	f := l.fs
 	call := f.start(ctx, l.dir, 0, object.NewOp().IfExists().IfKeyAbsent(object.Attrs, format.KeyLease).
 		IfKeyAbsent(object.Attrs, format.KeySeal).SetKey(object.Attrs, format.KeyLease, l.token))
+	// Operations on one object keep their order, so this reads what the token protects.
+	names := f.start(ctx, l.dir, 0, object.NewOp().GetKey(object.Attrs, format.KeySubdirectories).ListKeys(object.Omap, "", firstNames))
 	done, bookmarkErr := f.bookmark(ctx, l.dir)
 	if bookmarkErr == nil {
 		l.unbookmark = done
@@ -195,12 +216,13 @@ func (l *lease) acquireLocked(ctx context.Context) error {
 		l.dropLocked(err)
 		return err
 	}
-	result, err := f.do(ctx, l.dir, object.NewOp().GetKey(object.Attrs, format.KeySubdirectories).ListKeys(object.Omap, "", firstNames))
+	result, err := awaitHead(ctx, names)
 	if err != nil || bookmarkErr != nil {
 		return l.commitLocked(ctx, nil, true)
 	}
 	l.cachedUntil = time.Now().Add(cacheLifetime)
 	l.subdirectories, l.complete = result.Output(0).Value, !result.Output(1).More
+	l.filter.cover(result.Output(1))
 	for _, pair := range result.Output(1).Pairs {
 		l.noteLocked(pair.Key, pair.Value)
 	}
@@ -216,10 +238,29 @@ func (l *lease) release(ctx context.Context) error {
 	return l.detach(ctx, func(ctx context.Context) error { return l.commitLocked(ctx, nil, true) })
 }
 
+// releaseSealed is release, and reports whether it has left a seal in place of the token. It does if the directory is empty.
+func (l *lease) releaseSealed(ctx context.Context, seal []byte) (bool, error) {
+	if err := l.mu.LockContext(ctx); err != nil {
+		return false, err
+	}
+	var sealed atomic.Bool
+	own := boundSession(ctx) == l.session
+	err := l.detach(ctx, func(ctx context.Context) error {
+		if own && !l.over && l.complete && len(l.names) == 0 {
+			l.seal = seal
+		}
+		err := l.commitLocked(ctx, nil, true)
+		sealed.Store(l.sealed)
+		return err
+	})
+	return sealed.Load(), err
+}
+
 // dropLocked forgets a lease whose batch is empty. If its token is still stored, the first recall removes it.
 func (l *lease) dropLocked(outcome error) {
 	all := &l.fs.leases
 	all.knownNames.Add(-int64(len(l.names)))
+	l.filter.free(&all.filterBytes)
 	l.over, l.names = true, nil
 	l.unbookmark(outcome)
 	all.mu.Lock()
@@ -229,12 +270,23 @@ func (l *lease) dropLocked(outcome error) {
 
 // entryLocked returns the stored form of a name, with the batch applied.
 func (l *lease) entryLocked(ctx context.Context, name string) ([]byte, error) {
-	if raw, known := l.names[name]; known || l.complete {
+	if raw, known := l.names[name]; known || l.complete || l.filter.lacks(name) {
 		return raw, nil
 	}
-	result, err := l.fs.do(direct(ctx), l.dir, object.NewOp().GetKey(object.Omap, name))
+	op := object.NewOp().GetKey(object.Omap, name)
+	learning := l.missed && !l.filter.whole && !l.filter.overflowed
+	if learning {
+		op.ListKeys(object.Omap, l.filter.next, filterPage)
+	}
+	result, err := l.fs.do(direct(ctx), l.dir, op)
 	if err != nil {
 		return nil, err
+	}
+	if l.missed = !result.Output(0).Found; learning {
+		for _, pair := range result.Output(1).Pairs {
+			l.filter.add(pair.Key, &l.fs.leases.filterBytes)
+		}
+		l.filter.cover(result.Output(1))
 	}
 	l.trimLocked()
 	l.noteLocked(name, result.Output(0).Value)
@@ -254,13 +306,19 @@ func (l *lease) noteLocked(name string, raw []byte) {
 // trimLocked keeps only the names in the batch, if the leases together keep too many.
 func (l *lease) trimLocked() {
 	known := &l.fs.leases.knownNames
-	if known.Load() <= maxKnownNames || len(l.names) <= maxBatch {
+	if known.Load() <= l.fs.knownNames || len(l.names) <= maxBatch {
 		return
 	}
 	kept := make(map[string][]byte)
 	for name := range l.batch.names {
 		kept[name] = l.names[name]
 	}
+	for name, raw := range l.names {
+		if raw != nil {
+			l.filter.add(name, &l.fs.leases.filterBytes)
+		}
+	}
+	l.filter.whole = l.filter.whole || l.complete
 	known.Add(int64(len(kept) - len(l.names)))
 	l.names, l.complete = kept, false
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"iter"
+	"slices"
 	"strings"
 	"sync"
 
@@ -138,11 +139,65 @@ func (f *FS) runRemoval(ctx context.Context, removed removal) error {
 			return err
 		}
 	}
+	if f.deleteKnown(ctx, removed) {
+		f.hints.forgetHome(removed.target())
+		return nil
+	}
+	return r.inSlot(ctx, func() error { return f.finishUnlink(ctx, removed.dir, removed.unlink) })
+}
+
+func (r *reclaimer) inSlot(ctx context.Context, work func() error) error {
 	if err := r.slots.Acquire(ctx, 1); err != nil {
 		return err
 	}
 	defer r.slots.Release(1)
-	return f.finishUnlink(ctx, removed.dir, removed.unlink)
+	return work()
+}
+
+// deleteKnown is finishUnlink, with no read, for the last name of a file that is only a head and is open nowhere.
+// It takes no slot while it asks the others, so that a whole batch shares a question. It reports whether it could.
+func (f *FS) deleteKnown(ctx context.Context, removed removal) bool {
+	id, link := removed.target(), removed.unlink.Target.Link
+	known, _ := f.hints.home(id)
+	if known.inode == nil || removed.unlink.Replaced {
+		return false
+	}
+	inode, err := format.Decode[format.Inode](known.inode)
+	r := record{Inode: inode, raw: known.inode}
+	if err != nil || !r.standsAlone() || len(r.Links) > 0 && !slices.Equal(r.Links, []uint64{link}) {
+		return false
+	}
+	open, alone, err := f.askOthers(ctx, id)
+	if err == nil && !alone && len(r.Links) > 0 {
+		// As in tryUnlink, one who opens the file after answering must see the link gone.
+		err = f.reclaim.inSlot(ctx, func() (err error) {
+			r, err = f.dropLink(ctx, id, r, link)
+			return err
+		})
+		if err != nil || len(r.Links) > 0 || !r.standsAlone() {
+			return false
+		}
+		open, _, err = f.askOthers(ctx, id)
+	}
+	return err == nil && !open && f.reclaim.inSlot(ctx, func() error { return f.deleteHead(ctx, id, r.raw) }) == nil
+}
+
+// standsAlone reports whether deleting the file involves no other inode and no snapshot.
+func (r *record) standsAlone() bool { return len(r.Runs) == 0 && r.Whole == 0 && len(r.Snapshots) == 0 }
+
+// deleteHead is refused unless the inode is as given and has claimed no data objects.
+func (f *FS) deleteHead(ctx context.Context, id ID, inode []byte) error {
+	n := f.pin(id, true)
+	defer f.unpin(n)
+	if err := n.mu.LockContext(ctx); err != nil {
+		return err
+	}
+	defer n.mu.Unlock()
+	if len(n.files) > 0 {
+		return errOpen
+	}
+	_, err := f.do(ctx, id, object.NewOp().Reclaiming().IfKeyEquals(object.Attrs, format.KeyInode, inode).IfNoKeys(object.Omap).Delete())
+	return err
 }
 
 func (f *FS) reportReclaim(err error) {

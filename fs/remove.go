@@ -137,27 +137,33 @@ func (f *FS) concludeRemoval(ctx context.Context, removed removal, observed bool
 // whileSealed closes an empty directory to new names and runs remove. That must be guarded by the entry that
 // the hold names, as it was read before the seal was set, so that anyone can make the seal void by restamping it.
 func (f *FS) whileSealed(ctx context.Context, dir ID, hold format.Hold, remove func() error) error {
-	if l := f.leases.of(dir); l != nil {
-		if err := l.release(ctx); err != nil {
-			return err
-		}
-	}
 	return f.bookmarked(ctx, dir, func() error {
 		seal := format.Encode(hold)
-		_, err := f.changeUnleased(ctx, dir, func(op *object.Op) *object.Op {
-			return op.Reclaiming().IfKeyAbsent(object.Attrs, format.KeySeal).IfNoKeys(object.Omap).SetKey(object.Attrs, format.KeySeal, seal)
-		})
-		if err != nil {
-			if unlessOvertaken(err) == nil {
-				err = unlessStale(f.checkEmpty(ctx, dir))
-			}
-			return cmp.Or(err, error(object.ErrGuard))
+		if err := f.seal(ctx, dir, seal); err != nil {
+			return err
 		}
-		if err = remove(); err != nil && settled(err) {
+		err := remove()
+		if err != nil && settled(err) {
 			err = cmp.Or(f.unseal(ctx, dir, seal), err)
 		}
 		return err
 	})
+}
+
+// seal fails if a directory has names, and is refused if it had to clear something out of the way.
+func (f *FS) seal(ctx context.Context, dir ID, seal []byte) error {
+	if l := f.leases.of(dir); l != nil {
+		if sealed, err := l.releaseSealed(ctx, seal); sealed || err != nil {
+			return err
+		}
+	}
+	_, err := f.changeUnleased(ctx, dir, func(op *object.Op) *object.Op {
+		return op.Reclaiming().IfKeyAbsent(object.Attrs, format.KeySeal).IfNoKeys(object.Omap).SetKey(object.Attrs, format.KeySeal, seal)
+	})
+	if err != nil && unlessOvertaken(err) == nil {
+		err = cmp.Or(unlessStale(f.checkEmpty(ctx, dir)), error(object.ErrGuard))
+	}
+	return err
 }
 
 // checkEmpty clears a directory of what unfinished changes left in it, and fails if it has a real name.

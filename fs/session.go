@@ -165,6 +165,8 @@ func (f *FS) send(ctx context.Context, in ID, name object.Name, op *object.Op) s
 		dropData(op)
 		return finished{err: err}
 	}
+	f.hints.revise(in, op.Steps())
+	defer f.lookahead.inodeChanged(in)
 	return stamped{s.Start(ctx, in.pool(), name, op), s}
 }
 

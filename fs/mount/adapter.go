@@ -40,6 +40,7 @@ type adapter struct {
 	callers          callers
 	bare             bare
 	sizes            sizes
+	lookups          lookupCounts
 }
 
 func newAdapter(files *fs.FS, cluster string, logger *slog.Logger) *adapter {
@@ -68,6 +69,7 @@ var errnos = []struct {
 	{fs.ErrNameTooLong, unix.ENAMETOOLONG},
 	{fs.ErrReadOnly, unix.EROFS},
 	{fs.ErrPoolList, unix.EPERM},
+	{fs.ErrJoined, unix.EPERM},
 	{fs.ErrInvalid, unix.EINVAL},
 	{fs.ErrTooLarge, unix.EFBIG},
 	{fs.ErrTooManyLinks, unix.EMLINK},
@@ -92,6 +94,10 @@ var errnos = []struct {
 func (a *adapter) status(err error) fuse.Status {
 	if err == nil {
 		return fuse.OK
+	}
+	if errors.Is(err, fs.ErrStale) {
+		// The kernel is about to look again, and must learn the truth.
+		a.files.DropCached()
 	}
 	for _, known := range errnos {
 		if errors.Is(err, known.err) {

@@ -58,7 +58,9 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	a.bare.note(attr)
 	// Close-to-open covers the size too, and the kernel's may be a second old.
 	a.sizes.opened(attr.ID, in.Flags, a.stretcher(ctx, in, file, attr))
-	a.expireAttributes(in.NodeId)
+	if !a.sizes.isKnown(attr) {
+		a.expireAttributes(in.NodeId)
+	}
 	out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
 	return fuse.OK
 }

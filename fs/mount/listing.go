@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -14,8 +15,11 @@ import (
 const (
 	// dots is the number of offsets that "." and ".." take.
 	dots = 2
-	// entrySize is the room that a short name takes in a reply, with its attributes.
-	entrySize = 168
+	// entrySize is the room that an entry takes in a reply, with its attributes and apart from its name.
+	entrySize = 152
+	// describedEntries is how many entries of a listing come with attributes unless its reader is seen to use them.
+	// Many programs read a large directory whole first, by when those have expired.
+	describedEntries = 2048
 	// skipBatch is how many names are listed at a time to reach a distant offset.
 	skipBatch = 1024
 )
@@ -32,6 +36,29 @@ type listing struct {
 	after []string
 	// ended says that the last of after is the directory's last name.
 	ended bool
+	// lookups is the directory's count at the last reply, and streak how many replies in a row lookups followed.
+	lookups uint32
+	streak  int
+}
+
+// lookupCounts counts lookups, by a hash of their directory.
+type lookupCounts [256]atomic.Uint32
+
+func (c *lookupCounts) of(dir fs.ID) *atomic.Uint32 { return &c[dir%fs.ID(len(c))] }
+
+// wantsAttributes reports whether the next reply should have them. Once it has begun to again, there are no lookups
+// left to tell by.
+func (l *listing) wantsAttributes(lookups uint32) bool {
+	const enough = 2
+	if l.first < describedEntries {
+		l.streak = 0
+	} else if l.streak < enough {
+		if l.streak++; lookups == l.lookups {
+			l.streak = 0
+		}
+	}
+	l.lookups = lookups
+	return l.first < describedEntries || l.streak == enough
 }
 
 func (l *listing) rewind() { l.first, l.after, l.ended = dots, []string{""}, false }
@@ -44,7 +71,8 @@ func (a *adapter) seek(ctx context.Context, l *listing, offset uint64) error {
 		l.rewind()
 	}
 	for offset > l.last() && !l.ended {
-		entries, more, err := a.files.List(ctx, l.dir, l.after[len(l.after)-1], int(min(offset-l.last(), skipBatch)))
+		options := fs.ListOptions{From: l.after[len(l.after)-1] + "\x00", Limit: int(min(offset-l.last(), skipBatch)), NamesOnly: true}
+		entries, more, err := a.files.ListPage(ctx, l.dir, options)
 		if err != nil {
 			return err
 		}
@@ -89,12 +117,22 @@ func (a *adapter) list(in *fuse.ReadIn, add add) error {
 	if err := a.seek(ctx, l, max(in.Offset, dots)); err != nil || l.ended {
 		return err
 	}
-	entries, more, err := a.files.List(ctx, l.dir, l.after[0], int(in.Size/entrySize))
+	room := int(in.Size)
+	if in.Offset < dots {
+		room -= dots * (entrySize + 8)
+	}
+	entries, more, err := a.files.ListPage(ctx, l.dir, fs.ListOptions{
+		From: l.after[0] + "\x00", Limit: room / (entrySize + 8), Cached: true, NamesOnly: !l.wantsAttributes(a.lookups.of(l.dir).Load()),
+		Fits: func(name string) bool {
+			room -= entrySize + (len(name)+7)&^7
+			return room >= 0
+		},
+	})
 	if err != nil {
 		return err
 	}
 	for _, entry := range entries {
-		if !add(entry) {
+		if !add(entry.DirEntry) {
 			return nil
 		}
 		l.after = append(l.after, entry.Name)

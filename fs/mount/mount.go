@@ -62,22 +62,10 @@ func Serve(ctx context.Context, c *client.Client, path string, options Options) 
 	if options.Level != nil {
 		following, stop := context.WithCancel(ctx)
 		defer stop()
-		go followLevel(following, c, options.Level, cmp.Or(options.Logger, slog.Default()))
+		go c.FollowLevel(following, "mount", options.Level, cmp.Or(options.Logger, slog.Default()))
 	}
 	a := newAdapter(fs.New(c, fs.Options{ReadOnly: options.ReadOnly, Logger: options.Logger}), c.Map().Cluster, options.Logger)
 	return a.serve(ctx, path, options)
-}
-
-// followLevel leaves a level that the process was started with alone until the setting departs from its default.
-func followLevel(ctx context.Context, c *client.Client, level *slog.LevelVar, logger *slog.Logger) {
-	last := slog.LevelInfo
-	for m := range c.Maps(ctx) {
-		if now := m.Level("mount"); now != last {
-			last = now
-			level.Set(now)
-			logger.Log(ctx, now, "the log level has changed")
-		}
-	}
 }
 
 // serve is Serve for the adapter's FS, which it closes.

@@ -12,7 +12,15 @@ import (
 func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	attr, err := a.files.Lookup(ctx, a.id(in.NodeId), name)
+	dir := a.id(in.NodeId)
+	a.lookups.of(dir).Add(1)
+	if attr, found := a.files.LookupCached(ctx, dir, name); found {
+		a.retries.lookedUp(in.Pid, attr.ID, true)
+		a.fillEntry(out, attr)
+		out.SetEntryTimeout(out.AttrTimeout())
+		return fuse.OK
+	}
+	attr, err := a.files.Lookup(ctx, dir, name)
 	a.retries.lookedUp(in.Pid, attr.ID, err == nil)
 	return a.replyEntry(out, attr, a.inDirectory(in, err))
 }

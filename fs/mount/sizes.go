@@ -2,7 +2,9 @@ package mount
 
 import (
 	"context"
+	"hash/maphash"
 	"sync"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -20,9 +22,25 @@ const maxSizes = 16 << 10
 // sizes remembers what the kernel was told, and which files it may be changing in its cache.
 type sizes struct {
 	mu   sync.Mutex
-	told map[fs.ID]int64
+	told map[fs.ID]telling
 	// gates has the files that are being opened, or are open for reading and writing.
 	gates map[fs.ID]*gate
+}
+
+// telling is the attributes that the kernel was last given for an inode.
+type telling struct {
+	size   int64
+	digest uint64
+	// Until settled, the kernel may have other ones, since it takes the first of two replies that overlap.
+	at, settled time.Time
+}
+
+var digestSeed = maphash.MakeSeed()
+
+func digest(attr fs.Attr) uint64 {
+	var out fuse.Attr
+	fillAttr(&out, attr)
+	return maphash.Comparable(digestSeed, out)
 }
 
 // gate keeps a file from being mapped for writing while a byte is put in its cache, which could undo a store.
@@ -34,19 +52,34 @@ type gate struct {
 
 func isMappable(flags uint32) bool { return flags&unix.O_ACCMODE == unix.O_RDWR }
 
-func (s *sizes) note(attr fs.Attr) {
+func (s *sizes) note(attr fs.Attr) { s.tell(attr.ID, attr.Size, digest(attr)) }
+
+func (s *sizes) tell(id fs.ID, size int64, digest uint64) {
+	now := time.Now()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.told == nil || len(s.told) >= maxSizes {
-		s.told = make(map[fs.ID]int64)
+	last := s.told[id]
+	if last.digest != digest {
+		last.settled = last.at.Add(2 * nameLifetime)
 	}
-	s.told[attr.ID] = attr.Size
+	if s.told == nil || len(s.told) >= maxSizes {
+		s.told = make(map[fs.ID]telling)
+	}
+	s.told[id] = telling{size, digest, now, last.settled}
 }
 
 func (s *sizes) hasGrown(attr fs.Attr) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return attr.Size > s.told[attr.ID]
+	return attr.Size > s.told[attr.ID].size
+}
+
+// isKnown reports whether any attributes that the kernel has for an inode are these.
+func (s *sizes) isKnown(attr fs.Attr) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	last := s.told[attr.ID]
+	return last.digest == digest(attr) && time.Now().After(last.settled)
 }
 
 // add changes a gate's counts, and returns it with its number of mappable descriptors.
@@ -102,7 +135,7 @@ func (a *adapter) stretcher(ctx context.Context, in *fuse.OpenIn, file *fs.File,
 	}
 	return func() {
 		if a.server.InodeNotifyStoreCache(in.NodeId, attr.Size-1, last).Ok() {
-			a.sizes.note(attr)
+			a.sizes.tell(attr.ID, attr.Size, 0)
 		}
 	}
 }

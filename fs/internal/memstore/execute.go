@@ -114,10 +114,9 @@ func (o *Object) read(step object.Step) (output object.Output) {
 	case object.StepGetKey:
 		output.Value, output.Found = keys[step.Key]
 	case object.StepListKeys:
-		for _, key := range slices.Sorted(maps.Keys(keys)) {
-			if key < step.Key {
-				continue
-			}
+		wanted := slices.DeleteFunc(slices.Collect(maps.Keys(keys)), func(key string) bool { return key < step.Key })
+		slices.Sort(wanted)
+		for _, key := range wanted {
 			if output.More = len(output.Pairs) == int(step.Length); output.More {
 				break
 			}
