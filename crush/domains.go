@@ -77,6 +77,18 @@ func (d *Domains) Has(device int32) bool {
 	return device >= 0 && int(device) < len(d.paths) && d.paths[device] != nil
 }
 
+// Outermost returns the item that the rule's first choice on the way to a device picks, or None.
+func (d *Domains) Outermost(device int32) int32 {
+	if d.Has(device) {
+		for _, item := range d.paths[device] {
+			if item != None {
+				return item
+			}
+		}
+	}
+	return None
+}
+
 // company counts, at each level, the devices of a placement that are in one device's item. It is zero where that
 // device is out of reach.
 type company [maxLevels]uint16

@@ -10,7 +10,7 @@ func (m *Map) Shares(rule int, count int, reweights []Weight) []float64 {
 		d.known, d.weights = map[[2]int32]int{}, map[int32]float64{}
 		start, steps := m.start(s.take), s.descent()
 		copies := min(d.room(start, m.nodes[start], steps), left)
-		d.divide(start, m.nodes[start], steps, float64(copies))
+		d.divide(start, m.nodes[start], steps, float64(copies), 1)
 		left -= copies
 	}
 	return d.shares
@@ -65,7 +65,8 @@ func (d *divider) claims(n *node, part float64, steps []step, seen map[int32]boo
 	return found
 }
 
-func (d *divider) divide(item int32, n *node, steps []step, copies float64) {
+// divide hands out the copies of an item, which has any for a share of the inputs. Nothing under it can have more.
+func (d *divider) divide(item int32, n *node, steps []step, copies, present float64) {
 	if copies <= 0 {
 		return
 	}
@@ -83,16 +84,16 @@ func (d *divider) divide(item int32, n *node, steps []step, copies float64) {
 		}
 		each, rest := copies/weight, open[:0]
 		for _, c := range open {
-			if c.weight*each > c.most {
-				d.divide(c.item, c.node, steps[1:], c.most)
-				copies -= c.most
+			if most := c.most * present; c.weight*each > most {
+				d.divide(c.item, c.node, steps[1:], most, present)
+				copies -= most
 			} else {
 				rest = append(rest, c)
 			}
 		}
 		if len(rest) == len(open) {
 			for _, c := range rest {
-				d.divide(c.item, c.node, steps[1:], c.weight*each)
+				d.divide(c.item, c.node, steps[1:], c.weight*each, c.weight*each/max(c.most, 1))
 			}
 			return
 		}

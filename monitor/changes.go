@@ -14,8 +14,6 @@ const (
 	maxCallID = 64
 	// maxText bounds the ids, names and causes that a call puts into the map.
 	maxText = 255
-	// maxCopiesPerOSD bounds the PG copies of all pools together, since each costs its OSD memory.
-	maxCopiesPerOSD = 4096
 )
 
 // change makes one call's edit to a draft of base, and fills in the ids that the caller gets back.
@@ -55,12 +53,6 @@ func edit(call monclient.Call, base *osdmap.Map, draft *osdmap.Draft, answer *mo
 	switch call.Verb {
 	case monclient.VerbAddOSD:
 		answer.OSD, err = draft.AddOSD(call.Disk)
-	case monclient.VerbCreatePool:
-		if err = checkRoomForPGs(base, call.Pool); err == nil {
-			answer.Pool, err = draft.CreatePool(call.Pool)
-		}
-	case monclient.VerbSetPool:
-		err = draft.SetPool(call.Pool.Name, call.Key, call.Value)
 	case monclient.VerbRemovePool:
 		err = draft.RemovePool(call.Pool.Name)
 	case monclient.VerbRemovePoolIn:
@@ -126,28 +118,6 @@ func editOSD(call monclient.Call, osd osdmap.OSD, draft *osdmap.Draft) error {
 		return missing
 	}
 	return fmt.Errorf("this monitor does not know the call %.64q: it may run an older Shoal", call.Verb)
-}
-
-func checkRoomForPGs(base *osdmap.Map, added osdmap.Pool) error {
-	if added.PGNum > osdmap.MaxPGsPerPool || added.Size > osdmap.MaxPoolSize || base.PoolNamed(added.Name) != nil {
-		return nil // The draft has a better reason to refuse it.
-	}
-	if added.Size == 0 {
-		added.Size = osdmap.DefaultPoolSize
-	}
-	copies, osds := int(cmp.Or(added.PGNum, osdmap.DefaultPGNum))*added.Size, 0
-	for _, pool := range base.Pools {
-		copies += int(pool.PGNum) * pool.Size
-	}
-	for _, osd := range base.OSDs {
-		if osd.Exists() {
-			osds++
-		}
-	}
-	if limit := maxCopiesPerOSD * max(osds, osdmap.DefaultPoolSize); copies > limit {
-		return fmt.Errorf("the pools would have %d PG copies, and %d OSDs take at most %d: choose fewer PGs", copies, osds, limit)
-	}
-	return nil
 }
 
 func plainCause(cause string) string { return plainText(cause, maxText) }

@@ -49,6 +49,7 @@ func (o *office) makeEpoch() {
 	for _, duty := range duties {
 		duty(o, draft, now)
 	}
+	o.table.Steer(draft, now)
 	o.mu.Unlock()
 	proposals, receipts := o.addProposals(base, draft)
 
@@ -113,14 +114,14 @@ func (o *office) addProposals(base *osdmap.Map, draft *osdmap.Draft) (proposals 
 		draft.By(next.by)
 		twin := slices.IndexFunc(proposals, func(other *proposal) bool { return other.call.ID == next.call.ID })
 		if receipt, done := o.daemon.machine.Receipt(next.call.ID); done {
-			next.answer = monclient.Answer{Epoch: receipt.Epoch, OSD: receipt.OSD, Pool: receipt.Pool}
+			next.answer = monclient.Answer{Epoch: receipt.Epoch, OSD: receipt.OSD, Pool: receipt.Pool, Snap: receipt.Snap}
 		} else if twin >= 0 {
 			next.answer = proposals[twin].answer
 		} else if err := next.change(base, draft, &next.answer); err != nil {
 			refused := refusal(err)
 			next.answer.Refusal, next.answer.Reason = refused.Refusal, refused.Reason
 		} else {
-			receipts = append(receipts, state.Receipt{Call: next.call.ID, Epoch: base.Epoch + 1, OSD: next.answer.OSD, Pool: next.answer.Pool})
+			receipts = append(receipts, state.Receipt{Call: next.call.ID, Epoch: base.Epoch + 1, OSD: next.answer.OSD, Pool: next.answer.Pool, Snap: next.answer.Snap})
 		}
 		proposals = append(proposals, next)
 	}

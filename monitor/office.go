@@ -148,8 +148,9 @@ func (o *office) lock() time.Time {
 	return now
 }
 
-func (o *office) takeNotice(notice *wire.Notice) {
+func (o *office) takeNotice(notice *wire.Notice, mapFormat int) {
 	now := o.lock()
+	o.table.NoteFormat(notice.OSD, mapFormat)
 	if notice.FromLiveOSD(o.history.Map) {
 		o.judge.Heard(notice.OSD, now)
 	}

@@ -20,6 +20,8 @@ import (
 // has closed, and the client then starts again.
 type session struct {
 	calls atomic.Int32
+	// hello belongs to the connection's reader.
+	hello monclient.Hello
 	// The subscription belongs to the connection's reader.
 	taken       chan struct{}
 	unsubscribe func()
@@ -40,6 +42,9 @@ func (d *daemon) Frame(conn *transport.Conn, frame transport.Frame) {
 	var err error
 	switch frame.Kind {
 	case monclient.KindHello:
+		if len(frame.Header) > 0 {
+			err = codec.Unmarshal(frame.Header, &client.hello)
+		}
 		d.mu.Lock()
 		d.sessions[conn] = client
 		_ = conn.Send(monclient.KindBeacon, d.beacon())
@@ -53,7 +58,7 @@ func (d *daemon) Frame(conn *transport.Conn, frame transport.Frame) {
 	case kindCard:
 		err = d.takeCard(conn, frame.Header)
 	case wire.KindNotice:
-		err = d.takeNotice(conn.Peer(), frame.Header)
+		err = d.takeNotice(conn.Peer(), client, frame.Header)
 	}
 	if err != nil {
 		d.logger.Warn("dropping a connection", "peer", conn.Peer().String(), "error", err)
@@ -165,7 +170,7 @@ func isOSD(peer auth.Identity, id osdmap.OSDID) bool {
 	return peer.Role == auth.OSD && peer.Name == id.String()
 }
 
-func (d *daemon) takeNotice(peer auth.Identity, header []byte) error {
+func (d *daemon) takeNotice(peer auth.Identity, client *session, header []byte) error {
 	notice := new(wire.Notice)
 	if err := codec.Unmarshal(header, notice); err != nil {
 		return err
@@ -174,7 +179,7 @@ func (d *daemon) takeNotice(peer auth.Identity, header []byte) error {
 		return fmt.Errorf("it may not speak for %s", notice.OSD)
 	}
 	if held := d.office.Load(); held != nil {
-		held.takeNotice(notice)
+		held.takeNotice(notice, client.hello.MapFormat)
 	}
 	return nil
 }

@@ -24,6 +24,9 @@ func init() {
 }
 
 func editSnapshots(o *office, r request, answer *monclient.Answer) (any, error) {
+	if err := o.upgraded("snapshots"); err != nil {
+		return nil, err
+	}
 	return nil, o.propose(r, answer, func(_ *osdmap.Map, draft *osdmap.Draft, answer *monclient.Answer) (err error) {
 		if r.call.Verb == monclient.VerbRemoveSnapshot {
 			return draft.RemoveSnapshot(r.call.Pool.Name, r.call.Value)
@@ -35,6 +38,9 @@ func editSnapshots(o *office, r request, answer *monclient.Answer) (any, error) 
 }
 
 func editSelfManagedSnapshots(o *office, r request, answer *monclient.Answer) (any, error) {
+	if err := o.upgraded("snapshots"); err != nil {
+		return nil, err
+	}
 	return nil, o.propose(r, answer, func(base *osdmap.Map, draft *osdmap.Draft, answer *monclient.Answer) (err error) {
 		pool := r.call.Pool.ID
 		if err := base.Permits(r.grant, pool, true); err != nil {

@@ -37,6 +37,7 @@ func (e *explainer) explainBlockers() {
 		e.block("The map shows %s as up, but it did not answer. What follows is from its last report.", e.place.Primary)
 		e.advise("See whether it is running, or has just failed.", "shoal health detail")
 	}
+	e.explainShards()
 	e.explainPeering()
 	e.explainCopies()
 	e.explainUnfound()
@@ -45,7 +46,7 @@ func (e *explainer) explainBlockers() {
 }
 
 func (e *explainer) explainNoPrimary() {
-	raw := e.Map.Raw(e.Facts.PG)
+	raw := e.homes()
 	if len(raw) == 0 {
 		e.block("No OSD that the pool's rule allows is in.")
 		e.advise("See which OSDs are out, and mark them in or add a disk.", "shoal osd tree")
@@ -60,6 +61,24 @@ func (e *explainer) explainNoPrimary() {
 	raw = slices.Clone(raw)
 	slices.SortStableFunc(raw, func(a, b osdmap.OSDID) int { return int(e.Map.OSD(b).DownAt) - int(e.Map.OSD(a).DownAt) })
 	e.adviseStarting(raw)
+}
+
+// explainShards names the shards that are away while too few are left to serve.
+func (e *explainer) explainShards() {
+	up := osdmap.Filled(e.place.Acting)
+	if !e.pool.IsErasure() || up >= e.pool.MinSize {
+		return
+	}
+	e.block("A %s pool needs %d shards to read the data and %d (min_size) to serve, and this PG has %d.", e.pool.Erasure, e.pool.Needed(), e.pool.MinSize, up)
+	for shard, osd := range e.Map.Raw(e.Facts.PG) {
+		if osd != osdmap.NoOSD && !e.Map.IsUp(osd) {
+			e.block("Shard %d is on %s, which has been down since epoch %d.", shard, osd, e.Map.OSD(osd).DownAt)
+		}
+	}
+	e.adviseStarting(e.homes())
+	if !e.shortOfShards() {
+		e.advise("If a disk is gone for good, replace it. Its shards are rebuilt from the others, and I/O then resumes.", "shoal disk replace OSD PATH")
+	}
 }
 
 func (e *explainer) blockedBy() []osdmap.OSDID {
@@ -84,13 +103,20 @@ var stepTexts = map[string]string{
 
 func (e *explainer) explainPeering() {
 	switch blockers := e.blockedBy(); {
+	case e.is(wire.Down) && e.pool.IsErasure():
+		e.block("Without %s, fewer than %d shards are left from a time when the PG may have taken writes.", Names(blockers), e.pool.Needed())
+		e.adviseStarting(blockers)
 	case e.is(wire.Down):
 		e.block("%s may have taken writes that no running OSD has.", Names(blockers))
 		e.explainIntervals(blockers)
 		e.adviseStarting(blockers)
 		e.adviseLosing(blockers)
 	case e.is(wire.Incomplete):
-		e.block("No running OSD has a whole copy from the last time that the PG served.")
+		if e.pool.IsErasure() {
+			e.block("The running OSDs have fewer than %d whole shards from the last time that the PG served.", e.pool.Needed())
+		} else {
+			e.block("No running OSD has a whole copy from the last time that the PG served.")
+		}
 		if e.Query != nil {
 			for _, past := range e.Query.PastIntervals {
 				e.adviseStarting(past.Acting)
@@ -119,16 +145,16 @@ func (e *explainer) explainIntervals(blockers []osdmap.OSDID) {
 }
 
 func (e *explainer) explainCopies() {
-	raw := e.Map.Raw(e.Facts.PG)
+	raw := e.homes()
 	if down := e.down(raw); e.is(wire.Undersized) && len(down) > 0 {
-		e.block("It is short of copies, because %s down.", subject(down, "is", "are"))
+		e.block("It is short of %s, because %s down.", e.pool.Pieces(), subject(down, "is", "are"))
 		e.adviseStarting(down)
 		for _, osd := range down {
-			e.advise(fmt.Sprintf("Or have the copies of %s made anew elsewhere, if there is an OSD to take them.", osd), "shoal osd out %s", osd)
+			e.advise(fmt.Sprintf("Or have the %s of %s made anew elsewhere, if there is an OSD to take them.", e.pool.Pieces(), osd), "shoal osd out %s", osd)
 		}
 	}
 	if e.is(wire.Undersized) && len(raw) < e.pool.Size {
-		e.block("The pool wants %d copies, and CRUSH finds a place for only %d.", e.pool.Size, len(raw))
+		e.block("The pool wants %d %s, and CRUSH finds a place for only %d.", e.pool.Size, e.pool.Pieces(), len(raw))
 		e.advise("Add a disk or a machine, or mark an OSD in.", "shoal osd tree")
 	}
 	work, flags := "backfill", osdmap.NoBackfill|osdmap.NoRecover
@@ -210,6 +236,9 @@ func (e *explainer) explainDamage() {
 
 // explainRefusals covers what holds up clients without showing in the PG's state.
 func (e *explainer) explainRefusals() {
+	if e.pool.Frozen(e.Facts.PG.Seed) {
+		e.block("It is about to merge with another PG, and reads and writes wait for a moment until it has.")
+	}
 	if e.Map.Flags.Has(osdmap.Pause) {
 		e.block("The flag pause makes all reads and writes wait.")
 		e.advise("Let them go on.", "shoal osd unset pause")

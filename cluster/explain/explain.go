@@ -95,10 +95,12 @@ func (e *explainer) is(states ...wire.PGState) bool {
 }
 
 func (e *explainer) summary() string {
-	copies := fmt.Sprintf("%d of its %d copies", len(e.place.Acting), e.pool.Size)
+	copies := fmt.Sprintf("%d of its %d %s", osdmap.Filled(e.place.Acting), e.pool.Size, e.pool.Pieces())
 	switch {
 	case e.place.Primary == osdmap.NoOSD:
 		return "None of its OSDs is running, so reads and writes wait."
+	case e.shortOfShards():
+		return fmt.Sprintf("It has %s, and it takes %d to read the data, so reads and writes wait.", copies, e.pool.Needed())
 	case e.is(wire.Stale) || e.State == "unknown":
 		return "Its primary has not reported lately, so reads and writes may be waiting."
 	case e.is(wire.Down, wire.Incomplete):
@@ -110,29 +112,46 @@ func (e *explainer) summary() string {
 	case e.is(wire.RecoveryUnfound):
 		return "It serves reads and writes, but those of some objects wait, because no running OSD has them."
 	case e.is(wire.Inconsistent):
-		return "It serves reads and writes, but some objects have damaged copies."
+		return fmt.Sprintf("It serves reads and writes, but some objects have damaged %s.", e.pool.Pieces())
 	case e.is(wire.Undersized):
 		return fmt.Sprintf("It serves reads and writes from %s.", copies)
 	case e.is(wire.Degraded):
-		return "It serves reads and writes, while some copies catch up."
+		return fmt.Sprintf("It serves reads and writes, while some %s catch up.", e.pool.Pieces())
 	case e.is(wire.Remapped):
-		return "It serves reads and writes with every copy whole, while it moves to other OSDs."
+		return fmt.Sprintf("It serves reads and writes with every %s whole, while it moves to other OSDs.", e.piece())
+	case e.pool.IsErasure():
+		return fmt.Sprintf("It is healthy: every object has a shard on each of %s, and any %d of them give it back.", Names(e.place.Acting), e.pool.Needed())
 	}
 	return fmt.Sprintf("It is healthy: every object is on %s.", Names(e.place.Acting))
 }
 
+func (e *explainer) piece() string {
+	if e.pool.IsErasure() {
+		return "shard"
+	}
+	return "copy"
+}
+
+func (e *explainer) shortOfShards() bool { return osdmap.Filled(e.place.Acting) < e.pool.Needed() }
+
+// homes returns the OSDs on which the PG belongs.
+func (e *explainer) homes() []osdmap.OSDID { return osdmap.Members(e.Map.Raw(e.Facts.PG)) }
+
 func say(to *[]string, format string, args ...any) { *to = append(*to, fmt.Sprintf(format, args...)) }
 
 func (e *explainer) down(osds []osdmap.OSDID) []osdmap.OSDID {
-	return slices.DeleteFunc(slices.Clone(osds), e.Map.IsUp)
+	return slices.DeleteFunc(slices.Clone(osdmap.Members(osds)), e.Map.IsUp)
 }
 
 func (e *explainer) explainPrimary() {
-	raw := e.Map.Raw(e.Facts.PG)
+	raw, crushed := e.homes(), e.Map.Crushed(e.Facts.PG)
 	if len(raw) == 0 {
 		say(&e.Primary, "CRUSH finds no OSD that is in for this PG.")
 	} else {
-		say(&e.Primary, "CRUSH places this PG on %s, in that order.", Names(raw))
+		say(&e.Primary, "CRUSH places this PG on %s, in that order.", Names(crushed))
+	}
+	if !slices.Equal(raw, osdmap.Members(crushed)) {
+		say(&e.Primary, "The balancer has put it on %s instead.", Names(raw))
 	}
 	if down := e.down(raw); len(down) > 0 {
 		say(&e.Primary, "%s down.", subject(down, "is", "are"))
@@ -142,8 +161,10 @@ func (e *explainer) explainPrimary() {
 	case primary == osdmap.NoOSD:
 		say(&e.Primary, "So there is no primary.")
 	case !slices.Equal(e.place.Up, e.place.Acting):
-		say(&e.Primary, "%s in their place until those have all the data (pg_temp), and %s is the primary because it has a whole copy.",
-			subject(e.place.Acting, "serves", "serve"), primary)
+		say(&e.Primary, "%s in their place until those have all the data (pg_temp), and %s is the primary because it has a whole %s.",
+			subject(e.place.Acting, "serves", "serve"), primary, e.piece())
+	case primary != e.place.UpPrimary:
+		say(&e.Primary, "%s is the primary for now, because peering asked for that (primary_temp).", primary)
 	case first >= 0 && raw[first] != primary:
 		say(&e.Primary, "%s is the primary, because %s has a lowered primary affinity.", primary, raw[first])
 	default:
@@ -161,26 +182,39 @@ func (e *explainer) explainLog() {
 		return
 	}
 	for _, c := range e.Query.Choice.Candidates {
+		holder, why := holderOf(c.OSD, c.Shard), "among the whole copies that served last, none had a newer one"
+		if e.pool.IsErasure() {
+			why = "among the whole shards that served last, none had an older one, and every acknowledged write reached them all"
+		}
 		switch c.Standing {
 		case Chosen:
-			e.Log = slices.Insert(e.Log, 0, fmt.Sprintf(
-				"Peering chose the log of %s, which ended at %s: among the whole copies that served last, none had a newer one.", c.OSD, c.LastUpdate))
+			e.Log = slices.Insert(e.Log, 0, fmt.Sprintf("Peering chose the log of %s, which ended at %s: %s.", holder, c.LastUpdate, why))
+		case Ahead:
+			say(&e.Log, "%s was ahead, at %s. Those writes were never acknowledged, and are rolled back.", holder, c.LastUpdate)
 		case Equal:
-			say(&e.Log, "%s had the same log.", c.OSD)
+			say(&e.Log, "%s had the same log.", holder)
 		case Shorter:
-			say(&e.Log, "%s had the same newest entry, in a shorter log.", c.OSD)
+			say(&e.Log, "%s had the same newest entry, in a shorter log.", holder)
 		case Behind:
-			say(&e.Log, "%s was behind, at %s.", c.OSD, c.LastUpdate)
+			say(&e.Log, "%s was behind, at %s.", holder, c.LastUpdate)
 		case Outdated:
-			say(&e.Log, "%s, at %s, had last served in epoch %d, and the PG had gone on without it.", c.OSD, c.LastUpdate, c.LastEpochStarted)
+			say(&e.Log, "%s, at %s, had last served in epoch %d, and the PG had gone on without it.", holder, c.LastUpdate, c.LastEpochStarted)
 		case Partial:
-			say(&e.Log, "%s had no whole copy.", c.OSD)
+			say(&e.Log, "%s had no whole %s.", holder, e.piece())
 		}
 	}
 }
 
-// Names lists OSDs as a sentence would.
+func holderOf(osd osdmap.OSDID, shard *osdmap.Shard) string {
+	if shard == nil {
+		return osd.String()
+	}
+	return fmt.Sprintf("%s (shard %d)", osd, *shard)
+}
+
+// Names lists OSDs as a sentence would. It skips holes.
 func Names(osds []osdmap.OSDID) string {
+	osds = osdmap.Members(osds)
 	names := make([]string, len(osds))
 	for index, osd := range osds {
 		names[index] = osd.String()
@@ -197,7 +231,7 @@ func Names(osds []osdmap.OSDID) string {
 
 // subject follows the names of OSDs with a verb that agrees.
 func subject(osds []osdmap.OSDID, one, many string) string {
-	if len(osds) > 1 {
+	if osdmap.Filled(osds) > 1 {
 		return Names(osds) + " " + many
 	}
 	return Names(osds) + " " + one

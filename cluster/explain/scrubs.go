@@ -56,12 +56,13 @@ type Fault struct {
 
 // The kinds of Fault. Only a ReadError shows by itself which copy is wrong.
 const (
-	ReadError    = "read_error"
-	Absent       = "missing"
-	Extra        = "extra"
-	InfoMismatch = "object_info_inconsistency"
-	DataMismatch = "data_digest_mismatch"
-	KeysMismatch = "omap_digest_mismatch"
+	ReadError     = "read_error"
+	Absent        = "missing"
+	Extra         = "extra"
+	InfoMismatch  = "object_info_inconsistency"
+	DataMismatch  = "data_digest_mismatch"
+	KeysMismatch  = "omap_digest_mismatch"
+	SnapshotError = "snapshot_inconsistency"
 )
 
 // Reasons names each wrong copy, and says why it is wrong.

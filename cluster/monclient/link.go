@@ -130,7 +130,7 @@ func (l *link) serve(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	_ = conn.Send(KindHello, Hello{Addr: config.Addr})
+	_ = conn.Send(KindHello, Hello{Addr: config.Addr, MapFormat: osdmap.Format()})
 	for {
 		select {
 		case <-reader.heard:

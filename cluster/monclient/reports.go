@@ -40,8 +40,8 @@ type Survival struct {
 // Active reports whether every PG is active, by reports from the newest epoch.
 func (s *Status) Active() bool { return s.PGMap.NumActive == s.PGMap.NumPGs }
 
-// Clean reports whether every PG is active and clean, by reports from the newest epoch.
-func (s *Status) Clean() bool { return s.PGMap.NumClean == s.PGMap.NumPGs }
+// Clean reports whether every PG is active and clean, by reports from the newest epoch, and the leader has no move pending.
+func (s *Status) Clean() bool { return s.PGMap.NumClean == s.PGMap.NumPGs && len(s.PGMap.Pending) == 0 }
 
 // The values of Health.Status and Check.Severity.
 const (
@@ -105,6 +105,8 @@ type PGMapStatus struct {
 	Current   bool `json:"current"`
 	NumActive int  `json:"num_active_pgs"`
 	NumClean  int  `json:"num_clean_pgs"`
+	// Pending says in words which pools are being resized, and what the autoscaler or the balancer is about to do.
+	Pending []string `json:"pending_changes"`
 
 	NumPools   int   `json:"num_pools"`
 	NumObjects int64 `json:"num_objects"`
@@ -145,7 +147,7 @@ type PGStat struct {
 	Conditions wire.PGState   `json:"state_bits"`
 	Up         []osdmap.OSDID `json:"up"`
 	Acting     []osdmap.OSDID `json:"acting"`
-	// A primary is -1 when its set is empty.
+	// A primary is -1 when its set has no member. The sets of an erasure pool have osdmap.NoOSD for a hole.
 	UpPrimary     osdmap.OSDID `json:"up_primary"`
 	ActingPrimary osdmap.OSDID `json:"acting_primary"`
 

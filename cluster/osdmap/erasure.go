@@ -75,6 +75,9 @@ func (p *Pool) Needed() int { return max(p.Erasure.K, 1) }
 // Rate returns the raw space that the pool takes for each byte stored.
 func (p *Pool) Rate() float64 { return float64(p.Size) / float64(p.Needed()) }
 
+// RawBytes returns what so many bytes stored take with their copies or parity.
+func (p *Pool) RawBytes(bytes uint64) uint64 { return p.ShareOf(bytes) * uint64(p.Size) }
+
 // ShareOf returns what one copy or shard takes of so many bytes stored.
 func (p *Pool) ShareOf(bytes uint64) uint64 {
 	return (bytes + uint64(p.Needed()) - 1) / uint64(p.Needed())

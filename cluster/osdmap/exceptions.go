@@ -7,6 +7,9 @@ import (
 	"shoal/crush"
 )
 
+// MaxExceptions bounds the exceptions that the balancer makes.
+const MaxExceptions = 1 << 15
+
 // Exception puts a PG somewhere other than where CRUSH does. It also holds for the PGs that are placed with that
 // one while pgp_num is below pg_num, so that a split moves nothing and a merge finds its PGs together.
 type Exception struct {
@@ -77,6 +80,7 @@ func (m *Map) Allows(domains *crush.Domains, pg PGID, set []OSDID) bool {
 }
 
 // Except makes exceptions, and ends those whose set is empty. Any that the finished map does not allow is dropped.
+// The cause may be empty only if the draft has another.
 func (d *Draft) Except(cause string, exceptions ...Exception) {
 	exceptions = slices.Clone(exceptions)
 	for index := range exceptions {
@@ -84,7 +88,9 @@ func (d *Draft) Except(cause string, exceptions ...Exception) {
 	}
 	if slices.ContainsFunc(exceptions, func(e Exception) bool { return !slices.Equal(e.OSDs, d.next.exceptions[e.PG]) }) {
 		d.next.changeExceptions(exceptions)
-		d.note("%s", cause)
+		if cause != "" {
+			d.note("%s", cause)
+		}
 	}
 }
 

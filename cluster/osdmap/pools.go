@@ -207,7 +207,7 @@ func (d *Draft) SetPool(name, key, text string) error {
 		changed.MinSize = int(value)
 	case "pg_num":
 		if err == nil {
-			return d.SetPGNum(name, int(value))
+			return d.setPGNumByHand(pool, int(value))
 		}
 	case "pgp_num":
 		if err == nil {

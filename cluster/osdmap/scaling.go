@@ -85,3 +85,13 @@ func (s *Scaling) set(key, text string) (known bool, err error) {
 	}
 	return true, nil
 }
+
+// setPGNumByHand takes a pool from the autoscaler, unless an operator gave it to that.
+func (d *Draft) setPGNumByHand(pool *Pool, count int) error {
+	err := d.SetPGNum(pool.Name, count)
+	if err == nil && pool.Scaling.Mode == AutoscaleDefault {
+		pool.Scaling.Mode = AutoscaleOff
+		d.note("pool %q has pg_autoscale_mode off, since its pg_num was set by hand", pool.Name)
+	}
+	return err
+}

@@ -78,6 +78,11 @@ func (m *Map) ToppedUp(pool *Pool) bool {
 	return pool.Rule == DefaultRule && m.byDisk != nil
 }
 
+// TopsUp reports whether a rule spreads across hosts, and takes other disks when those run short.
+func (m *Map) TopsUp(rule int) bool {
+	return m.TopUp && (rule == DefaultRule || m.spares.acrossHosts && rule == m.spares.rule)
+}
+
 // topsUpHosts reports whether a pool that is topped up has the disks of byDisk, in hosts.
 func (m *Map) topsUpHosts(pool *Pool) bool {
 	return m.ToppedUp(pool) && m.byDisk != nil && (!pool.IsErasure() || m.spares.acrossHosts)

@@ -16,6 +16,20 @@ const (
 	MaxSnapshotOwner        = 64
 )
 
+// The snapshots of all pools may take maxSnapshotBytes of a whole map, each its text and snapshotOverhead.
+const maxSnapshotBytes, snapshotOverhead = 3 << 20, 64
+
+func (m *Map) checkSnapshotRoom(text string) error {
+	bytes := snapshotOverhead + len(text)
+	for _, list := range m.snapshots {
+		bytes += list.bytes
+	}
+	if bytes > maxSnapshotBytes {
+		return errors.New("the map has no room for another snapshot: remove some, from any pool")
+	}
+	return nil
+}
+
 var (
 	// ErrSnapshotExists means that a snapshot's name is taken in its pool.
 	ErrSnapshotExists = errors.New("the snapshot already exists")
@@ -43,12 +57,13 @@ type Snapshot struct {
 type snapshotList struct {
 	all   []Snapshot
 	named []SnapID
+	bytes int
 }
 
 func newSnapshotList(all []Snapshot) snapshotList {
 	list := snapshotList{all: slices.Clip(all)}
 	for _, snapshot := range all {
-		if snapshot.Name != "" {
+		if list.bytes += snapshotOverhead + len(snapshot.Name) + len(snapshot.Owner); snapshot.Name != "" {
 			list.named = append(list.named, snapshot.ID)
 		}
 	}
@@ -101,6 +116,9 @@ func (d *Draft) MakeSnapshot(poolName, name string, now time.Time) (SnapID, erro
 	if len(d.next.PoolSnapIDs(pool.ID)) >= MaxPoolSnapshots {
 		return 0, fmt.Errorf("a pool has at most %d snapshots: remove one with `shoal osd pool rmsnap`", MaxPoolSnapshots)
 	}
+	if err := d.next.checkSnapshotRoom(name); err != nil {
+		return 0, err
+	}
 	d.note("pool %q has snapshot %q", pool.Name, name)
 	return d.addSnapshot(pool, name, "", now), nil
 }
@@ -116,6 +134,9 @@ func (d *Draft) MakeSelfManagedSnapshot(id PoolID, owner string, now time.Time) 
 	}
 	if len(d.next.Snapshots(id))-len(d.next.PoolSnapIDs(id)) >= MaxSelfManagedSnapshots {
 		return 0, fmt.Errorf("a pool has at most %d snapshots of files and volumes: remove one", MaxSelfManagedSnapshots)
+	}
+	if err := d.next.checkSnapshotRoom(owner); err != nil {
+		return 0, err
 	}
 	d.note("pool %q has self-managed snapshot %d", pool.Name, pool.SnapSeq+1)
 	return d.addSnapshot(pool, "", owner, now), nil

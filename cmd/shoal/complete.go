@@ -74,7 +74,16 @@ func (a *app) choicesFor(command *cobra.Command, word string, args []string) (ch
 	case word == "FLAG":
 		return strings.Split((^osdmap.Flags(0)).String(), ",")
 	case word == "KEY" && command.Parent().Name() == "pool":
-		return poolKeys
+		return osdmap.PoolKeys()
+	case word == "VALUE" && slices.Contains(args, "pg_autoscale_mode"):
+		return []string{"on", "warn", "off"}
+	case word == "SNAPSHOT" && command.Parent().Name() == "pool":
+		current := a.completionMap(command)
+		if pool := current.PoolNamed(args[0]); pool != nil {
+			for _, snapshot := range poolSnapshots(current, pool.ID) {
+				choices = append(choices, snapshot.Name)
+			}
+		}
 	case word == "RULE", word == "VALUE" && slices.Contains(args, "crush_rule"):
 		return ruleNames(a.completionMap(command))
 	case word == "TYPE":

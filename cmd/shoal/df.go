@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/dustin/go-humanize"
 
@@ -26,14 +27,22 @@ func (a *app) showUsage(ctx context.Context, args []string) error {
 	if len(args) > 0 && args[0] != "detail" {
 		return usagef("df takes `detail` or nothing, not %q", args[0])
 	}
-	usage, err := ask(ctx, a, (*monclient.Client).Usage)
+	var current *osdmap.Map
+	usage, err := ask(ctx, a, func(monitors *monclient.Client, ctx context.Context) (usage monclient.Usage, err error) {
+		if usage, err = monitors.Usage(ctx); err == nil {
+			current, err = monitors.Map(ctx)
+		}
+		return usage, err
+	})
 	if err != nil {
 		return err
 	}
+	usage.Pools = slices.DeleteFunc(usage.Pools, func(pool monclient.PoolUsage) bool { return current.Pool(pool.ID) == nil })
+	raw := func(pool monclient.PoolUsage) uint64 { return current.Pool(pool.ID).RawBytes(pool.UsedBytes) }
 	pools := []fields{}
 	for _, pool := range usage.Pools {
 		pools = append(pools, fields{"name": pool.Name, "id": pool.ID, "stats": fields{
-			"stored": pool.UsedBytes, "objects": pool.Objects, "max_avail": pool.AvailBytes, "quota_bytes": pool.QuotaBytes, "quota_objects": pool.QuotaObjects,
+			"stored": pool.UsedBytes, "bytes_used": raw(pool), "objects": pool.Objects, "max_avail": pool.AvailBytes, "quota_bytes": pool.QuotaBytes, "quota_objects": pool.QuotaObjects,
 			// Despite its name, Ceph gives this from 0 to 1.
 			"percent_used": fraction(pool.UsedBytes, pool.UsedBytes+pool.AvailBytes),
 		}})
@@ -44,15 +53,16 @@ func (a *app) showUsage(ctx context.Context, args []string) error {
 		"total_used_raw_bytes": usage.UsedBytes, "total_used_raw_ratio": used,
 	}
 	return a.report(fields{"stats": totals, "pools": pools}, func() {
-		a.line("--- RAW STORAGE (every copy) ---")
+		a.line("--- RAW STORAGE (copies and parity included) ---")
 		table := display.NewTable(a.out, "SIZE", "AVAIL", "USED", "%USED")
 		table.Row(humanize.IBytes(usage.TotalBytes), humanize.IBytes(usage.AvailBytes), humanize.IBytes(usage.UsedBytes), percent(used))
 		table.End()
-		a.line("\n--- POOLS (one copy) ---")
-		table = display.NewTable(a.out, "POOL", "ID", "STORED", "OBJECTS", "%USED", "MAX AVAIL", "QUOTA BYTES", "QUOTA OBJECTS")
+		a.line("\n--- POOLS (only USED includes copies and parity) ---")
+		table = display.NewTable(a.out, "POOL", "ID", "STORED", "OBJECTS", "USED", "%USED", "MAX AVAIL", "QUOTA BYTES", "QUOTA OBJECTS")
 		for _, pool := range usage.Pools {
-			table.Row(display.Name(pool.Name), pool.ID, humanize.IBytes(pool.UsedBytes), humanize.Comma(pool.Objects), percent(fraction(pool.UsedBytes, pool.UsedBytes+pool.AvailBytes)),
-				humanize.IBytes(pool.AvailBytes), describeLimit(pool.QuotaBytes, humanize.IBytes), describeLimit(pool.QuotaObjects, commas))
+			table.Row(display.Name(pool.Name), pool.ID, humanize.IBytes(pool.UsedBytes), humanize.Comma(pool.Objects), humanize.IBytes(raw(pool)),
+				percent(fraction(pool.UsedBytes, pool.UsedBytes+pool.AvailBytes)), humanize.IBytes(pool.AvailBytes),
+				describeLimit(pool.QuotaBytes, humanize.IBytes), describeLimit(pool.QuotaObjects, commas))
 		}
 		table.End()
 	})

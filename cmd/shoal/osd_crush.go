@@ -41,7 +41,9 @@ func (a *app) crushMapCommands() []*cobra.Command {
 	rules := group("rule", "List, make and remove placement rules", listRules,
 		leaf("dump [RULE]", "Show what the rules spread copies across", "shoal osd crush rule dump replicated_rule", a.dumpRules),
 		leaf("create-replicated NAME BUCKET TYPE [CLASS]", "Make a rule that puts each copy in a different TYPE under BUCKET",
-			"shoal osd crush rule create-replicated by_rack default rack\nshoal osd pool set data crush_rule by_rack", a.createRule),
+			"shoal osd crush rule create-replicated by_rack default rack\nshoal osd pool set data crush_rule by_rack", a.createRule(monclient.VerbCrushAddRule)),
+		leaf("create-erasure NAME BUCKET TYPE [CLASS]", "Make a rule that puts each shard in a different TYPE under BUCKET",
+			"shoal osd crush rule create-erasure on_hdd default host hdd\nshoal osd pool create cold --erasure 4+2 --rule on_hdd", a.createRule(monclient.VerbCrushAddErasureRule)),
 		leaf("rm RULE", "Remove a rule that no pool uses", "shoal osd crush rule rm by_rack", a.removeFromCrush(monclient.VerbCrushRemoveRule, "rule")))
 	return []*cobra.Command{get, set, group("crush", "Change the hierarchy and the rules that place data",
 		leaf("tree", "Show the hierarchy", "shoal osd crush tree", a.showTree),
@@ -105,7 +107,7 @@ func tryCrushMap(ctx context.Context, monitors *monclient.Client, replacement *c
 	}
 	for _, pool := range next.Pools {
 		if room := next.Room(&pool); room < current.Room(&pool) {
-			trial.Warnings = append(trial.Warnings, fmt.Sprintf("pool %q keeps %d copies, and this map has a place for %d", pool.Name, pool.Size, room))
+			trial.Warnings = append(trial.Warnings, fmt.Sprintf("pool %q keeps %d %s, and this map has a place for %d", pool.Name, pool.Size, pool.Pieces(), room))
 		}
 	}
 	return trial, nil
@@ -196,9 +198,11 @@ func (a *app) removeFromCrush(verb monclient.Verb, what string) action {
 	}
 }
 
-func (a *app) createRule(ctx context.Context, args []string) error {
-	edit := monclient.CrushEdit{Name: args[0], Root: args[1], Type: args[2], Class: append(args, "")[3]}
-	return a.editCrush(ctx, monclient.VerbCrushAddRule, edit, "rule "+edit.Name+" created")
+func (a *app) createRule(verb monclient.Verb) action {
+	return func(ctx context.Context, args []string) error {
+		edit := monclient.CrushEdit{Name: args[0], Root: args[1], Type: args[2], Class: append(args, "")[3]}
+		return a.editCrush(ctx, verb, edit, "rule "+edit.Name+" created")
+	}
 }
 
 func ruleNames(current *osdmap.Map) (names []string) {
@@ -237,7 +241,7 @@ func (a *app) dumpRules(ctx context.Context, args []string) error {
 	for _, rule := range rules {
 		described = append(described, fields{
 			"rule_id": rule.ID, "rule_name": rule.Name, "root": rule.Root, "device_class": rule.Class, "failure_domain": rule.FailureDomain,
-			"top_up": rule.ID == osdmap.DefaultRule && current.TopUp,
+			"top_up": current.TopsUp(rule.ID), "type": either(rule.Erasure, 3, 1),
 		})
 	}
 	var value any = described
@@ -245,9 +249,9 @@ func (a *app) dumpRules(ctx context.Context, args []string) error {
 		value = described[0]
 	}
 	return a.report(value, func() {
-		table := display.NewTable(a.out, "ID", "NAME", "ROOT", "CLASS", "FAILURE DOMAIN")
+		table := display.NewTable(a.out, "ID", "NAME", "TYPE", "ROOT", "CLASS", "FAILURE DOMAIN")
 		for index, rule := range rules {
-			table.Row(rule.ID, rule.Name, rule.Root, rule.Class, rule.FailureDomain+either(described[index]["top_up"] == true, " (other disks if hosts run short)", ""))
+			table.Row(rule.ID, rule.Name, either(rule.Erasure, "erasure", "replicated"), rule.Root, rule.Class, rule.FailureDomain+either(described[index]["top_up"] == true, " (other disks if hosts run short)", ""))
 		}
 		table.End()
 	})

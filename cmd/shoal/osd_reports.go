@@ -41,7 +41,7 @@ func (a *app) dumpMap(ctx context.Context, args []string) error {
 }
 
 func describeMap(m *osdmap.Map) fields {
-	osds, pools, temps := []fields{}, []fields{}, []fields{}
+	osds, pools, temps, primaries, exceptions := []fields{}, []fields{}, []fields{}, []fields{}, []fields{}
 	for _, osd := range m.OSDs {
 		if osd.Exists() {
 			// Ceph gives up and in as numbers.
@@ -54,15 +54,21 @@ func describeMap(m *osdmap.Map) fields {
 		}
 	}
 	for _, pool := range m.Pools {
-		pools = append(pools, describePool(pool))
+		pools = append(pools, describePool(m, pool))
 	}
 	for _, temp := range m.Temps() {
 		temps = append(temps, fields{"pgid": temp.PG.String(), "osds": temp.OSDs})
+		if temp.Lead > 0 {
+			primaries = append(primaries, fields{"pgid": temp.PG.String(), "osd": m.Place(temp.PG).Primary})
+		}
+	}
+	for _, exception := range m.Exceptions() {
+		exceptions = append(exceptions, fields{"pgid": exception.PG.String(), "osds": exception.OSDs})
 	}
 	return fields{
 		"epoch": m.Epoch, "fsid": m.Cluster, "modified": m.Time(), "flags": m.Flags.String(), "osds": osds, "pools": pools, "pg_temp": temps,
 		"full_ratio": m.Value(osdmap.FullRatio), "backfillfull_ratio": m.Value(osdmap.BackfillFullRatio), "nearfull_ratio": m.Value(osdmap.NearFullRatio),
-		"blocklist": orEmpty(m.Blocklist), "sessions": orEmpty(m.Sessions),
+		"blocklist": orEmpty(m.Blocklist), "sessions": orEmpty(m.Sessions), "primary_temp": primaries, "pg_upmap": exceptions,
 	}
 }
 
@@ -80,7 +86,13 @@ func (a *app) writeMap(m *osdmap.Map) {
 		}
 	}
 	for _, temp := range m.Temps() {
-		a.line("pg_temp %s %s", temp.PG, osdList(temp.OSDs))
+		a.line("pg_temp %s %s", temp.PG, osdmap.FormatSet(temp.OSDs))
+		if temp.Lead > 0 {
+			a.line("primary_temp %s %d", temp.PG, m.Place(temp.PG).Primary)
+		}
+	}
+	for _, exception := range m.Exceptions() {
+		a.line("pg_upmap %s %s", exception.PG, osdmap.FormatSet(exception.OSDs))
 	}
 	for _, address := range m.Blocklist {
 		a.line("blocklist %s", address)
@@ -96,7 +108,7 @@ func describePlacement(m *osdmap.Map, pg osdmap.PGID) (fields, string) {
 		"epoch": m.Epoch, "pgid": pg.String(), "raw_pgid": pg.String(),
 		"up": orEmpty(placement.Up), "up_primary": up, "acting": orEmpty(placement.Acting), "acting_primary": acting,
 	}
-	return value, fmt.Sprintf("up (%s, p%d) acting (%s, p%d)", osdList(placement.Up), up, osdList(placement.Acting), acting)
+	return value, fmt.Sprintf("up (%s, p%d) acting (%s, p%d)", osdmap.FormatSet(placement.Up), up, osdmap.FormatSet(placement.Acting), acting)
 }
 
 func (a *app) mapObject(ctx context.Context, args []string) error {

@@ -97,7 +97,7 @@ func (a *app) connectToPGs(ctx context.Context, pgs []osdmap.PGID) (*client.Clie
 	current := cluster.Map()
 	for _, pg := range pgs {
 		if err = checkPG(current, pg); err == nil && current.Place(pg).Primary == osdmap.NoOSD {
-			err = fmt.Errorf("pg %s has no primary, because none of its OSDs %s is up: start one, or see `shoal pg explain %[1]s`", pg, osdList(current.Raw(pg)))
+			err = fmt.Errorf("pg %s has no primary, because none of its OSDs %s is up: start one, or see `shoal pg explain %[1]s`", pg, osdmap.FormatSet(current.Raw(pg)))
 		}
 		if err != nil {
 			cluster.Close()

@@ -54,7 +54,7 @@ func (a *app) listPGs(ctx context.Context, field string, filters ...pgFilter) er
 		table := display.NewTable(a.out, "PG", "OBJECTS", "DEGRADED", "MISPLACED", "UNFOUND", "BYTES", "STATE", "UP", "ACTING", "BLOCKED_BY", "SINCE", "DEEP_SCRUBBED")
 		for _, pg := range stats {
 			table.Row(pg.PGID, pg.Objects, pg.Degraded, pg.Misplaced, pg.Unfound, pg.Bytes, pg.State,
-				osdList(pg.Up), osdList(pg.Acting), either(len(pg.BlockedBy) > 0, osdList(pg.BlockedBy), "-"),
+				osdmap.FormatSet(pg.Up), osdmap.FormatSet(pg.Acting), either(len(pg.BlockedBy) > 0, osdList(pg.BlockedBy), "-"),
 				time.Duration(pg.StateSeconds)*time.Second, either(pg.DeepScrubbed.IsZero(), "-", pg.DeepScrubbed.Local().Format("2006-01-02T15:04")))
 		}
 		table.End()

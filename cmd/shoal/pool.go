@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -13,29 +12,28 @@ import (
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/display"
+	"shoal/cmd/shoal/internal/units"
 )
 
-var poolKeys = []string{"size", "min_size", "pg_num", "pgp_num", "crush_rule", "recovery_priority"}
-
 func (a *app) poolCommand() *cobra.Command {
-	var size int
-	create := leaf("create NAME [PG_NUM]", "Make a replicated pool, which appears as a directory on every mount",
-		"shoal osd pool create photos\nshoal osd pool create scratch 16 --size 2",
-		func(ctx context.Context, args []string) error { return a.createPool(ctx, args, size) })
-	create.Flags().IntVar(&size, "size", osdmap.DefaultPoolSize, "keep `N` copies")
 	remove := a.destructive(leaf("rm POOL [POOL]", "Remove a pool and everything in it", "shoal osd pool rm scratch --yes", a.removePool))
 	remove.Aliases = []string{"delete"}
 	remove.Flags().BoolVar(&a.yes, "yes-i-really-really-mean-it", false, "Ceph's spelling of --yes")
 	remove.Flags().Lookup("yes-i-really-really-mean-it").Hidden = true
-	parent := group("pool", "Make, list, change and remove pools", create, remove,
+	set := a.destructive(leaf("set POOL KEY VALUE", "Change a pool's size, number of PGs, rule or other property",
+		"shoal osd pool set data size 2\nshoal osd pool set data pg_num 128\nshoal osd pool set data target_size_bytes 2T", a.setPool))
+	set.Long = "KEY is one of " + strings.Join(osdmap.PoolKeys(), ", ") + "."
+	parent := group("pool", "Make, list, change and remove pools", a.createPoolCommand(), remove,
 		leaf("rename POOL NAME", "Rename a pool, and so its directory", "shoal osd pool rename photos pictures", a.renamePool),
 		leaf("ls [detail]", "List the pools", "shoal osd pool ls detail", a.listPools),
-		leaf("get POOL KEY", "Show size, min_size, pg_num, pgp_num, crush_rule, recovery_priority or all", "shoal osd pool get data size", a.getPool),
-		a.destructive(leaf("set POOL KEY VALUE", "Change size, min_size, pgp_num, crush_rule or recovery_priority", "shoal osd pool set data size 2", a.setPool)),
+		leaf("get POOL KEY", "Show one property of a pool, or all", "shoal osd pool get data size\nshoal osd pool get data all", a.getPool),
+		set,
+		leaf("autoscale-status", "Show how many PGs each pool has, and should have", "shoal osd pool autoscale-status", a.showAutoscaling),
 		leaf("set-quota POOL max_bytes|max_objects LIMIT", "Limit what a pool holds, counting one copy; 0 is no limit",
 			"shoal osd pool set-quota photos max_bytes 500G\nshoal osd pool set-quota photos max_objects 0", a.setQuota),
 		leaf("get-quota POOL", "Show a pool's quotas, and what it holds", "shoal osd pool get-quota photos", a.getQuota))
 	parent.AddCommand(a.poolScrubCommands()...)
+	parent.AddCommand(a.poolSnapshotCommands()...)
 	return parent
 }
 
@@ -63,44 +61,41 @@ func (a *app) renamePool(ctx context.Context, args []string) error {
 	})
 }
 
-func (a *app) createPool(ctx context.Context, args []string, size int) error {
-	pool := osdmap.Pool{Name: args[0], Size: size, PGNum: osdmap.DefaultPGNum}
-	if size < 1 || size > osdmap.MaxPoolSize {
-		return usagef("--size cannot be %d: a pool keeps 1 to %d copies", size, osdmap.MaxPoolSize)
-	}
-	if len(args) > 1 {
-		count, err := strconv.ParseUint(args[1], 10, 32)
-		if err != nil || count < 1 || count > osdmap.MaxPGsPerPool {
-			return usagef("PG_NUM cannot be %q: a pool has 1 to %d PGs", args[1], osdmap.MaxPGsPerPool)
-		}
-		pool.PGNum = uint32(count)
-	}
-	return a.withMonitors(ctx, func(ctx context.Context, monitors *monclient.Client) error {
-		id, epoch, err := monitors.CreatePool(ctx, pool)
-		if errors.Is(err, osdmap.ErrPoolExists) {
-			return fmt.Errorf("the pool %q already exists: choose another name, or change it with `shoal osd pool set`", pool.Name)
-		}
-		if err != nil {
-			return err
-		}
-		return a.report(fields{"epoch": epoch, "pool": pool.Name, "pool_id": id}, func() {
-			a.line("pool '%s' created (epoch %d)", display.Name(pool.Name), epoch)
-		})
-	})
-}
-
-func describePool(pool osdmap.Pool) fields {
-	return fields{
+func describePool(current *osdmap.Map, pool osdmap.Pool) fields {
+	described := fields{
 		"pool": pool.ID, "pool_id": pool.ID, "pool_name": pool.Name, "size": pool.Size, "min_size": pool.MinSize, "crush_rule": pool.Rule,
 		"pg_num": pool.PGNum, "pg_placement_num": pool.PGPNum, "recovery_priority": pool.RecoveryPriority,
 		"quota_max_bytes": pool.QuotaBytes, "quota_max_objects": pool.QuotaObjects, "quota_reached": pool.QuotaReached,
+		// These are Ceph's numbers for erasure and replicated.
+		"type": either(pool.IsErasure(), 3, 1), "erasure_code_profile": either(pool.IsErasure(), pool.Erasure.String(), ""),
+		"pg_num_target": pool.WantedPGNum(), "pg_placement_num_target": pool.WantedPGPNum(), "pg_autoscale_mode": pool.Scaling.Mode.String(),
+		"target_size_bytes": pool.Scaling.TargetBytes, "target_size_ratio": pool.Scaling.TargetRatio, "pg_num_min": pool.Scaling.PGNumMin,
+		"snap_seq": pool.SnapSeq, "pool_snaps": describePoolSnapshots(current, pool.ID),
 	}
+	if e := pool.Erasure; pool.IsErasure() {
+		described["erasure"] = fields{"k": e.K, "m": e.M, "stripe_unit": e.StripeUnit, "technique": e.Matrix}
+	}
+	return described
 }
 
 func (a *app) writePool(pool osdmap.Pool) {
-	quotas := either(pool.QuotaBytes > 0, fmt.Sprint(" max_bytes ", pool.QuotaBytes), "") + either(pool.QuotaObjects > 0, fmt.Sprint(" max_objects ", pool.QuotaObjects), "")
-	a.line("pool %d '%s' replicated size %d min_size %d crush_rule %d pg_num %d pgp_num %d recovery_priority %d%s%s",
-		pool.ID, display.Name(pool.Name), pool.Size, pool.MinSize, pool.Rule, pool.PGNum, pool.PGPNum, pool.RecoveryPriority, quotas, either(pool.QuotaReached, " full_quota", ""))
+	line := fmt.Sprintf("pool %d '%s' %s size %d min_size %d crush_rule %d pg_num %d pgp_num %d recovery_priority %d", pool.ID, display.Name(pool.Name),
+		either(pool.IsErasure(), "erasure "+pool.Erasure.String(), "replicated"), pool.Size, pool.MinSize, pool.Rule, pool.PGNum, pool.PGPNum, pool.RecoveryPriority)
+	add := func(shown bool, words ...any) {
+		if shown {
+			line += " " + strings.TrimSpace(fmt.Sprintln(words...))
+		}
+	}
+	add(pool.QuotaBytes > 0, "max_bytes", pool.QuotaBytes)
+	add(pool.QuotaObjects > 0, "max_objects", pool.QuotaObjects)
+	add(pool.QuotaReached, "full_quota")
+	add(pool.IsErasure(), "stripe_unit", pool.Erasure.StripeUnit)
+	add(pool.Resizing(), "pg_num_target", pool.WantedPGNum(), "pgp_num_target", pool.WantedPGPNum())
+	add(true, "autoscale_mode", pool.Scaling.Mode)
+	add(pool.Scaling.TargetBytes > 0, "target_size_bytes", pool.Scaling.TargetBytes)
+	add(pool.Scaling.TargetRatio > 0, "target_size_ratio", pool.Scaling.TargetRatio)
+	add(pool.Scaling.PGNumMin > 0, "pg_num_min", pool.Scaling.PGNumMin)
+	a.line("%s", line)
 }
 
 func (a *app) listPools(ctx context.Context, args []string) error {
@@ -114,7 +109,7 @@ func (a *app) listPools(ctx context.Context, args []string) error {
 	}
 	pools := []any{}
 	for _, pool := range current.Pools {
-		pools = append(pools, either[any](detail, describePool(pool), pool.Name))
+		pools = append(pools, either[any](detail, describePool(current, pool), pool.Name))
 	}
 	return a.report(pools, func() {
 		for _, pool := range current.Pools {
@@ -137,17 +132,25 @@ func (a *app) getPool(ctx context.Context, args []string) error {
 		return err
 	}
 	rule, _ := current.Crush.Rule(pool.Rule)
-	values := []any{pool.Size, pool.MinSize, pool.PGNum, pool.PGPNum, rule.Name, pool.RecoveryPriority}
+	values := fields{
+		"size": pool.Size, "min_size": pool.MinSize, "pg_num": pool.PGNum, "pgp_num": pool.PGPNum, "crush_rule": rule.Name, "recovery_priority": pool.RecoveryPriority,
+		"pg_autoscale_mode": pool.Scaling.Mode.String(), "target_size_bytes": pool.Scaling.TargetBytes, "target_size_ratio": pool.Scaling.TargetRatio,
+		"pg_num_min": pool.Scaling.PGNumMin, "erasure_code_profile": pool.Erasure.String(), "stripe_unit": pool.Erasure.StripeUnit,
+	}
+	keys := osdmap.PoolKeys()
+	if pool.IsErasure() {
+		keys = append(keys, "erasure_code_profile", "stripe_unit")
+	}
 	value := fields{"pool": pool.Name, "pool_id": pool.ID}
 	var lines []string
-	for index, key := range poolKeys {
+	for _, key := range keys {
 		if args[1] == key || args[1] == "all" {
-			value[key] = values[index]
-			lines = append(lines, fmt.Sprint(key, ": ", values[index]))
+			value[key] = values[key]
+			lines = append(lines, fmt.Sprint(key, ": ", values[key]))
 		}
 	}
 	if lines == nil {
-		return usagef("a pool has no %q: choose %s or all", args[1], strings.Join(poolKeys, ", "))
+		return usagef("a pool has no %q: choose %s or all", args[1], strings.Join(keys, ", "))
 	}
 	return a.report(value, func() { a.line("%s", strings.Join(lines, "\n")) })
 }
@@ -159,7 +162,36 @@ func (a *app) setPool(ctx context.Context, args []string) error {
 			return err
 		}
 	}
-	return a.change(ctx, fmt.Sprintf("pool '%s' has %s %s", display.Name(name), key, value), func(ctx context.Context, monitors *monclient.Client) (osdmap.Epoch, error) {
-		return monitors.SetPool(ctx, name, key, value)
+	text := value
+	if key == "target_size_bytes" {
+		var size units.Size
+		if err := size.Set(value); err != nil {
+			return usageError{err}
+		}
+		text = fmt.Sprint(uint64(size))
+	}
+	return a.withMonitors(ctx, func(ctx context.Context, monitors *monclient.Client) error {
+		before, err := monitors.Map(ctx)
+		if err != nil {
+			return err
+		}
+		was, err := findPool(before, name)
+		if err != nil {
+			return err
+		}
+		epoch, err := monitors.SetPool(ctx, name, key, text)
+		if err != nil {
+			return err
+		}
+		if remark := scalingRemark(was, key); remark != "" {
+			note("%s", remark)
+		}
+		if key == "min_size" && was.IsErasure() && value == strconv.Itoa(was.Needed()) {
+			note("warning: the pool now takes writes with no shard to spare, and the loss of one more disk at such a time loses data")
+		}
+		if key == "pg_num" && (was.Resizing() || value != fmt.Sprint(was.PGNum)) {
+			return a.changed(epoch, "pool '%s' is on its way to pg_num %s; `shoal wait clean` waits for that", display.Name(name), value)
+		}
+		return a.changed(epoch, "pool '%s' has %s %s", display.Name(name), key, value)
 	})
 }

@@ -68,6 +68,9 @@ func (a *app) writeStatus(status *monclient.Status) {
 	entry("objects", english.Plural(int(pgs.NumObjects), "object", "")+", "+humanize.IBytes(pgs.DataBytes))
 	entry("usage", describeUsage(pgs))
 	entry("pgs", append(describeStates(pgs), describeRepairs(pgs)...)...)
+	if len(pgs.Pending) > 0 {
+		entry("changes", pgs.Pending...)
+	}
 	entry("safety", slices.DeleteFunc([]string{status.Survival.Data, status.Survival.Service}, func(line string) bool { return line == "" })...)
 
 	if pgs.Rates != (monclient.Rates{}) {
@@ -161,5 +164,5 @@ func (a *app) writeHealth(health monclient.Health, detail bool) {
 
 func (a *app) clusterCommands() []*cobra.Command {
 	usage := leaf("df [detail]", "Show the space of the cluster and of each pool", "shoal df\nshoal df -f json", a.showUsage)
-	return a.addCompletion(a.healthCommand(), usage, a.logCommand(), a.waitCommand(), a.osdCommand(), a.configCommand())
+	return a.addCompletion(a.healthCommand(), usage, a.logCommand(), a.waitCommand(), a.osdCommand(), a.balancerCommand(), a.configCommand())
 }

@@ -31,7 +31,8 @@ func (a *app) waitCommand() *cobra.Command {
 			}
 			return a.wait(ctx, args[0], reached, time.Duration(timeout))
 		})
-	command.Long = "Waits for a state of all PGs, judging only by reports from the newest epoch. Progress goes to standard error."
+	command.Long = "Waits for a state of all PGs, judging only by reports from the newest epoch. Clean also waits until every pool has\n" +
+		"reached its pg_num, and the autoscaler and the balancer have nothing to start. Progress goes to standard error."
 	command.Flags().Var(&timeout, "timeout", "fail after this long; 0 is never")
 	return command
 }
@@ -65,6 +66,9 @@ func (a *app) wait(ctx context.Context, goal string, reached func(*monclient.Sta
 			done, total = either(goal == "clean", status.PGMap.NumClean, status.PGMap.NumActive), status.PGMap.NumPGs
 			if state = describePGs(status.PGMap); !status.PGMap.Current {
 				state += fmt.Sprintf(" (not all reported in epoch %d yet)", status.OSDMap.Epoch)
+			}
+			if goal == "clean" && len(status.PGMap.Pending) > 0 {
+				state += "; " + status.PGMap.Pending[0]
 			}
 		case ctx.Err() == nil || state == "":
 			if _, err := a.dir.Running(); err != nil {

@@ -96,8 +96,8 @@ func (all *samples) addCluster(status *monclient.Status) {
 	pgs := status.PGMap
 	all.gauge("used_bytes", "Disk space in use, every copy included.", float64(pgs.BytesUsed))
 	all.gauge("capacity_bytes", "Disk space, used and free.", float64(pgs.BytesTotal))
-	all.gauge("degraded_copies", "Copies of objects that exist nowhere.", float64(pgs.DegradedObjects))
-	all.gauge("misplaced_copies", "Copies of objects that are on the wrong OSD.", float64(pgs.MisplacedObjects))
+	all.gauge("degraded_copies", "Copies and shards of objects that exist nowhere.", float64(pgs.DegradedObjects))
+	all.gauge("misplaced_copies", "Copies and shards of objects that are on the wrong OSD.", float64(pgs.MisplacedObjects))
 	all.gauge("unfound_objects", "Objects whose newest version no running OSD has.", float64(pgs.UnfoundObjects))
 	all.gauge("pgs", "Placement groups.", float64(pgs.NumPGs))
 	// Every condition is present even at zero, so that rules and graphs need not allow for absence.
@@ -117,6 +117,9 @@ func (all *samples) addPools(pools []live.Pool) {
 		labels := []string{"pool", pool.Name, "id", fmt.Sprint(pool.ID)}
 		all.gauge("pool_objects", "Objects in the pool.", float64(pool.Objects), labels...)
 		all.gauge("pool_stored_bytes", "What the pool holds, counting one copy.", float64(pool.UsedBytes), labels...)
+		all.gauge("pool_used_bytes", "What the pool holds, with its copies or parity.", float64(pool.RawBytes), labels...)
+		all.gauge("pool_pgs", "Placement groups in the pool.", float64(len(pool.Phases)), labels...)
+		all.gauge("pool_snapshots", "Snapshots of the pool, and of files and volumes in it.", float64(pool.Snapshots), labels...)
 		all.gauge("pool_available_bytes", "What the pool could still take, counting one copy.", float64(pool.AvailBytes), labels...)
 		all.gauge("pool_quota_bytes", "The pool's quota; 0 is none.", float64(pool.QuotaBytes), labels...)
 	}

@@ -51,6 +51,11 @@ type Pool struct {
 	monclient.PoolUsage
 	Size    int `json:"size"`
 	MinSize int `json:"min_size"`
+	// RawBytes is what the pool holds with its copies or parity.
+	RawBytes uint64 `json:"bytes_used"`
+	// Erasure is as in "4+2", or empty for a replicated pool.
+	Erasure   string `json:"erasure"`
+	Snapshots int    `json:"snapshots"`
 	// Phases has a Phase for each PG in order, and States an index into Snapshot.States.
 	Phases string `json:"phases"`
 	States []int  `json:"states"`
@@ -114,7 +119,10 @@ func (s *Snapshot) addPools(m *osdmap.Map, usage []monclient.PoolUsage, states [
 			pool.PoolUsage = usage[index]
 		}
 		if inMap := m.Pool(pool.ID); inMap != nil {
-			pool.Size, pool.MinSize = inMap.Size, inMap.MinSize
+			pool.Size, pool.MinSize, pool.Snapshots = inMap.Size, inMap.MinSize, len(m.Snapshots(pool.ID))
+			if pool.RawBytes = inMap.RawBytes(pool.UsedBytes); inMap.IsErasure() {
+				pool.Erasure = inMap.Erasure.String()
+			}
 		}
 		letters := make([]byte, len(reported.States))
 		for seed, state := range reported.States {
@@ -140,7 +148,7 @@ func movesOf(pgs []monclient.PGStat) []Move {
 		for _, to := range pg.Targets {
 			from := pg.ActingPrimary
 			if from == to {
-				whole := slices.IndexFunc(pg.Acting, func(id osdmap.OSDID) bool { return !slices.Contains(pg.Targets, id) })
+				whole := slices.IndexFunc(pg.Acting, func(id osdmap.OSDID) bool { return id != osdmap.NoOSD && !slices.Contains(pg.Targets, id) })
 				if whole < 0 {
 					continue
 				}

@@ -48,7 +48,7 @@ function showAttention({ progress, status }) {
 
 function showPools({ pools }) {
   const row = (pool) => {
-    const figures = [`${pool.size}`, count(pool.phases.length), count(pool.objects), bytes(pool.stored), bytes(pool.max_avail)];
+    const figures = [pool.erasure || `${pool.size}`, count(pool.phases.length), count(pool.objects), bytes(pool.stored), bytes(pool.max_avail)];
     return html("tr", {}, html("th", { scope: "row", class: "prose" }, visible(pool.name)), figures.map((text) => html("td", { class: "number" }, text)));
   };
   show(byId("pools"), pools.map(row));

@@ -3,7 +3,9 @@
 import { byId, html, prose, show } from "./dom.js";
 import { bytes, clock, count, duration, visible } from "./format.js";
 
-const osds = (ids) => (ids?.length ? ids.map((id) => `osd.${id}`).join(", ") : "none");
+const hole = 0x7fffffff;
+
+const osds = (ids) => (ids?.length ? ids.map((id) => (id === hole ? "none" : `osd.${id}`)).join(", ") : "none");
 
 const objectName = ({ namespace, name }) => visible(namespace ? `${namespace}/${name}` : name);
 
@@ -25,14 +27,16 @@ function heading(pgid, ...rest) {
 }
 
 function account(query) {
-  const role = (id) => (id === query.info.osd ? "primary" : query.acting?.includes(id) ? "replica" : query.up?.includes(id) ? "backfill target" : "stray");
+  const holds = (set, { osd, shard }) => (shard === undefined ? set?.includes(osd) : set?.[shard] === osd);
+  const role = (info) => (info === query.info ? "primary" : holds(query.acting, info) ? "replica" : holds(query.up, info) ? "backfill target" : "stray");
+  const member = ({ osd, shard }) => (shard === undefined ? `osd.${osd}` : `osd.${osd}, shard ${shard}`);
   const milliseconds = (time) => `${clock(time)}.${`${new Date(time).getMilliseconds()}`.padStart(3, "0")}`;
   return [
     table("Transitions, newest first", ["Time", "Epoch", "State", "Step", "Lasted", "Cause"],
       query.transitions?.toReversed().map((step) => [milliseconds(step.time), `${step.epoch}`, step.state, step.peering_step, duration(step.duration), prose(step.cause)])),
     table("Copies", ["OSD", "Role", "Last update", "Last complete", "Log tail", "Objects", "Missing", "Size"],
       [query.info, ...(query.peer_info ?? [])].map((info) =>
-        [`osd.${info.osd}`, role(info.osd), info.last_update, info.last_complete, info.log_tail, count(info.num_objects), count(info.num_missing), bytes(info.num_bytes)])),
+        [member(info), role(info), info.last_update, info.last_complete, info.log_tail, count(info.num_objects), count(info.num_missing), bytes(info.num_bytes)])),
     table("Past intervals", ["Epochs", "Up", "Acting", "May have taken writes"],
       query.past_intervals?.map((past) => [`${past.first} to ${past.last}`, osds(past.up), osds(past.acting), past.maybe_went_rw ? "yes" : "no"])),
     table("Log, newest first", ["Version", "Change", "Size", "Object"],

@@ -85,6 +85,7 @@ func (t *Table) health(status *monclient.Status, around Surroundings) monclient.
 	failing.damage(t)
 	failing.flags(t.current.Flags)
 	failing.pools(t.current)
+	failing.scaling(t, around.Now)
 	failing.pgs(t, status, around.Now)
 	health := monclient.Health{Status: monclient.HealthOK, Checks: failing}
 	for _, check := range failing {
@@ -111,7 +112,7 @@ func (c checks) pools(current *osdmap.Map) {
 	for _, pool := range current.Pools {
 		if room := current.Room(&pool); room < pool.Size {
 			domain, mend := crampedBy(current, pool, room)
-			cause := fmt.Sprintf("pool %q keeps %d copies, each on a different %s, and there is room for %d", pool.Name, pool.Size, domain, room)
+			cause := fmt.Sprintf("pool %q keeps %d %s, each on a different %s, and there is room for %d", pool.Name, pool.Size, pool.Pieces(), domain, room)
 			if cramped.add(shellWord(pool.Name), "%s", cause); cramped.count == 1 {
 				summary, advice = cause, mend
 			}
@@ -129,7 +130,7 @@ func crampedBy(current *osdmap.Map, pool osdmap.Pool, room int) (domain, advice 
 	const machine = "a machine with `shoal token create` and `shoal up --join TOKEN --disk PATH`"
 	rule, _ := current.Crush.Rule(pool.Rule)
 	switch domain = rule.FailureDomain; {
-	case domain == "osd" || (pool.Rule == osdmap.DefaultRule && current.TopUp):
+	case domain == "osd" || current.ToppedUp(&pool):
 		domain, advice = strings.TrimSpace(rule.Class+" disk"), "Add a disk with `shoal disk add PATH`, or "+machine+"."
 	case domain == "host":
 		advice = "Add " + machine + "."
@@ -137,12 +138,13 @@ func crampedBy(current *osdmap.Map, pool osdmap.Pool, room int) (domain, advice 
 		advice = fmt.Sprintf("Put a host in another %s with `shoal osd crush move HOST %[1]s=BUCKET root=%s`.", domain, rule.Root)
 	}
 	if domain == rule.FailureDomain {
-		advice += fmt.Sprintf(" To let copies share a %s, run `shoal osd crush rule create-replicated by_disk %s osd` and `shoal osd pool set NAME crush_rule by_disk`.", domain, rule.Root)
+		advice += fmt.Sprintf(" To let %s share a %s, run `shoal osd crush rule create-%s by_disk %s osd` and `shoal osd pool set NAME crush_rule by_disk`.",
+			pool.Pieces(), domain, either(pool.IsErasure(), "erasure", "replicated"), rule.Root)
 	}
 	if out := slices.IndexFunc(current.OSDs, func(osd osdmap.OSD) bool { return osd.Up && !osd.In() }); out >= 0 {
 		advice += fmt.Sprintf(" `shoal osd in %d` brings one back.", out)
 	}
-	if room > 0 {
+	if room > 0 && !pool.IsErasure() {
 		advice += fmt.Sprintf(" To keep fewer copies instead, run `shoal osd pool set NAME size %d`.", room)
 	}
 	return domain, advice
@@ -158,6 +160,7 @@ func shellWord(name string) string {
 
 func (c checks) pgs(t *Table, status *monclient.Status, now time.Time) {
 	var inactive, degraded, unfound, tooFull, stuck findings
+	var shortOfShards string
 	for pg := range t.current.PGs() {
 		report := t.judge(pg, now)
 		if report.state == wire.Active|wire.Clean && report.stat.Unfound == 0 {
@@ -166,21 +169,24 @@ func (c checks) pgs(t *Table, status *monclient.Status, now time.Time) {
 		name := pg.String()
 		if !report.state.Has(wire.Active) || report.state.Has(wire.Stale) {
 			inactive.add(name, "pg %s is %s: %s", name, report.state, whyInactive(t.current, pg, report))
+			if pool, up := t.current.Pool(pg.Pool), osdmap.Filled(t.current.Place(pg).Acting); shortOfShards == "" && pool.IsErasure() && up < pool.MinSize {
+				shortOfShards = fmt.Sprintf("; pg %s has %d of its %d shards up, and pool %q needs %d to serve (min_size)", name, up, pool.Size, pool.Name, pool.MinSize)
+			}
 		}
 		if report.state.Has(wire.Degraded | wire.Undersized) {
-			degraded.add(name, "pg %s is %s, acting %d", name, report.state, t.current.Place(pg).Acting)
+			degraded.add(name, "pg %s is %s, acting %s", name, report.state, spaced(t.current.Place(pg).Acting))
 		}
 		if report.stat.Unfound > 0 {
 			unfound.add(name, "pg %s has %s", name, counted(report.stat.Unfound, "unfound object"))
 		}
 		if report.state.Has(wire.RecoveryTooFull) {
-			stuck.add(name, "pg %s has no room on %d", name, t.current.Place(pg).Acting)
+			stuck.add(name, "pg %s has no room on %s", name, spaced(t.current.Place(pg).Acting))
 		}
 		if report.state.Has(wire.BackfillTooFull) {
-			tooFull.add(name, "pg %s has no room on %d", name, t.current.Place(pg).Up)
+			tooFull.add(name, "pg %s has no room on %s", name, spaced(t.current.Place(pg).Up))
 		}
 	}
-	c.warn("PG_AVAILABILITY", inactive, "Reduced data availability: "+counted(inactive.count, "pg")+" inactive",
+	c.warn("PG_AVAILABILITY", inactive, "Reduced data availability: "+counted(inactive.count, "pg")+" inactive"+shortOfShards,
 		"I/O to these PGs waits. Start any OSD that is down; `shoal pg explain NAME` and `shoal pg query NAME` show what blocks the first.")
 	c.warn("PG_DEGRADED", degraded,
 		fmt.Sprintf("Degraded data redundancy: %s and %s degraded", counted(degraded.count, "pg"), counted(status.PGMap.DegradedObjects, "object")),
@@ -201,7 +207,7 @@ func (c checks) damage(t *Table) {
 			continue
 		}
 		stat, name := record.stat, pg.String()
-		damaged.add(name, "pg %s is %s, acting %d: %s damaged, %d with no good copy", name, stat.State, t.current.Place(pg).Acting,
+		damaged.add(name, "pg %s is %s, acting %s: %s damaged, %d with no good copy", name, stat.State, spaced(t.current.Place(pg).Acting),
 			counted(stat.Inconsistent, "object"), stat.Unreadable)
 		if unreadable += stat.Unreadable; stat.ScrubErrors > 0 {
 			errors += stat.ScrubErrors
@@ -219,17 +225,31 @@ func (c checks) damage(t *Table) {
 
 func whyInactive(current *osdmap.Map, pg osdmap.PGID, report judged) string {
 	placement, pool := current.Place(pg), current.Pool(pg.Pool)
-	switch {
-	case len(placement.Acting) == 0:
+	switch up := osdmap.Filled(placement.Acting); {
+	case up == 0:
 		return "none of its OSDs is up"
+	case up < pool.Needed():
+		return tooFewShards(current, pg, up)
 	case report.epoch == 0 || report.state.Has(wire.Stale):
 		return fmt.Sprintf("its primary, %s, has not reported on it", placement.Primary)
 	case len(report.stat.BlockedBy) > 0:
 		return fmt.Sprintf("it waits for %s", strings.Trim(fmt.Sprint(report.stat.BlockedBy), "[]"))
-	case len(placement.Acting) < pool.MinSize:
-		return fmt.Sprintf("%d of its OSDs are up, and min_size is %d", len(placement.Acting), pool.MinSize)
+	case up < pool.MinSize:
+		return fmt.Sprintf("%d of its OSDs are up, and min_size is %d", up, pool.MinSize)
 	case report.state.Has(wire.Incomplete):
 		return "no OSD that is up has its whole history"
 	}
 	return "its OSDs are agreeing on its contents"
 }
+
+func tooFewShards(current *osdmap.Map, pg osdmap.PGID, up int) string {
+	pool := current.Pool(pg.Pool)
+	why := fmt.Sprintf("%d of its %d shards are up, and it takes %d to read the data", up, pool.Size, pool.Needed())
+	if down := slices.DeleteFunc(slices.Clone(osdmap.Members(current.Raw(pg))), current.IsUp); len(down) > 0 {
+		why += "; it waits for " + strings.Trim(fmt.Sprint(down), "[]")
+	}
+	return why
+}
+
+// spaced writes a set as in "[2 NONE 0]".
+func spaced(set []osdmap.OSDID) string { return strings.ReplaceAll(osdmap.FormatSet(set), ",", " ") }

@@ -148,7 +148,7 @@ func (t *Table) poolUsage(pool *osdmap.Pool, volumes []*volume) monclient.PoolUs
 			copies[osd]++
 		}
 	}
-	// A volume with n copies of the pool's PGs receives n/pg_num of each byte written.
+	// A volume with n copies of the pool's PGs receives n/pg_num of each byte written, or a k-th of that if they are shards.
 	avail, occupied := math.Inf(1), 0.0
 	for _, v := range volumes {
 		count, room := 0.0, v.room(t.current.Value(osdmap.FullRatio))
@@ -163,7 +163,7 @@ func (t *Table) poolUsage(pool *osdmap.Pool, volumes []*volume) monclient.PoolUs
 				room = 0
 			}
 		}
-		avail = min(avail, room*float64(pool.PGNum)/count)
+		avail = min(avail, room*float64(pool.PGNum)*float64(pool.Needed())/count)
 	}
 	if math.IsInf(avail, 1) || pool.QuotaReached {
 		avail = 0

@@ -40,6 +40,7 @@ func (t *Table) Status(around Surroundings) *monclient.Status {
 	osds.Epoch, osds.Oldest, osds.Flags = t.current.Epoch, around.Oldest, t.current.Flags.String()
 	osds.NumRemappedPGs = len(t.current.Temps())
 	status.PGMap = t.sumPGs(around.Now)
+	status.PGMap.Pending = t.pending(around.Now)
 	space := t.rawUsage()
 	status.PGMap.BytesUsed, status.PGMap.BytesAvail, status.PGMap.BytesTotal = space.UsedBytes, space.AvailBytes, space.TotalBytes
 	for _, osd := range t.current.OSDs {

@@ -13,12 +13,12 @@ import (
 	"shoal/cluster/wire"
 )
 
-// wholeCopies returns the OSDs that serve a PG and hold all of it, or false if they have not agreed on that.
+// wholeCopies returns the OSDs that serve a PG and hold all of their copy or shard, or false if they have not agreed on that.
 func (t *Table) wholeCopies(pg osdmap.PGID, report judged) ([]osdmap.OSDID, bool) {
 	if !report.state.Has(wire.Active|wire.Peered) || report.state.Has(wire.Stale) {
 		return nil, false
 	}
-	acting := t.current.Place(pg).Acting
+	acting := osdmap.Members(t.current.Place(pg).Acting)
 	if len(report.stat.Targets) == 0 {
 		return acting, true
 	}
@@ -30,7 +30,7 @@ func wrongCopies(stat wire.PGStat) int {
 	if stat.ScrubErrors <= 0 {
 		return 0
 	}
-	return int(min(max(stat.ScrubErrors-stat.Inconsistent, 0)+1, osdmap.MaxPoolSize))
+	return int(min(max(stat.ScrubErrors-stat.Inconsistent, 0)+1, osdmap.MaxShards))
 }
 
 // spare returns how many machines, the worst chosen, can go while needed members are left. machines names
@@ -89,7 +89,8 @@ func (t *Table) survival(around Surroundings) monclient.Survival {
 		if !report.state.Has(wire.Active) {
 			waiting++
 		}
-		kept, needed := 1+wrongCopies(report.stat), t.current.Pool(pg.Pool).MinSize
+		pool := t.current.Pool(pg.Pool)
+		kept, needed := pool.Needed()+wrongCopies(report.stat), pool.MinSize
 		s.Disks, s.ServingDisks = min(s.Disks, max(len(whole)-kept, 0)), min(s.ServingDisks, max(len(whole)-needed, 0))
 		s.Hosts, s.ServingHosts = min(s.Hosts, spare(holders, kept)), min(s.ServingHosts, spare(holders, needed))
 	}
@@ -172,25 +173,27 @@ const unreported = "has not been reported on in the newest epoch"
 func (t *Table) OKToStop(ids []osdmap.OSDID, now time.Time) monclient.Verdict {
 	stopping := func(id osdmap.OSDID) bool { return slices.Contains(ids, id) }
 	return t.judgeAll(now, "every pg would keep serving", func(pg osdmap.PGID, report judged) (string, bool) {
-		acting := t.current.Place(pg).Acting
+		pool, acting := t.current.Pool(pg.Pool), osdmap.Members(t.current.Place(pg).Acting)
 		serves := slices.ContainsFunc(acting, stopping)
 		if !serves && (len(acting) == 0 || !slices.ContainsFunc(ids, t.current.IsUp)) {
 			return "", false
 		}
 		whole, compared := t.wholeCopies(pg, report)
 		settling := report.state.Has(wire.Peering | wire.Activating | wire.Creating)
-		left, needed := len(slices.DeleteFunc(slices.Clone(whole), stopping)), t.current.Pool(pg.Pool).MinSize
+		left, needed := len(slices.DeleteFunc(slices.Clone(whole), stopping)), pool.MinSize
 		switch {
 		case !report.current:
 			return unreported, true
 		case !serves && compared && len(whole) == 0:
 			return "is whole on none of its OSDs, and may need objects from one that it has left", false
+		case !serves && compared && len(whole) < pool.Needed():
+			return "is whole on too few of its OSDs to be read, and may need shards from one that it has left", false
 		case !serves && !settling:
 		case !report.state.Has(wire.Active):
 			return "is " + report.state.String(), settling
 		case left < needed:
 			return fmt.Sprintf("would be whole on %s, and min_size is %d", counted(int64(left), "OSD"), needed), false
-		case left <= wrongCopies(report.stat):
+		case left < pool.Needed()+wrongCopies(report.stat):
 			return fmt.Sprintf("is damaged, and might keep no good copy of an object: run `shoal pg repair %s`", pg), false
 		}
 		return "", false

@@ -24,6 +24,7 @@ type Table struct {
 	pgs   map[osdmap.PGID]*pgRecord
 	// ratios are the full ratios by which Decide last judged.
 	ratios [3]float64
+	steering
 }
 
 type osdRecord struct {
@@ -41,6 +42,8 @@ type pgRecord struct {
 	// intervalSince is where the PG's present interval began, or zero if that was before Table.first.
 	intervalSince osdmap.Epoch
 	cleanAt       osdmap.Epoch
+	// split says that a split made the PG. It peers, rather than being created.
+	split bool
 
 	stat wire.PGStat
 	// epoch is that of the report, or zero if there has been none.
@@ -50,7 +53,9 @@ type pgRecord struct {
 
 // New returns a Table with no reports.
 func New(current *osdmap.Map) *Table {
-	return &Table{current: current, first: current.Epoch, osds: map[osdmap.OSDID]*osdRecord{}, pgs: map[osdmap.PGID]*pgRecord{}}
+	t := &Table{current: current, first: current.Epoch, osds: map[osdmap.OSDID]*osdRecord{}, pgs: map[osdmap.PGID]*pgRecord{}}
+	t.dated = map[osdmap.OSDID]bool{}
+	return t
 }
 
 // Advance moves to a newer map, which outdates the reports of the PGs that begin a new interval in it.
@@ -60,6 +65,8 @@ func (t *Table) Advance(next *osdmap.Map) {
 		return
 	}
 	t.current = next
+	t.balancing.advance(before, next)
+	t.foldMerged(before, next)
 	maps.DeleteFunc(t.pgs, func(pg osdmap.PGID, _ *pgRecord) bool { return !next.HasPG(pg) })
 	maps.DeleteFunc(t.osds, func(id osdmap.OSDID, _ *osdRecord) bool { return next.OSD(id).Disk != before.OSD(id).Disk })
 	skipped := next.Epoch != before.Epoch+1
@@ -71,6 +78,26 @@ func (t *Table) Advance(next *osdmap.Map) {
 			t.record(pg).intervalSince = 0
 		} else if !osdmap.SameInterval(before, next, pg) {
 			t.record(pg).intervalSince = next.Epoch
+		}
+	}
+	for _, pool := range next.Pools {
+		if was := before.Pool(pool.ID); was != nil {
+			for seed := was.PGNum; seed < pool.PGNum; seed++ {
+				t.record(osdmap.PGID{Pool: pool.ID, Seed: seed}).split = true
+			}
+		}
+	}
+}
+
+// foldMerged counts what merged PGs held with the PGs that they joined, until those report again. Otherwise the pool
+// would seem to shrink, and might pass for being within its quota.
+func (t *Table) foldMerged(before, next *osdmap.Map) {
+	for _, pool := range next.Pools {
+		was := before.Pool(pool.ID)
+		for seed := pool.PGNum; was != nil && seed < was.PGNum; seed++ {
+			source, target := t.record(osdmap.PGID{Pool: pool.ID, Seed: seed}), t.record(pool.PGOf(seed))
+			target.stat.Objects += source.stat.Objects
+			target.stat.Bytes += source.stat.Bytes
 		}
 	}
 }
@@ -86,7 +113,7 @@ func (t *Table) record(pg osdmap.PGID) *pgRecord {
 
 // News is what a report holds for others than the Table.
 type News struct {
-	// Urgent says that Decide may have something to change.
+	// Urgent says that Decide or Steer may have something to change.
 	Urgent bool
 	// Events are those that no earlier report had.
 	Events []wire.Event
@@ -117,6 +144,7 @@ func (t *Table) Add(notice *wire.Notice, now, wall time.Time) (news News) {
 	osd.clock.Add(notice.Report.Clock, wall)
 	osd.meter.add(notice.Report, now)
 
+	changed := false
 	for _, stat := range notice.Report.PGs {
 		if !t.current.HasPG(stat.PG) {
 			continue
@@ -129,8 +157,10 @@ func (t *Table) Add(notice *wire.Notice, now, wall time.Time) (news News) {
 		if record.epoch == 0 || record.stat.State != stat.State {
 			record.stateSince = now
 		}
+		changed = changed || record.stat.State != stat.State || record.stat.Since != stat.Since
 		record.stat, record.epoch, record.at = stat, notice.Epoch, now
 	}
+	news.Urgent = news.Urgent || changed && t.steersOnReports()
 	return news
 }
 
@@ -193,6 +223,8 @@ func (t *Table) judge(pg osdmap.PGID, now time.Time) judged {
 	}
 	age := now.Sub(result.at)
 	switch {
+	case result.epoch == 0 && result.split:
+		result.state = wire.Peering
 	case result.epoch == 0 && t.current.Pool(pg.Pool).Created > t.first:
 		result.state = wire.Creating
 	case result.epoch == 0:

@@ -54,7 +54,7 @@ func AddPaths(ctx context.Context, cluster *client.Client, facts *explain.Facts,
 	}
 	var names []object.Name
 	for _, affected := range facts.Query.Objects() {
-		names = append(names, object.Name(affected))
+		names = append(names, object.Name{Namespace: affected.Namespace, Name: affected.Name})
 	}
 	if names == nil {
 		return true
@@ -65,7 +65,7 @@ func AddPaths(ctx context.Context, cluster *client.Client, facts *explain.Facts,
 	defer cancel()
 	facts.Paths = map[explain.Object][]string{}
 	for name, found := range files.PathsOf(search, pool.ID, names) {
-		facts.Paths[explain.Object(name)] = []string{path.Join(pool.Name, found)}
+		facts.Paths[explain.Object{Namespace: name.Namespace, Name: name.Name}] = []string{path.Join(pool.Name, found)}
 	}
 	return search.Err() == nil
 }
