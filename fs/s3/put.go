@@ -56,26 +56,36 @@ func (r *request) store(source content, kept metadata) (*found, error) {
 	if isFolder(r.key) {
 		return r.storeFolder(source, kept)
 	}
+	o, t, err := r.create(func(dir fs.ID, spec fs.Spec) (*fs.File, fs.Attr, error) {
+		return r.files.CreateUnnamed(r.ctx, dir, spec)
+	})
+	if err != nil {
+		return nil, err
+	}
+	defer o.release(r.ctx)
+	if err := r.write(o, source, kept); err != nil {
+		return nil, err
+	}
+	return o, r.publish(o, t)
+}
+
+// create makes the file for the request's key, with no name, in the nearest directory on its way. The others are
+// made only once the file has proved sound.
+func (r *request) create(unnamed func(dir fs.ID, spec fs.Spec) (*fs.File, fs.Attr, error)) (*found, *trail, error) {
 	for {
 		t, spec, err := r.prepare()
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		// The nearest directory gives the file its layout. The others are made only once the body has proved sound.
-		file, attr, err := r.files.CreateUnnamed(r.ctx, t.last().ID, spec)
-		if gone(err) {
-			continue
-		} else if err != nil {
-			return nil, err
+		file, attr, err := unnamed(t.last().ID, spec)
+		if !gone(err) || !r.removed(t.last().ID) {
+			return &found{Attr: attr, file: file}, t, err
 		}
-		o := &found{Attr: attr, file: file}
-		if err = r.write(o, source, kept); err == nil {
-			err = r.publish(o, t)
-		}
-		o.release(r.ctx)
-		return o, err
 	}
 }
+
+// removed tells whether it was a directory that a call found gone, and not something else that it needed.
+func (r *request) removed(dir fs.ID) bool { return gone(r.files.AwaitRmdir(r.ctx, dir)) }
 
 // write fills a new file, and makes it durable.
 func (r *request) write(o *found, source content, kept metadata) error {
@@ -181,8 +191,7 @@ func (r *request) publish(o *found, t *trail) error {
 			}
 			return err
 		})
-		// Trying again helps only if it was the directory that went.
-		if gone(err) && r.files.AwaitRmdir(r.ctx, t.last().ID) == nil {
+		if gone(err) && !r.removed(t.last().ID) {
 			return unavailable.because("The gateway lost its session with the cluster. Try again.")
 		}
 		return err

@@ -166,10 +166,13 @@ func (s *signature) signs(canonical string) bool {
 	return s.vouches(s.value, signingAlgorithm, hexHash(canonical))
 }
 
-// vouches reports whether a value is the signature of some lines, of a sort.
+// of returns the signature of some lines, of a sort.
+func (s *signature) of(sort string, lines ...string) string {
+	return hex.EncodeToString(keyedHash(s.key, strings.Join(append([]string{sort, s.date, s.scope}, lines...), "\n")))
+}
+
 func (s *signature) vouches(value, sort string, lines ...string) bool {
-	signed := strings.Join(append([]string{sort, s.date, s.scope}, lines...), "\n")
-	return hmac.Equal([]byte(value), hex.AppendEncode(nil, keyedHash(s.key, signed)))
+	return hmac.Equal([]byte(value), []byte(s.of(sort, lines...)))
 }
 
 // canonical returns the text of the request that is signed.

@@ -218,7 +218,7 @@ func (r *request) storePart(u *upload, number int, source content) (*found, erro
 		return nil, ifGone(err, errNoUpload)
 	}
 	o := &found{Attr: attr, file: file}
-	defer func() { o.release(r.ctx) }()
+	defer o.release(r.ctx)
 	if err := r.write(o, source, nil); err != nil {
 		return nil, err
 	}
@@ -226,7 +226,7 @@ func (r *request) storePart(u *upload, number int, source content) (*found, erro
 		return nil, err
 	}
 	_, err = r.files.LinkOver(r.ctx, o.ID, u.dir, partName(number), nil)
-	if gone(err) && gone(r.files.AwaitRmdir(r.ctx, u.dir)) {
+	if gone(err) && r.removed(u.dir) {
 		err = errNoUpload
 	}
 	return o, err

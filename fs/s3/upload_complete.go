@@ -89,16 +89,15 @@ func (r *request) join(u *upload, named []namedPart) (record, error) {
 	for index, p := range parts {
 		ids[index], kept[partsXattr] = p.ID, binary.AppendUvarint(kept[partsXattr], uint64(p.Size))
 	}
-	t, spec, err := r.prepare()
-	if err := cmp.Or(err, r.commit()); err != nil {
+	if err := r.commit(); err != nil {
 		return record{}, err
 	}
-	file, attr, err := r.files.Join(r.ctx, u.dir, spec, ids)
+	o, t, err := r.create(func(dir fs.ID, spec fs.Spec) (*fs.File, fs.Attr, error) { return r.files.Join(r.ctx, dir, spec, ids) })
 	if err != nil {
 		return record{}, ifGone(err, invalidPart.because("A part was replaced, or the upload was aborted, while it was being completed."))
 	}
-	o := &found{Attr: attr, record: known, file: file}
 	defer o.release(r.ctx)
+	o.record = known
 	if err := r.seal(o, kept); err != nil {
 		return record{}, err
 	}
