@@ -30,6 +30,8 @@ type Maps struct {
 	Incrementals [][]byte     `msgpack:"incrementals"`
 	// Newest is the newest epoch that the sender has.
 	Newest osdmap.Epoch `msgpack:"newest"`
+	// Known, if set, returns a map that the sender has decoded already. It is for a sender in the same process.
+	Known func(osdmap.Epoch) *osdmap.Map `msgpack:"-"`
 }
 
 // MapStep is one map that a Maps message leads to.
@@ -57,11 +59,18 @@ func (m *Maps) After(current *osdmap.Map) iter.Seq2[MapStep, error] {
 			if m.First+osdmap.Epoch(index) != current.Epoch+1 {
 				continue
 			}
-			next, err := current.Apply(encoded)
+			next, err := m.apply(current, encoded)
 			if !yield(MapStep{next, encoded}, err) || err != nil {
 				return
 			}
 			current = next
 		}
 	}
+}
+
+func (m *Maps) apply(current *osdmap.Map, encoded []byte) (*osdmap.Map, error) {
+	if m.Known != nil {
+		return m.Known(current.Epoch + 1), nil
+	}
+	return current.Apply(encoded)
 }
