@@ -54,19 +54,23 @@ type survey struct {
 
 func (s *survey) run(ctx context.Context, offset int64) error {
 	for offset < s.end {
-		// Looking for claims costs a round, which a short range that is asked about directly does not repay.
-		long := (s.end-offset)/s.Layout.StripeUnit > maxUnlisted
-		if set := s.SetAt(offset); long && set.First > 0 {
-			claimed, err := s.nextClaimed(ctx, set.First)
+		to := min(offset+surveyUnits*s.Layout.StripeUnit, s.end)
+		switch set := s.SetAt(offset); {
+		case (s.end-offset)/s.Layout.StripeUnit <= maxUnlisted:
+			// Looking for claims costs a round, which a short range does not repay.
+		case set.First == 0:
+			to = min(to, set.Stop)
+		default:
+			first, end, err := s.nextClaimed(ctx, set.First)
 			if err != nil {
 				return err
 			}
-			if claimed >= set.End {
-				offset = s.SetOf(claimed).Start
+			if first >= set.End {
+				offset = s.SetOf(first).Start
 				continue
 			}
+			to = min(to, s.SetOf(end-1).Stop)
 		}
-		to := min(offset+surveyUnits*s.Layout.StripeUnit, s.end)
 		found, err := s.ask(ctx, offset, to)
 		if err != nil {
 			return err

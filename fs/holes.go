@@ -53,7 +53,7 @@ func (s *search) nextData(ctx context.Context, from int64) (offset int64, err er
 		if set := s.SetAt(offset); set.First > 0 {
 			// Sets with no claimed object are skipped, so the cost follows the data.
 			var claimed int64
-			if claimed, err = s.nextClaimed(ctx, set.First); err != nil {
+			if claimed, _, err = s.nextClaimed(ctx, set.First); err != nil {
 				break
 			}
 			if claimed >= set.End {
@@ -90,18 +90,24 @@ type search struct {
 	objects int64
 }
 
-// nextClaimed returns the first object from an index on that may exist, or one past the end of the file.
-func (s *search) nextClaimed(ctx context.Context, index int64) (int64, error) {
-	result, err := s.fs.do(ctx, s.id, object.NewOp().ListKeys(object.Omap, format.GroupOf(index).Key(), 1))
+// nextClaimed returns the first objects [first, end) from an index on that may exist, or none, past the end of the file.
+func (s *search) nextClaimed(ctx context.Context, index int64) (first, end int64, err error) {
+	result, err := s.fs.do(ctx, s.id, object.NewOp().ListKeys(object.Omap, format.GroupOf(index).Key(), claimPage))
 	if err != nil {
-		return 0, err
+		return 0, 0, err
 	}
 	groups, err := parseGroups(result.Output(0).Pairs)
 	past := s.SetAt(s.size).End
 	if len(groups) == 0 {
-		return past, err
+		return past, past, err
 	}
-	return min(max(groups[0].First, index), past), nil
+	end = groups[0].First
+	for _, group := range groups {
+		if group.First == end {
+			end = group.End
+		}
+	}
+	return min(max(groups[0].First, index), past), min(end, past), nil
 }
 
 // scan asks some whole sets of objects. It returns the first data or hole in them from an offset on, or else

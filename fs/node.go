@@ -233,8 +233,7 @@ func (n *node) adoptLocked(ctx context.Context, r record) (err error) {
 		}
 	}
 	if r.Whole != 0 && n.dirtyLocked() {
-		// The writers hear of it.
-		_ = n.failLocked(ErrJoined)
+		return n.failLocked(ErrJoined)
 	}
 	if r.extent.Sequence != n.stored.extent.Sequence && n.dirtyLocked() {
 		if err := n.recountLocked(ctx, &r); err != nil {

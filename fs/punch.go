@@ -76,6 +76,7 @@ func (p *punch) run(ctx context.Context, file *File) (err error) {
 	defer func() { p.overwrite.finish(err == nil) }()
 	touched, err := p.zeroObjects(p.session.bind(ctx))
 	close(p.zeroed)
+	p.overwrite.awaitNote(ctx)
 	var call store.Call
 	lockErr := file.with(ctx, func(n *node) error {
 		if n.punchedLocked(&touched); err == nil {
