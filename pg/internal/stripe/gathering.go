@@ -30,7 +30,8 @@ func (r run) end() int64 { return r.column + int64(len(r.bytes)) }
 
 // Gather begins to collect, for each shard, some columns of an object of some size.
 func (c *Code) Gather(size int64, wanted []spans.Set) *Gathering {
-	g := &Gathering{code: c, wanted: slices.Clone(wanted), known: make([]spans.Set, c.Shards), runs: make([][]run, c.Shards)}
+	g := &Gathering{code: c, wanted: make([]spans.Set, c.Shards), known: make([]spans.Set, c.Shards), runs: make([][]run, c.Shards)}
+	copy(g.wanted, wanted)
 	for shard := range g.known {
 		g.known[shard] = spans.From(c.Length(shard, size))
 	}
