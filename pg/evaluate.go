@@ -25,6 +25,8 @@ type outcome struct {
 	steps []object.Step
 	// unsalvaged, if set, voids the rest: the request reads damaged data, which has to be gathered first.
 	unsalvaged *part
+	// waits voids the rest, until a clone is ready.
+	waits bool
 }
 
 // evaluation runs a request's steps against an object as its writes in flight will leave it.

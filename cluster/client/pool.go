@@ -96,41 +96,50 @@ func (p *Pool) ListAll(ctx context.Context) iter.Seq2[object.Name, error] {
 
 func (p *Pool) list(ctx context.Context, what wire.Command) iter.Seq2[object.Name, error] {
 	return func(yield func(object.Name, error) bool) {
-		for seed := uint32(0); seed == 0 || p.client.Map().HasPG(osdmap.PGID{Pool: p.id, Seed: seed}); seed++ {
-			for after, more := (*object.Name)(nil), true; more; more = after != nil {
-				page, err := p.listPage(ctx, seed, what, after)
-				if err != nil {
-					yield(object.Name{}, err)
+		// The cursor is a hash and not a PG, so PGs may split and merge meanwhile.
+		for next := (wire.Onward{More: true}); next.More; {
+			page, err := p.listPage(ctx, what, next.From)
+			if err != nil {
+				yield(object.Name{}, err)
+				return
+			}
+			for index, text := range page.Names {
+				name := object.Name{Namespace: what.Namespace, Name: text}
+				if what.AllNamespaces {
+					name.Namespace = page.Namespaces[index]
+				}
+				if !yield(name, nil) {
 					return
 				}
-				for index, text := range page.Names {
-					name := object.Name{Namespace: what.Namespace, Name: text}
-					if what.AllNamespaces {
-						name.Namespace = page.Namespaces[index]
-					}
-					if !yield(name, nil) {
-						return
-					}
-				}
-				after = page.Next
 			}
-		}
-		if p.client.Map().Pool(p.id) == nil {
-			yield(object.Name{}, object.ErrNoPool)
+			if what.After = page.Next; page.Next != nil {
+				next.From = osdmap.HashObject(page.Next.Namespace, page.Next.Name)
+			} else {
+				next = *page.Onward
+			}
 		}
 	}
 }
 
-func (p *Pool) listPage(ctx context.Context, seed uint32, command wire.Command, after *object.Name) (*wire.Listing, error) {
-	command.Kind, command.After = wire.ListObjects, after
-	reply, err := p.client.ask(ctx, inflight.Request{PG: osdmap.PGID{Pool: p.id, Seed: seed}, Command: &command, Snap: p.snap}, p.checkSnapshots(ctx, nil))
+func (p *Pool) listPage(ctx context.Context, command wire.Command, from uint32) (*wire.Listing, error) {
+	command.Kind, command.From = wire.ListObjects, &from
+	reply, err := p.client.ask(ctx, inflight.Request{PG: osdmap.PGID{Pool: p.id}, Command: &command, Snap: p.snap}, p.checkSnapshots(ctx, nil))
 	if err != nil {
 		return nil, err
 	}
-	if page := reply.Listing; page == nil || (command.AllNamespaces && len(page.Namespaces) != len(page.Names)) {
+	page := reply.Listing
+	if page == nil || (command.AllNamespaces && len(page.Namespaces) != len(page.Names)) {
 		return nil, fmt.Errorf("%w: the OSD's reply holds no whole listing", object.ErrIO)
 	}
-	return reply.Listing, nil
+	if page.Next == nil && page.Onward == nil {
+		pool := p.client.Map().Pool(p.id)
+		if pool == nil {
+			return nil, object.ErrNoPool
+		}
+		page.Onward = new(wire.Onward)
+		page.Onward.From, page.Onward.More = pool.HashAfter(pool.PGOf(from).Seed)
+	}
+	return page, nil
 }
 
 // Command sends a command to the primary of a PG and returns its report, which is JSON. It waits while

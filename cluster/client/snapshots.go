@@ -32,6 +32,25 @@ func (p *Pool) WithSnapshots(ids []osdmap.SnapID) *Pool {
 	return &with
 }
 
+// MakeSnapshot issues the id of a self-managed snapshot, for WithSnapshots to name. The owner is a label of up
+// to 64 bytes that the map keeps with it. Snapshots of the whole pool are made through Client.Monitors.
+func (p *Pool) MakeSnapshot(ctx context.Context, owner string) (osdmap.SnapID, error) {
+	id, epoch, err := p.client.monitors.MakeSelfManagedSnapshot(ctx, p.id, owner)
+	if err != nil {
+		return 0, err
+	}
+	return id, p.client.awaitEpoch(ctx, epoch)
+}
+
+// RemoveSnapshot removes a self-managed snapshot, unless it is gone already. Its space returns in the background.
+func (p *Pool) RemoveSnapshot(ctx context.Context, id osdmap.SnapID) error {
+	epoch, err := p.client.monitors.RemoveSelfManagedSnapshot(ctx, p.id, id)
+	if err != nil {
+		return err
+	}
+	return p.client.awaitEpoch(ctx, epoch)
+}
+
 // checkSnapshots also waits until the map knows every snapshot that a request names, and so will its OSD's.
 func (p *Pool) checkSnapshots(ctx context.Context, steps []object.Step) error {
 	newest := p.snap

@@ -55,9 +55,11 @@ type streamKey struct {
 }
 
 type stream struct {
-	key      streamKey
-	pg       osdmap.PGID
-	primary  osdmap.OSDID
+	key     streamKey
+	pg      osdmap.PGID
+	primary osdmap.OSDID
+	// hash, if set, picks the PG under each map.
+	hash     *uint32
 	round    uint64
 	requests []*Request
 	// backedOff streams send nothing until they are resent.
@@ -103,8 +105,13 @@ func (t *Tracker) Start(request *Request) {
 	s := t.streams[key]
 	if s == nil {
 		s = &stream{key: key, pg: request.PG, round: t.next()}
-		if !t.aim(s) {
-			request.Done(noPool())
+		if request.Command != nil {
+			s.hash = request.Command.From
+		} else {
+			s.hash = new(osdmap.HashObject(request.Object.Namespace, request.Object.Name))
+		}
+		if refusal := t.aim(s); refusal != nil {
+			request.Done(&wire.Reply{Result: *refusal})
 			return
 		}
 		t.streams[key] = s
@@ -116,21 +123,22 @@ func (t *Tracker) Start(request *Request) {
 	t.transmit(request)
 }
 
-func noPool() *wire.Reply { return &wire.Reply{Result: object.Result{Code: object.ErrNoPool}} }
-
-// aim finds a stream's PG and primary. It returns false if the pool has been removed; a pool that is
-// newer than our map is waited for.
-func (t *Tracker) aim(s *stream) bool {
-	pool := t.current.Pool(s.key.pool)
-	if pool == nil {
-		s.primary = osdmap.NoOSD
-		return s.key.pool > t.current.LastPool
-	}
-	if s.key.command == 0 {
-		s.pg = pool.PGOf(osdmap.HashObject(s.key.object.Namespace, s.key.object.Name))
+// aim finds a stream's PG and primary. It returns a refusal if the pool has been removed, or the PG merged
+// away; a pool that is newer than our map is waited for.
+func (t *Tracker) aim(s *stream) *object.Result {
+	s.primary = osdmap.NoOSD
+	switch pool := t.current.Pool(s.key.pool); {
+	case pool == nil && s.key.pool > t.current.LastPool:
+		return nil
+	case pool == nil:
+		return &object.Result{Code: object.ErrNoPool}
+	case s.hash != nil:
+		s.pg = pool.PGOf(*s.hash)
+	case !t.current.HasPG(s.pg):
+		return &object.Result{Code: object.ErrInvalid, Detail: "there is no pg " + s.pg.String()}
 	}
 	s.primary = t.current.Place(s.pg).Primary
-	return true
+	return nil
 }
 
 func (t *Tracker) transmit(request *Request) {
@@ -245,10 +253,10 @@ func (t *Tracker) Advance(newer ...*osdmap.Map) {
 	moved := map[*stream]bool{}
 	for _, s := range t.sorted(func(s *stream) bool { return changed[s.pg] }) {
 		was := s.pg
-		if !t.aim(s) {
+		if refusal := t.aim(s); refusal != nil {
 			for _, request := range slices.Clone(s.requests) {
 				t.Cancel(request)
-				request.Done(noPool())
+				request.Done(&wire.Reply{Result: *refusal})
 			}
 			continue
 		}

@@ -33,6 +33,8 @@ type Command struct {
 	// Namespace and After are for ListObjects. After is the Next of the page before.
 	Namespace string       `msgpack:"s"`
 	After     *object.Name `msgpack:"a"`
+	// From, if set, is the hash at which to begin, or that of After. The command goes to whichever PG holds it.
+	From *uint32 `msgpack:"f"`
 	// AllNamespaces lists every namespace in place of one.
 	AllNamespaces bool `msgpack:"l"`
 }
@@ -44,4 +46,12 @@ type Listing struct {
 	Namespaces []string `msgpack:"s"`
 	// Next is nil on the last page.
 	Next *object.Name `msgpack:"x"`
+	// Onward is set on the last page, except by OSDs that know nothing of splitting.
+	Onward *Onward `msgpack:"o"`
+}
+
+// Onward says whether another PG follows, and at which hash.
+type Onward struct {
+	More bool   `msgpack:"m"`
+	From uint32 `msgpack:"f"`
 }

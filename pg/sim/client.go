@@ -70,8 +70,18 @@ func (c *client) takeMaps(message *wire.Maps) {
 
 // do starts an operation, and returns what gives up on it if it is still unanswered.
 func (c *client) do(name string, op *object.Op, done func(*object.Result)) (giveUp func() bool) {
+	return c.doAt(0, name, op, done)
+}
+
+// doAt is do in a snapshot. Every change names all the self-managed snapshots that the client knows of.
+func (c *client) doAt(snap osdmap.SnapID, name string, op *object.Op, done func(*object.Result)) (giveUp func() bool) {
 	request := &inflight.Request{PG: osdmap.PGID{Pool: poolID}, Object: object.Named(name), Steps: op.Steps(), Data: op.TakeData(), Time: int64(c.world.now)}
-	request.Session, request.Reclaiming = c.sessionID, op.IsReclaiming()
+	request.Session, request.Reclaiming, request.Snap = c.sessionID, op.IsReclaiming(), snap
+	for _, snapshot := range c.current.Snapshots(poolID) {
+		if snapshot.Name == "" && object.Changes(request.Steps) {
+			request.Context = append(request.Context, snapshot.ID)
+		}
+	}
 	c.start(request, func(reply *wire.Reply) { done(&reply.Result) })
 	return func() bool {
 		cancelled := c.tracker.Cancel(request)

@@ -191,16 +191,26 @@ func (d *disk) Objects(from journal.Object, visit func(journal.Object, journal.S
 
 func (d *disk) Extents(name journal.Object, offset, length int64) (ranges []journal.Range, _ error) {
 	written := d.object(name).written
-	for at := offset; at < min(offset+length, int64(len(written))); at++ {
+	return rangesWhere(int(offset), min(int(offset+length), len(written)), func(at int) bool { return written[at] }), nil
+}
+
+func rangesWhere(from, to int, holds func(at int) bool) (ranges []journal.Range) {
+	for at := from; at < to; at++ {
 		switch last := len(ranges) - 1; {
-		case !written[at]:
-		case last >= 0 && ranges[last].Offset+ranges[last].Length == at:
+		case !holds(at):
+		case last >= 0 && ranges[last].Offset+ranges[last].Length == int64(at):
 			ranges[last].Length++
 		default:
-			ranges = append(ranges, journal.Range{Offset: at, Length: 1})
+			ranges = append(ranges, journal.Range{Offset: int64(at), Length: 1})
 		}
 	}
-	return ranges, nil
+	return ranges
+}
+
+// Shared goes by origins, since nothing here is stored only once.
+func (d *disk) Shared(a, b journal.Object) (ranges []journal.Range, _ error) {
+	ours, theirs := d.object(a).origin, d.object(b).origin
+	return rangesWhere(0, min(len(ours), len(theirs)), func(at int) bool { return ours[at] != 0 && ours[at] == theirs[at] }), nil
 }
 
 type reading struct {

@@ -36,9 +36,15 @@ const (
 	replace
 	remove
 	verbs
+	// These are not drawn at random.
+	rollBack
+	rollBackData
 )
 
-var verbNames = [verbs]string{"read", "append", "write", "truncate", "zero", "set", "unset", "clear", "claim", "take", "create", "replace", "remove"}
+var verbNames = [...]string{
+	"read", "append", "write", "truncate", "zero", "set", "unset", "clear", "claim", "take", "create", "replace", "remove",
+	rollBack: "rollback", rollBackData: "rollback of data",
+}
 
 // action is one operation of the workload. Its text is different every time.
 type action struct {
@@ -46,6 +52,9 @@ type action struct {
 	text   string
 	offset int
 	key    int
+	// snap is the snapshot of a rollback, and then what the object was in it.
+	snap uint64
+	then content
 }
 
 func (a action) String() string {
@@ -62,7 +71,8 @@ type observation struct {
 
 // refused reports whether the answer says only that nothing was done.
 func (o observation) refused() bool {
-	return o.code == object.ErrIO || o.code == object.ErrNoSpace || o.code == object.ErrQuota || o.code == object.ErrFenced
+	return o.code == object.ErrIO || o.code == object.ErrNoSpace || o.code == object.ErrQuota || o.code == object.ErrFenced ||
+		o.code == object.ErrNoSnapshot
 }
 
 func (a action) op() *object.Op {
@@ -95,6 +105,10 @@ func (a action) op() *object.Op {
 		return op.IfAbsent().Write(0, text)
 	case replace:
 		return op.Delete().Write(offset, text)
+	case rollBack:
+		return op.Rollback(a.snap)
+	case rollBackData:
+		return op.RollbackData(a.snap).SetKey(key.space, key.name, text)
 	}
 	return op.Delete()
 }
@@ -169,6 +183,10 @@ func (a action) apply(before content) (content, observation) {
 		after = content{exists: true, data: overwritten("", a.offset, a.text)}
 	case remove:
 		after = content{}
+	case rollBack:
+		after = a.then
+	case rollBackData:
+		after.data, after.keys[a.key] = a.then.data, a.text
 	}
 	answer.size = len(after.data)
 	return after, answer

@@ -6,6 +6,7 @@ import (
 
 	"shoal/cluster/object"
 	"shoal/journal"
+	"shoal/pg/internal/spans"
 )
 
 // Stat looks an object up.
@@ -52,6 +53,23 @@ func Extents(store Store, name journal.Object, within object.Range) []object.Ran
 		ranges = append(ranges, object.Range(extent))
 	}
 	return ranges
+}
+
+// sharer is a Store that can tell what two objects have in common; see journal.Store.Shared.
+type sharer interface {
+	Shared(a, b journal.Object) ([]journal.Range, error)
+}
+
+// Differences returns the bytes that are neither shared between two objects nor holes in both.
+func Differences(store Store, a, b journal.Object) spans.Set {
+	var shared spans.Set
+	if store, can := store.(sharer); can {
+		for _, r := range Must(store.Shared(a, b)) {
+			shared = append(shared, object.Range(r))
+		}
+	}
+	all := spans.From(0)[0]
+	return spans.Subtract(spans.Union(Extents(store, a, all), Extents(store, b, all)), shared)
 }
 
 // Change adds to a transaction the steps of a change that the primary has resolved. Data holds what they

@@ -1,0 +1,7 @@
+package sim
+
+import "regexp"
+
+type snapshot struct{}
+
+var cloneSuffix = regexp.MustCompile(`@\d+`)
