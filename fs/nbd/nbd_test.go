@@ -6,12 +6,15 @@ import (
 	"math"
 	"math/rand/v2"
 	"net"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"shoal/cluster/auth"
 	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
 	"shoal/fs"
 	"shoal/fs/internal/memstore"
 	"shoal/fs/volume"
@@ -235,4 +238,22 @@ func TestOtherMachinesAreNeverServedWithoutTLS(t *testing.T) {
 	if err := Serve(t.Context(), publicListener{listener}, Config{}); err == nil || !strings.Contains(err.Error(), "TLS") {
 		t.Errorf("serving gave %v", err)
 	}
+	authority, err := auth.NewAuthority("cluster")
+	must(t, err)
+	credential, err := authority.Issue(auth.Identity{Role: auth.Admin, Name: "admin"})
+	must(t, err)
+	g := &gateway{t: t, socket: filepath.Join(t.TempDir(), "s")}
+	listener, err = net.Listen("unix", g.socket)
+	must(t, err)
+	go func() {
+		_ = Serve(t.Context(), publicListener{listener}, Config{Credential: credential, Map: func() *osdmap.Map { return nil }})
+	}()
+	c := g.dial()
+	for _, option := range []uint32{optionList, optionInfo, optionGo, optionStructured, optionListContext} {
+		if kind, _ := c.option(option, "data/disk", uint16(0)); kind != replyTLSRequired {
+			t.Errorf("option %d gave %#x", option, kind)
+		}
+	}
+	c.put(uint64(magicOption), uint32(optionExportName), "data/disk")
+	c.expectHangUp()
 }
