@@ -18,8 +18,6 @@ const (
 	objectBytes = 4 * mib
 )
 
-func (c *cluster) path(name string) string { return filepath.Join(c.dir, "mnt", "data", name) }
-
 func randomBytes(size int) []byte {
 	data := make([]byte, size)
 	_, _ = rand.Read(data) // It never fails.
@@ -27,8 +25,8 @@ func randomBytes(size int) []byte {
 }
 
 // writeEach writes a block at the start of each of a file's first objects.
-func (c *cluster) writeEach(name string, objects, blockBytes int) {
-	file, err := os.OpenFile(c.path(name), os.O_RDWR|os.O_CREATE, 0o644)
+func writeEach(on system, name string, objects, blockBytes int) {
+	file, err := os.OpenFile(filepath.Join(on.files(), name), os.O_RDWR|os.O_CREATE, 0o644)
 	check(err)
 	defer file.Close()
 	block := randomBytes(blockBytes)
@@ -51,17 +49,17 @@ var (
 )
 
 // during runs the load for as long as meanwhile takes. It returns the writes a second, and the longest one.
-func (l load) during(c *cluster, meanwhile func()) (rate float64, longest time.Duration) {
+func (l load) during(ctx context.Context, on system, meanwhile func()) (rate float64, longest time.Duration) {
 	for job := range l.jobs {
-		c.writeEach(l.name(job), l.objects, l.blockBytes)
+		writeEach(on, l.name(job), l.objects, l.blockBytes)
 	}
-	ctx, stop := context.WithCancel(c.ctx)
+	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	var jobs errgroup.Group
 	var writes atomic.Int64
 	waits := make([]time.Duration, l.jobs)
 	for job := range l.jobs {
-		jobs.Go(func() error { return l.work(ctx, c.path(l.name(job)), &writes, &waits[job]) })
+		jobs.Go(func() error { return l.work(ctx, filepath.Join(on.files(), l.name(job)), &writes, &waits[job]) })
 	}
 	took := timed(meanwhile)
 	rate = float64(writes.Load()) / took.Seconds()

@@ -9,6 +9,10 @@ import (
 	"time"
 )
 
+var failureBenchmarks = []named[func(*cluster)]{
+	{"stall", stalls}, {"ranges", changedRanges}, {"epochs", missedEpochs}, {"backfill", backfill}, {"saturation", saturation},
+}
+
 // stalls signals each OSD in turn, behind the supervisor's back, while one job writes.
 func stalls(c *cluster) {
 	for _, fault := range []struct {
@@ -17,9 +21,9 @@ func stalls(c *cluster) {
 		lasts  time.Duration
 	}{{"killed", syscall.SIGKILL, 3 * time.Second}, {"frozen", syscall.SIGSTOP, 8 * time.Second}} {
 		fmt.Printf("longest write stall, each OSD %s in turn:", fault.name)
-		for osd := range len(c.osdMap().OSDs) {
+		for osd := range len(readOSDMap(c).OSDs) {
 			pid := c.pid(fmt.Sprint("osd.", osd))
-			_, longest := probe.during(c, func() {
+			_, longest := probe.during(c.ctx, c, func() {
 				c.sleep(time.Second)
 				check(syscall.Kill(pid, fault.signal))
 				if fault.signal == syscall.SIGSTOP {
@@ -40,9 +44,9 @@ func changedRanges(c *cluster) {
 	c.shoal("osd", "pool", "set", "data", "size", "4")
 	c.shoal("osd", "set", "noout")
 	c.waitClean()
-	c.writeEach("file", objects, objectBytes)
+	writeEach(c, "file", objects, objectBytes)
 	c.shoal("daemon", "stop", "osd.0")
-	c.writeEach("file", objects, 4096)
+	writeEach(c, "file", objects, 4096)
 	took := timed(func() {
 		c.shoal("daemon", "start", "osd.0")
 		c.waitClean()
@@ -55,14 +59,14 @@ func changedRanges(c *cluster) {
 func missedEpochs(c *cluster) {
 	c.shoal("osd", "set", "noout")
 	c.shoal("daemon", "kill", "osd.0")
-	first := c.osdMap().Epoch
+	first := readOSDMap(c).Epoch
 	for range 1000 {
 		c.shoal("osd", "set", "noscrub")
 		c.shoal("osd", "unset", "noscrub")
 	}
-	missed := c.osdMap().Epoch - first
+	missed := readOSDMap(c).Epoch - first
 	var took time.Duration
-	_, longest := probe.during(c, func() {
+	_, longest := probe.during(c.ctx, c, func() {
 		c.sleep(time.Second)
 		took = timed(func() {
 			c.shoal("daemon", "start", "osd.0")
@@ -74,16 +78,10 @@ func missedEpochs(c *cluster) {
 
 // backfill marks one OSD out, which moves all its data, first with no clients and then beside each load.
 func backfill(c *cluster) {
-	c.writeEach("file", 225, objectBytes)
+	writeEach(c, "file", 225, objectBytes)
 	c.sleep(3 * time.Second)
-	bytes := c.bytesOn(0)
-	drain := func() {
-		c.shoal("osd", "out", "0")
-		for c.sleep(100 * time.Millisecond); c.bytesOn(0) > 0; {
-			c.sleep(100 * time.Millisecond)
-		}
-		c.waitClean()
-	}
+	bytes := bytesOn(c, 0)
+	drain := func() { c.drain(c) }
 	took := timed(drain)
 	fmt.Printf("backfill, idle: %d MiB in %.1f s, %.0f MiB/s\n", bytes/mib, took.Seconds(), float64(bytes)/mib/took.Seconds())
 
@@ -92,8 +90,8 @@ func backfill(c *cluster) {
 		c.shoal("osd", "in", "0")
 		c.waitClean()
 		c.sleep(5 * time.Second)
-		alone, _ := l.during(c, func() { c.sleep(10 * time.Second) })
-		beside, _ := l.during(c, func() { took = timed(drain) })
+		alone, _ := l.during(c.ctx, c, func() { c.sleep(10 * time.Second) })
+		beside, _ := l.during(c.ctx, c, func() { took = timed(drain) })
 		fmt.Printf("backfill beside %d jobs of synced %d KiB writes: %.1f s; clients do %.0f a second, against %.0f alone (%.0f%%)\n",
 			l.jobs, l.blockBytes/1024, took.Seconds(), beside, alone, 100*beside/alone)
 	}
@@ -102,7 +100,7 @@ func backfill(c *cluster) {
 // saturation keeps every core busy with twice as many spinning threads, and with clients too.
 func saturation(c *cluster) {
 	const duration = 5 * time.Minute
-	before := c.osdMap()
+	before := readOSDMap(c)
 	threads := 2 * runtime.NumCPU()
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(2 * threads))
 	var spinners sync.WaitGroup
@@ -116,9 +114,9 @@ func saturation(c *cluster) {
 			}
 		})
 	}
-	_, longest := largeWrites.during(c, func() { c.sleep(duration) })
+	_, longest := largeWrites.during(c.ctx, c, func() { c.sleep(duration) })
 	var markedDown int
-	for id, osd := range c.osdMap().OSDs {
+	for id, osd := range readOSDMap(c).OSDs {
 		if osd.Up == 0 || osd.UpFrom != before.OSDs[id].UpFrom {
 			markedDown++
 		}
