@@ -194,7 +194,11 @@ func (e *explainer) left() string {
 }
 
 func (e *explainer) affect(object Object, problem string) {
-	e.Affected = append(e.Affected, Affected{object, problem, append([]string{}, e.Paths[object]...)})
+	head := Object{Namespace: object.Namespace, Name: object.Name}
+	if object != head {
+		problem = "This is an earlier state, which only snapshots keep. " + problem
+	}
+	e.Affected = append(e.Affected, Affected{object, problem, append([]string{}, e.Paths[head]...)})
 }
 
 func (e *explainer) explainUnfound() {

@@ -139,12 +139,18 @@ type LogEntry struct {
 type Object struct {
 	Namespace string `json:"namespace"`
 	Name      string `json:"name"`
+	// Snap is zero for the object itself, and otherwise names a clone that its snapshots keep.
+	Snap uint64 `json:"snap,omitempty"`
 }
 
-// String quotes the name, after the namespace if there is one.
+// String quotes the name, after the namespace if there is one. That of a clone ends as in @7.
 func (o Object) String() string {
-	if o.Namespace == "" {
-		return fmt.Sprintf("%q", o.Name)
+	text := fmt.Sprintf("%q", o.Name)
+	if o.Namespace != "" {
+		text = fmt.Sprintf("%q/%s", o.Namespace, text)
 	}
-	return fmt.Sprintf("%q/%q", o.Namespace, o.Name)
+	if o.Snap != 0 {
+		text += fmt.Sprint("@", o.Snap)
+	}
+	return text
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 )
 
 func TestReleasedMapsKeepTheirHashes(t *testing.T) {
@@ -36,6 +37,27 @@ func TestWhatAnOldProgramMustNotSkipRaisesTheFormat(t *testing.T) {
 	} {
 		if whole := must[*Incremental](t)(DecodeIncremental(change(t, base, edit).Encode())); whole.Format != 2 {
 			t.Errorf("a map with %s has format %d", name, whole.Format)
+		}
+	}
+}
+
+func TestNewKindsOfPlacementAndSnapshotsNeedFormat3(t *testing.T) {
+	base := withPool(t, 4)
+	for name, edit := range map[string]func(*Draft){
+		"shards":     func(d *Draft) { must[PoolID](t)(d.CreatePool(Pool{Name: "cold", Erasure: Erasure{K: 2, M: 1}})) },
+		"a snapshot": func(d *Draft) { must[SnapID](t)(d.MakeSnapshot("data", "one", time.Now())) },
+		"a split":    func(d *Draft) { check(t, d.SetPool("data", "pg_num", "300")) },
+		"an exception": func(d *Draft) {
+			set := base.Raw(PGID{1, 0})
+			d.Except("test", Exception{PGID{1, 0}, []OSDID{set[0], set[1], 6 - set[0] - set[1] - set[2]}})
+		},
+	} {
+		draft := base.Draft()
+		edit(draft)
+		for _, encoded := range [][]byte{draft.Encode(time.Now()), change(t, base, edit).Encode()} {
+			if got := must[*Incremental](t)(DecodeIncremental(encoded)).Format; got != 3 {
+				t.Errorf("a map with %s has format %d", name, got)
+			}
 		}
 	}
 }

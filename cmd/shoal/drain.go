@@ -97,7 +97,7 @@ func inDoubt(pg monclient.PGStat) bool {
 
 // stranded reports whether a PG says that it needs an OSD that is down.
 func stranded(pg monclient.PGStat) bool {
-	return len(pg.Acting) == 0 || (pg.Current && (pg.Unreadable > 0 || pg.Conditions.Has(wire.Down|wire.Incomplete|wire.RecoveryUnfound)))
+	return osdmap.Filled(pg.Acting) == 0 || (pg.Current && (pg.Unreadable > 0 || pg.Conditions.Has(wire.Down|wire.Incomplete|wire.RecoveryUnfound)))
 }
 
 func underRepair(pg monclient.PGStat) bool {
@@ -213,7 +213,7 @@ func (d *drain) checkRemovable(ctx context.Context, what string, ids []osdmap.OS
 		}
 	}
 	if err := d.current.RoomWithout(absent); err != nil {
-		return false, fmt.Errorf("the data on %s has nowhere to go: %w on the running disks; add one with `shoal disk add`, or keep fewer with `shoal osd pool set POOL size N`", what, err)
+		return false, fmt.Errorf("the data on %s has nowhere to go: %w on the running disks; add one with `shoal disk add`, or for a replicated pool keep fewer with `shoal osd pool set POOL size N`", what, err)
 	}
 	for _, flag := range []osdmap.Flags{osdmap.NoBackfill, osdmap.NoRecover} {
 		if d.current.Flags.Has(flag) {
@@ -235,9 +235,10 @@ func (d *drain) checkRemovable(ctx context.Context, what string, ids []osdmap.OS
 		}
 	}
 	for _, pg := range d.pgs {
+		name, _ := osdmap.ParsePGID(pg.PGID)
 		for _, id := range pg.Up {
-			if slices.Contains(ids, id) {
-				moving += uint64(pg.Bytes)
+			if pool := d.current.Pool(name.Pool); pool != nil && slices.Contains(ids, id) {
+				moving += pool.ShareOf(uint64(pg.Bytes))
 			}
 		}
 	}

@@ -7,7 +7,7 @@ const hole = 0x7fffffff;
 
 const osds = (ids) => (ids?.length ? ids.map((id) => (id === hole ? "none" : `osd.${id}`)).join(", ") : "none");
 
-const objectName = ({ namespace, name }) => visible(namespace ? `${namespace}/${name}` : name);
+const objectName = ({ namespace, name, snap }) => visible(namespace ? `${namespace}/${name}` : name) + (snap ? `@${snap}` : "");
 
 const card = (title, ...content) => html("section", { class: "card" }, html("h2", {}, title), ...content);
 

@@ -108,6 +108,17 @@ func (c *cluster) expectEven() {
 	}
 }
 
+// expectNearlyEven is for a rule that moves copies in pairs, and so may leave an OSD one PG further out.
+func (c *cluster) expectNearlyEven() {
+	c.Helper()
+	pools, total := survey(c.Map)
+	for id := range osdmap.OSDID(len(c.OSDs)) {
+		if total.excess(id, 0) > 1 || slices.ContainsFunc(pools, func(p *pool) bool { return p.excess(id, 0) > 1 }) {
+			c.Errorf("%s has %d PGs for a share of %v, or is off in one pool", id, total.count[id], total.fair[id])
+		}
+	}
+}
+
 const byHost = "step take default step chooseleaf %s 0 type host step emit"
 
 // shapes pairs rules with what they promise, said without the code that the balancer uses.
@@ -160,7 +171,11 @@ func TestRandomClustersEndEvenAndKeepTheirRules(t *testing.T) {
 				for range 3 {
 					c.balance(Limits{Moves: 1 + random.IntN(100)})
 					expectKept("balanced")
-					c.expectEven()
+					if shape.pool.Size == 4 {
+						c.expectNearlyEven()
+					} else {
+						c.expectEven()
+					}
 					c.edit(func(d *osdmap.Draft) (err error) {
 						id, rules := osdmap.OSDID(random.IntN(len(c.OSDs))), d.Crush()
 						switch random.IntN(4) {

@@ -104,7 +104,7 @@ func (n *node) furnishLocked(ctx context.Context) error {
 	if settings.Furnished {
 		return nil
 	}
-	pool := osdmap.Pool{Name: TrialPool, Size: osdmap.DefaultPoolSize, PGNum: firstPoolPGs}
+	pool := osdmap.Pool{Name: TrialPool, Size: osdmap.DefaultPoolSize, PGNum: firstPoolPGs, Scaling: osdmap.DefaultScaling()}
 	switch {
 	case settings.Joined:
 		return n.updateLocked(func(s *Settings) { s.Furnished = true })
