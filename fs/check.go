@@ -33,6 +33,9 @@ const (
 	Dangling ProblemKind = "dangling"
 	// Uncounted is a name that is not among its inode's links. The link is added.
 	Uncounted ProblemKind = "uncounted"
+	// SharedLink is a name that has the same link as another, so that removing one would delete the file. It gets a
+	// link of its own or, for a directory, is removed.
+	SharedLink ProblemKind = "shared_link"
 	// Nameless is a link that has no name. It gets one in lost+found.
 	Nameless ProblemKind = "nameless"
 	// Cycle is a directory that is inside itself. It is moved to lost+found.

@@ -50,6 +50,10 @@ func TestCheckFindsAndRepairsEachFault(t *testing.T) {
 			e, _ := u.readEntry(background, slot{u.mustFind("a").ID, "f"})
 			u.tamper(e.dir, 0, withUnlink(object.NewOp().DeleteKey(object.Omap, "f"), format.Unlink{ID: 1, Target: e.Target}))
 		}, []ProblemKind{Unfinished}, "a/f"},
+		{"a directory with two names", func(u *user) {
+			e, _ := u.readEntry(background, slot{u.mustFind("a").ID, "d"})
+			u.tamper(top, 0, withCount(object.NewOp().SetKey(object.Omap, "d", e.raw), format.Number(3)))
+		}, []ProblemKind{SharedLink}, ""},
 		{"a cycle", func(u *user) {
 			e, _ := u.readEntry(background, slot{top, "a"})
 			inner := u.mustFind("a/d").ID
@@ -79,6 +83,22 @@ func TestCheckFindsAndRepairsEachFault(t *testing.T) {
 				t.Fatalf("the repaired tree is %q", got.names())
 			}
 		})
+	}
+}
+
+func TestNamesThatShareALinkGetOneEach(t *testing.T) {
+	cluster := populated(t)
+	u := connect(t, cluster)
+	e, err := u.readEntry(background, slot{u.mustFind("a").ID, "f"})
+	must(t, err)
+	u.tamper(top, 0, object.NewOp().SetKey(object.Omap, "one", e.raw).SetKey(object.Omap, "two", e.raw))
+	report, err := u.Check(background, 1, CheckOptions{Repair: true})
+	if err != nil || len(report.Problems) != 2 || slices.ContainsFunc(report.Problems, func(p Problem) bool { return p.Kind != SharedLink || !p.Repaired }) {
+		t.Fatalf("the repair gave %+v (%v)", report.Problems, err)
+	}
+	must(t, errors.Join(u.unlink("one"), u.unlink("a/f"), u.Close(background)))
+	if got := expectSwept(t, cluster); !maps.Equal(got, startTree.with(tree{"a/f": "-", "two": bigA})) {
+		t.Fatalf("the tree is %q", got.names())
 	}
 }
 

@@ -212,6 +212,9 @@ func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
 	if dir == Root {
 		return f.lookupPool(ctx, name)
 	}
+	if dir.listsSnapshots() {
+		return f.For(dir).lookupSnapshot(ctx, dir.pool(), name)
+	}
 	f.join(ctx, dir)
 	defer f.lookIn(dir)()
 	var dangling []byte
@@ -233,6 +236,9 @@ func (f *FS) Lookup(ctx context.Context, dir ID, name string) (Attr, error) {
 }
 
 func (f *FS) statEntry(ctx context.Context, e entry) (Attr, error) {
+	if f.isPast() {
+		return f.Stat(ctx, e.id())
+	}
 	if f.gateway {
 		f.expire(ctx, e.id())
 	}

@@ -55,7 +55,7 @@ func (f *FS) checkChange(dir ID, name string) error {
 
 func (f *FS) checkWritable(id ID) error {
 	switch {
-	case f.readOnly:
+	case f.readOnly || f.InSnapshot(id):
 		return ErrReadOnly
 	case id == Root:
 		return ErrPoolList

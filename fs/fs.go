@@ -114,6 +114,8 @@ type FS struct {
 	leases      leases
 	presences   presences
 	visits      visits
+	moved       moved
+	views       *views
 	// recalled has the directories whose leases are being given up for another client.
 	recalled sync.Map
 	usage    usageCache
@@ -121,6 +123,8 @@ type FS struct {
 	mu     sync.Mutex
 	nodes  map[ID]*node
 	closed bool
+	// past is the FS of the snapshots, once one has been asked for.
+	past *FS
 }
 
 // New returns the files of the cluster that c is connected to. Close it before c.
@@ -145,6 +149,7 @@ func newFS(objects store.Store, options Options) *FS {
 		aheadMemory: semaphore.NewWeighted(memoryBudget / 2),
 		nodes:       make(map[ID]*node),
 	}
+	f.views = &views{Store: objects, started: f.started}
 	f.reclaim.slots, f.reclaim.room = semaphore.NewWeighted(maxReclaims), semaphore.NewWeighted(maxRemovals)
 	f.reclaim.directories = make(map[ID]*removals)
 	f.sessions.opening = semaphore.NewWeighted(1)
@@ -166,8 +171,12 @@ func (f *FS) Close(ctx context.Context) error {
 	defer context.AfterFunc(ctx, f.end)()
 	f.mu.Lock()
 	f.closed = true
+	past := f.past
 	f.mu.Unlock()
 	var failures []error
+	if past != nil {
+		failures = append(failures, past.Close(ctx))
+	}
 	for _, n := range f.pinAll() {
 		failures = append(failures, n.shutDown())
 		f.unpin(n)

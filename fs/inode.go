@@ -220,6 +220,9 @@ func (f *FS) Stat(ctx context.Context, id ID) (Attr, error) {
 	if attr, open, err := f.statOpen(ctx, id); open {
 		return attr, err
 	}
+	if f.isPast() {
+		return f.statPast(ctx, id)
+	}
 	r, err := f.loadCached(ctx, id)
 	return r.attr(id), err
 }

@@ -49,7 +49,8 @@ func (f *FS) LinkOver(ctx context.Context, id, dir ID, name string, allow func(o
 			case old.isDirectory():
 				return ErrIsDirectory
 			}
-			if err := f.bookmarked(ctx, id, func() error { return f.tryLink(ctx, id, old) }); !refused(err) {
+			storeName := func(target format.Target) error { return f.nameOver(ctx, old, target) }
+			if err := f.bookmarked(ctx, id, func() error { return f.tryLink(ctx, id, old.slot, storeName) }); !refused(err) {
 				return err
 			}
 			if err := f.breakSeal(ctx, dir); err != nil {
@@ -65,14 +66,14 @@ func (f *FS) LinkOver(ctx context.Context, id, dir ID, name string, allow func(o
 
 // tryLink counts the link, with a hold that says where its name should be, and then stores the name. So the
 // count is never too low, and the hold lets a sweeper mend one that is too high.
-func (f *FS) tryLink(ctx context.Context, id ID, old entry) error {
+func (f *FS) tryLink(ctx context.Context, id ID, at slot, storeName func(format.Target) error) error {
 	link := format.FirstLink + 1 + rand.Uint64N(1<<63)
-	r, err := f.addLink(ctx, id, link, newHold(ctx, old.slot))
+	r, err := f.addLink(ctx, id, link, newHold(ctx, at))
 	if err != nil {
 		return err
 	}
 	target := format.Target{Inode: id.number(), Type: r.Type(), Link: link}
-	switch err = f.nameOver(ctx, old, target); {
+	switch err = storeName(target); {
 	case err == nil:
 		f.hints.forgetHome(id)
 		f.relink(ctx, id, r)

@@ -71,6 +71,9 @@ func (f *FS) ListPage(ctx context.Context, dir ID, options ListOptions) (entries
 		entries, more = f.listPools(ctx, from, limit)
 		return entries, more, nil
 	}
+	if dir.listsSnapshots() {
+		return f.listSnapshots(ctx, dir.pool(), from, limit)
+	}
 	f.join(ctx, dir)
 	defer f.lookIn(dir)()
 	if _, err := f.loadDirectory(ctx, dir); err != nil {
@@ -205,7 +208,7 @@ func (f *FS) finishLoad(ctx context.Context, load inodeLoad) (r record, xattr []
 	if err == nil {
 		r, err = parseLiving(load.id(), result, load.began)
 	}
-	if err != nil {
+	if err != nil || r.pending != nil && f.isPast() {
 		return r, nil, false
 	}
 	f.directories.put(load.id(), r)

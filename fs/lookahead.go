@@ -133,6 +133,12 @@ func (a *lookahead) tend() {
 
 // DropCached forgets what LookupCached and listings with Cached could have used. Call it on finding that stale.
 func (f *FS) DropCached() {
+	f.mu.Lock()
+	past := f.past
+	f.mu.Unlock()
+	if past != nil {
+		past.DropCached()
+	}
 	a := &f.lookahead
 	a.mu.Lock()
 	defer a.mu.Unlock()

@@ -45,6 +45,8 @@ func (f *FS) lookupPool(ctx context.Context, name string) (Attr, error) {
 		return Attr{}, ErrNotFound
 	case pools[index].ID > maxPoolID:
 		return Attr{}, fmt.Errorf("%w: pool %q has an id above %d", ErrNoNumbers, name, maxPoolID)
+	case f.InSnapshot(poolRoot(pools[index].ID)):
+		return Attr{}, fmt.Errorf("%w: those of pool %q are in use for a snapshot until the next mount", ErrNoNumbers, name)
 	}
 	return f.Stat(ctx, poolRoot(pools[index].ID))
 }
@@ -129,8 +131,11 @@ func (f *FS) checkUndamaged(ctx context.Context, root ID) error {
 	return err
 }
 
-// checkUnused fails if a pool with no names has raw objects, or a file that is still open.
+// checkUnused fails if a pool with no names has snapshots, raw objects or a file that is still open.
 func (f *FS) checkUnused(ctx context.Context, root ID) error {
+	if f.refreshPools(ctx); len(f.views.named(root.pool())) > 0 {
+		return fmt.Errorf("%w: the pool has snapshots", ErrNotEmpty)
+	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(maxInquiry)
 	for name, err := range f.store.Objects(ctx, root.pool()) {
@@ -181,6 +186,9 @@ type usageCache struct {
 func (f *FS) Usage(ctx context.Context, id ID) Usage {
 	ctx, cancel := context.WithTimeout(ctx, monitorTimeout)
 	defer cancel()
+	if in, known := f.views.find(id.pool()); known {
+		id = poolRoot(in.pool)
+	}
 	var total Usage
 	for _, pool := range f.store.Pools() {
 		if id != Root && id.pool() != pool.ID {

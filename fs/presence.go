@@ -45,6 +45,9 @@ type presence struct {
 // join makes this FS known in the pool of an inode, before it learns of any file there. If that is slow, as it
 // is with no quorum, it goes on in the background and the caller does without.
 func (f *FS) join(ctx context.Context, in ID) {
+	if f.isPast() {
+		return
+	}
 	all := &f.presences
 	all.mu.Lock()
 	p := all.pools[in.pool()]
@@ -91,7 +94,7 @@ func (f *FS) enter(p *presence, root ID) error {
 		if n.Err != nil {
 			p.broken.Store(true)
 		}
-		return f.answer(root, n.Data)
+		return f.answer(root, n.Data, n.From.Client == f.store.ID())
 	})
 	if err != nil {
 		return err
@@ -143,13 +146,19 @@ func (f *FS) leavePools() {
 }
 
 // answer replies to a format.Question with a bit for each inode that it asks about, set if that is open here.
-func (f *FS) answer(root ID, raw []byte) []byte {
+func (f *FS) answer(root ID, raw []byte, own bool) []byte {
 	question, err := format.Decode[format.Question](raw)
 	if err != nil || len(question.Open) > maxInquiry {
 		return nil
 	}
 	if question.Recall != 0 {
 		f.answerRecall(root.sibling(question.Recall), question.Token)
+	}
+	if question.Moved != 0 && !own {
+		f.noteMove(root.sibling(question.From), root.sibling(question.Moved))
+	}
+	if question.Commit {
+		f.answerCommit(root)
 	}
 	bits, uses := make([]byte, (len(question.Open)+7)/8), f.inUse
 	if question.Visited {

@@ -127,7 +127,10 @@ func (f *FS) concludeRemoval(ctx context.Context, removed removal, observed bool
 	if id := removed.target(); outcome == nil && observed {
 		r, err := f.load(ctx, id)
 		if err == nil {
-			_, err = f.dropLink(ctx, id, r, removed.unlink.Target.Link)
+			r, err = f.dropLink(ctx, id, r, removed.unlink.Target.Link)
+		}
+		if err == nil && (len(r.Links) > 0 || r.Type() == format.TypeSymlink) {
+			f.announceMove(ctx, removed.dir, id)
 		}
 		f.reportReclaim(err)
 	}

@@ -86,10 +86,17 @@ func (f *FS) tryRename(ctx context.Context, source, destination slot, options Re
 func (f *FS) renameEntry(ctx context.Context, from, to entry, exchange bool) error {
 	id := rand.Uint64()
 	replace := func() error { return f.replace(ctx, from, to, id, exchange) }
+	rename := replace
 	if exchange {
-		return f.whileLeaving(ctx, from, to.dir, id, func() error { return f.whileLeaving(ctx, to, from.dir, id, replace) })
+		rename = func() error { return f.whileLeaving(ctx, to, from.dir, id, replace) }
 	}
-	return f.whileLeaving(ctx, from, to.dir, id, replace)
+	if err := f.whileLeaving(ctx, from, to.dir, id, rename); err != nil {
+		return err
+	}
+	if f.announceMove(ctx, from.dir, from.id()); exchange || to.isDirectory() {
+		f.announceMove(ctx, to.dir, to.id())
+	}
+	return nil
 }
 
 // whileLeaving readies an entry's inode for a new name in a directory, and runs the rename.

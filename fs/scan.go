@@ -35,8 +35,8 @@ type scan struct {
 	mu     sync.Mutex
 	report Report
 	found  map[suspicion]finding
-	// unmatched has the links of which only one side has been seen: true for the inode, false for the name.
-	unmatched map[link]bool
+	// unmatched has the links whose sides do not cancel out: the inode counts 1, and each name -1.
+	unmatched map[link]int
 	// parents has the directory in which each directory was found.
 	parents map[ID]ID
 	// judged has the inodes that look half removed, but have an Unlink or a name that is judged in their place.
@@ -53,7 +53,7 @@ type link struct {
 func newScan(f *FS, root ID, options CheckOptions) *scan {
 	s := &scan{
 		fs: f, root: root, options: options, found: make(map[suspicion]finding),
-		unmatched: make(map[link]bool), parents: make(map[ID]ID), judged: make(map[ID]bool),
+		unmatched: make(map[link]int), parents: make(map[ID]ID), judged: make(map[ID]bool),
 	}
 	s.entries.SetLimit(scanWidth)
 	return s
@@ -83,7 +83,7 @@ func (s *scan) run(ctx context.Context) error {
 			delete(s.found, key)
 		}
 	}
-	err := errors.Join(s.findNameless(ctx), s.findCycles(ctx))
+	err := errors.Join(s.findNameless(ctx), s.findShared(ctx), s.findCycles(ctx))
 	for key, grounds := range s.found {
 		if s.newer.Load() && grounds.repair != nil {
 			grounds.repair, grounds.detail = nil, grounds.detail+"; only the newer Shoal that has written in this pool can judge that"
@@ -127,10 +127,13 @@ func (s *scan) unlessDamaged(id ID, name string, err error) error {
 func (s *scan) match(l link, counted bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if side, seen := s.unmatched[l]; seen && side != counted {
-		delete(s.unmatched, l)
+	if counted {
+		s.unmatched[l]++
 	} else {
-		s.unmatched[l] = counted
+		s.unmatched[l]--
+	}
+	if s.unmatched[l] == 0 {
+		delete(s.unmatched, l)
 	}
 }
 
@@ -310,8 +313,8 @@ func (s *scan) checkTarget(ctx context.Context, e entry) error {
 
 // findNameless reads each inode again, so that its state is from after the scan.
 func (s *scan) findNameless(ctx context.Context) error {
-	for l, counted := range s.unmatched {
-		if !counted {
+	for l, balance := range s.unmatched {
+		if balance < 0 {
 			continue
 		}
 		r, _, err := s.fs.loadForDelete(ctx, l.inode)

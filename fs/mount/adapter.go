@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
 
 	"shoal/cluster/object"
@@ -32,7 +33,11 @@ type adapter struct {
 	root   fs.ID
 	server *fuse.Server
 
-	open             handles[*fs.File]
+	open handles[*fs.File]
+	// syncing has the flags of the open files that have O_SYNC or O_DSYNC.
+	syncing sync.Map
+	// reading is the room for the bytes of reads.
+	reading          *semaphore.Weighted
 	listings         handles[*listing]
 	retries          retries
 	lastSeen         lastSeen
@@ -44,7 +49,10 @@ type adapter struct {
 }
 
 func newAdapter(files *fs.FS, cluster string, logger *slog.Logger) *adapter {
-	return &adapter{RawFileSystem: fuse.NewDefaultRawFileSystem(), files: files, cluster: cluster, logger: cmp.Or(logger, slog.Default()), root: fs.Root}
+	return &adapter{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), files: files, cluster: cluster, logger: cmp.Or(logger, slog.Default()),
+		root: fs.Root, reading: semaphore.NewWeighted(maxReadBytes),
+	}
 }
 
 func (a *adapter) String() string           { return subtype }
@@ -56,6 +64,8 @@ func (a *adapter) id(node uint64) fs.ID {
 	}
 	return fs.ID(node)
 }
+
+func (a *adapter) filesOf(node uint64) *fs.FS { return a.files.For(a.id(node)) }
 
 var errnos = []struct {
 	err   error
@@ -88,6 +98,7 @@ var errnos = []struct {
 	{context.Canceled, unix.EINTR},
 	// On ESTALE the kernel looks the path up afresh and tries once more.
 	{fs.ErrStale, unix.ESTALE},
+	{fs.ErrSnapshotRemoved, unix.ESTALE},
 }
 
 // status turns an error into an errno. EIO says nothing of its cause, so that is logged.
@@ -95,7 +106,7 @@ func (a *adapter) status(err error) fuse.Status {
 	if err == nil {
 		return fuse.OK
 	}
-	if errors.Is(err, fs.ErrStale) {
+	if errors.Is(err, fs.ErrStale) || errors.Is(err, fs.ErrSnapshotRemoved) {
 		// The kernel is about to look again, and must learn the truth.
 		a.files.DropCached()
 	}

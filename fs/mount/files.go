@@ -3,9 +3,9 @@ package mount
 import (
 	"context"
 	"errors"
-	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
 
 	"shoal/fs"
@@ -32,27 +32,35 @@ func (a *adapter) expireAttributes(node uint64) { a.server.InodeNotify(node, -1,
 func (a *adapter) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	file, attr, err := a.files.Create(ctx, a.id(in.NodeId), name, fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
+	file, attr, err := a.filesOf(in.NodeId).Create(ctx, a.id(in.NodeId), name, fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
 	if err = a.inDirectory(&in.InHeader, err); errors.Is(err, fs.ErrExists) && in.Flags&unix.O_EXCL == 0 {
 		// Another mount made the file just now. The kernel must start again, to check its permissions.
 		err = fs.ErrStale
 	}
 	if err == nil {
 		a.sizes.opened(attr.ID, in.Flags, nil)
-		out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
+		out.Fh, out.OpenFlags = a.addOpen(file, in.Flags), a.openFlags(in.Flags)
 	}
-	return a.replyEntry(&out.EntryOut, attr, err)
+	return a.replyEntry(&out.EntryOut, attr, a.retries.after(in.Pid, err))
+}
+
+func (a *adapter) addOpen(file *fs.File, flags uint32) uint64 {
+	handle := a.open.add(file)
+	if flags&unix.O_DSYNC != 0 {
+		a.syncing.Store(handle, flags)
+	}
+	return handle
 }
 
 func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
 	options := fs.OpenOptions{Write: writes(in.Flags), Random: in.Flags&unix.O_DIRECT != 0}
-	file, attr, err := a.files.Open(ctx, a.id(in.NodeId), options)
+	file, attr, err := a.filesOf(in.NodeId).Open(ctx, a.id(in.NodeId), options)
 	if err != nil {
-		return a.status(err)
+		return a.status(a.retries.after(in.Pid, err))
 	}
-	if a.retries.due(in.Pid, attr.ID, attr.Links == 0) {
+	if a.retries.due(in.Pid, attr.ID, attr.Links == 0 || a.mayHaveMoved(in.Pid, attr.ID)) {
 		return a.status(errors.Join(fs.ErrStale, file.Close(ctx)))
 	}
 	a.bare.note(attr)
@@ -61,51 +69,23 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	if !a.sizes.isKnown(attr) {
 		a.expireAttributes(in.NodeId)
 	}
-	out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
+	out.Fh, out.OpenFlags = a.addOpen(file, in.Flags), a.openFlags(in.Flags)
 	return fuse.OK
 }
 
-// maxRetries bounds the threads that are remembered as being in the middle of a retry.
-const maxRetries = 4096
-
-// retries handles opening a file that has no name any more. Most likely the kernel's name is out of date, so
-// it is told to look again. It does that only once, so the same thread's next open takes the same
-// file, or the one that the thread has looked up since.
-type retries struct {
-	mu      sync.Mutex
-	threads map[uint32]fs.ID
-}
-
-func (r *retries) due(thread uint32, id fs.ID, nameless bool) bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if !nameless || r.threads[thread] == id {
-		delete(r.threads, thread)
-		return false
-	}
-	if r.threads == nil || len(r.threads) >= maxRetries {
-		r.threads = make(map[uint32]fs.ID)
-	}
-	r.threads[thread] = id
-	return true
-}
-
-// lookedUp follows a retry along its path. If a name is gone, the retry ends with no open.
-func (r *retries) lookedUp(thread uint32, id fs.ID, found bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if _, retrying := r.threads[thread]; retrying && found {
-		r.threads[thread] = id
-	} else {
-		delete(r.threads, thread)
-	}
-}
-
 // loan hands fetched bytes to the kernel with no copy in this process.
-type loan struct{ data *fs.Data }
+type loan struct {
+	data *fs.Data
+	room *semaphore.Weighted
+	size int64
+}
+
+func (l loan) Done() {
+	l.data.Release()
+	l.room.Release(l.size)
+}
 
 func (l loan) Size() int                       { return l.data.Len() }
-func (l loan) Done()                           { l.data.Release() }
 func (l loan) Slices() ([][]byte, fuse.Status) { return l.data.Parts, fuse.OK }
 
 func (l loan) Bytes(into []byte) ([]byte, fuse.Status) {
@@ -115,11 +95,21 @@ func (l loan) Bytes(into []byte) ([]byte, fuse.Status) {
 func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, _ []byte) (fuse.ReadResult, fuse.Status) {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	data, err := a.open.get(in.Fh).Read(ctx, int64(in.Offset), int(in.Size))
-	if err != nil {
+	size := int64(in.Size)
+	if err := a.reading.Acquire(ctx, size); err != nil {
 		return nil, a.status(err)
 	}
-	return loan{data}, fuse.OK
+	data, err := a.open.get(in.Fh).Read(ctx, int64(in.Offset), int(size))
+	if err != nil {
+		a.reading.Release(size)
+		return nil, a.status(err)
+	}
+	if data.Len() == 0 {
+		// go-fuse never ends the loan of no bytes.
+		a.reading.Release(size)
+		return fuse.ReadResultData(nil), fuse.OK
+	}
+	return loan{data, a.reading, size}, fuse.OK
 }
 
 func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
@@ -147,14 +137,21 @@ func (a *adapter) write(in *fuse.WriteIn, data []byte) (err error) {
 	} else {
 		err = file.WriteAt(ctx, data, int64(in.Offset))
 	}
-	// The kernel sends no fsync after a synchronous write that bypasses its cache.
+	if err != nil {
+		return err
+	}
+	return syncAsOpened(ctx, file, in.Flags)
+}
+
+// syncAsOpened follows a write. The kernel sends no fsync after a synchronous one that bypasses its cache.
+func syncAsOpened(ctx context.Context, file *fs.File, flags uint32) error {
 	switch {
-	case err == nil && in.Flags&unix.O_SYNC == unix.O_SYNC:
+	case flags&unix.O_SYNC == unix.O_SYNC:
 		return file.Sync(ctx)
-	case err == nil && in.Flags&unix.O_DSYNC != 0:
+	case flags&unix.O_DSYNC != 0:
 		return file.SyncData(ctx)
 	}
-	return err
+	return nil
 }
 
 // Flush is close(2): the last moment at which a failure can reach the writer, and the end of the process's
@@ -177,6 +174,7 @@ func (a *adapter) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 func (a *adapter) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	a.sizes.released(a.id(in.NodeId), in.Flags)
+	a.syncing.Delete(in.Fh)
 	// No caller waits for this. Package fs logs any loss of data.
 	_ = a.open.remove(in.Fh).Close(a.ctx)
 }
@@ -189,5 +187,5 @@ func (a *adapter) setAttr(ctx context.Context, in *fuse.SetAttrIn, change fs.Cha
 			return attr, err
 		}
 	}
-	return a.files.SetAttr(ctx, a.id(in.NodeId), change)
+	return a.filesOf(in.NodeId).SetAttr(ctx, a.id(in.NodeId), change)
 }

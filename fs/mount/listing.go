@@ -72,7 +72,7 @@ func (a *adapter) seek(ctx context.Context, l *listing, offset uint64) error {
 	}
 	for offset > l.last() && !l.ended {
 		options := fs.ListOptions{From: l.after[len(l.after)-1] + "\x00", Limit: int(min(offset-l.last(), skipBatch)), NamesOnly: true}
-		entries, more, err := a.files.ListPage(ctx, l.dir, options)
+		entries, more, err := a.files.For(l.dir).ListPage(ctx, l.dir, options)
 		if err != nil {
 			return err
 		}
@@ -97,7 +97,7 @@ func (a *adapter) list(in *fuse.ReadIn, add add) error {
 	defer l.mu.Unlock()
 	if in.Offset < dots {
 		l.rewind()
-		attr, err := a.files.Stat(ctx, l.dir)
+		attr, err := a.files.For(l.dir).Stat(ctx, l.dir)
 		if err != nil {
 			return err
 		}
@@ -121,7 +121,7 @@ func (a *adapter) list(in *fuse.ReadIn, add add) error {
 	if in.Offset < dots {
 		room -= dots * (entrySize + 8)
 	}
-	entries, more, err := a.files.ListPage(ctx, l.dir, fs.ListOptions{
+	entries, more, err := a.files.For(l.dir).ListPage(ctx, l.dir, fs.ListOptions{
 		From: l.after[0] + "\x00", Limit: room / (entrySize + 8), Cached: true, NamesOnly: !l.wantsAttributes(a.lookups.of(l.dir).Load()),
 		Fits: func(name string) bool {
 			room -= entrySize + (len(name)+7)&^7
@@ -147,6 +147,14 @@ func direntOf(entry fs.DirEntry) fuse.DirEntry {
 
 func (a *adapter) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	l := &listing{dir: a.id(in.NodeId)}
+	if a.files.InSnapshot(l.dir) {
+		// The snapshot may have been made again under its name, and only now can the kernel be sent to look.
+		ctx, done := a.begin(in.Pid)
+		defer done()
+		if _, err := a.filesOf(in.NodeId).ListXattrs(ctx, l.dir); err != nil {
+			return a.status(err)
+		}
+	}
 	l.rewind()
 	out.Fh = a.listings.add(l)
 	return fuse.OK
@@ -171,7 +179,7 @@ func (a *adapter) ReleaseDir(in *fuse.ReleaseIn) { a.listings.remove(in.Fh) }
 func (a *adapter) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	return a.status(a.files.Sync(ctx, a.id(in.NodeId)))
+	return a.status(a.filesOf(in.NodeId).Sync(ctx, a.id(in.NodeId)))
 }
 
 // listed gives a removed directory the error that it has on a local file system, which readdir(3) takes for the end.

@@ -29,6 +29,8 @@ const (
 	maxBackground = 64
 	// maxRequestBytes bounds the requests that have been taken from the kernel. A write counts as a full one.
 	maxRequestBytes = 128 << 20
+	// maxReadBytes bounds the reads that are being fetched or handed to the kernel.
+	maxReadBytes = 64 << 20
 	// flushTimeout is how long an ending mount waits for a cluster that does not take its last writes.
 	flushTimeout = 30 * time.Second
 )

@@ -1,6 +1,7 @@
 package mount
 
 import (
+	"context"
 	"errors"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -14,27 +15,30 @@ func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 	defer done()
 	dir := a.id(in.NodeId)
 	a.lookups.of(dir).Add(1)
-	if attr, found := a.files.LookupCached(ctx, dir, name); found {
+	if attr, found := a.files.For(dir).LookupCached(ctx, dir, name); found {
 		a.retries.lookedUp(in.Pid, attr.ID, true)
 		a.fillEntry(out, attr)
 		out.SetEntryTimeout(out.AttrTimeout())
 		return fuse.OK
 	}
-	attr, err := a.files.Lookup(ctx, dir, name)
+	attr, err := a.files.Resolve(ctx, dir, name)
+	if errors.Is(err, fs.ErrNotFound) && a.mayHaveMoved(in.Pid, dir) && a.retries.begin(in.Pid) {
+		return a.status(fs.ErrStale)
+	}
 	a.retries.lookedUp(in.Pid, attr.ID, err == nil)
-	return a.replyEntry(out, attr, a.inDirectory(in, err))
+	return a.replyEntry(out, attr, a.retries.after(in.Pid, a.inDirectory(in, err)))
 }
 
 func (a *adapter) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	attr, err := a.files.Stat(ctx, a.id(in.NodeId))
+	attr, err := a.filesOf(in.NodeId).Stat(ctx, a.id(in.NodeId))
 	if errors.Is(err, fs.ErrStale) {
 		if last, known := a.lastSeen.removed(a.id(in.NodeId)); known {
 			attr, err = last, nil
 		}
 	}
-	return a.replyAttr(out, attr, err)
+	return a.replyAttr(out, attr, a.retries.after(in.Pid, err))
 }
 
 // optional returns a value's address if it is set, and otherwise nil.
@@ -65,7 +69,7 @@ func (a *adapter) make(in *fuse.InHeader, name string, spec fs.Spec, out *fuse.E
 	ctx, done := a.begin(in.Pid)
 	defer done()
 	spec.UID, spec.GID = in.Uid, in.Gid
-	attr, err := a.files.Make(ctx, a.id(in.NodeId), name, spec)
+	attr, err := a.filesOf(in.NodeId).Make(ctx, a.id(in.NodeId), name, spec)
 	return a.replyEntry(out, attr, a.inDirectory(in, err))
 }
 
@@ -84,20 +88,35 @@ func (a *adapter) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name str
 func (a *adapter) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	target, err := a.files.Readlink(ctx, a.id(in.NodeId))
-	return []byte(target), a.status(err)
+	if a.mayHaveMoved(in.Pid, a.id(in.NodeId)) && a.retries.begin(in.Pid) {
+		return nil, a.status(fs.ErrStale)
+	}
+	target, err := a.filesOf(in.NodeId).Readlink(ctx, a.id(in.NodeId))
+	return []byte(target), a.status(a.retries.after(in.Pid, err))
 }
 
 func (a *adapter) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	return a.status(a.inDirectory(in, a.files.Unlink(ctx, a.id(in.NodeId), name)))
+	return a.status(a.inDirectory(in, a.filesOf(in.NodeId).Unlink(ctx, a.id(in.NodeId), name)))
 }
 
 func (a *adapter) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	return a.status(a.inDirectory(in, a.files.Rmdir(ctx, a.id(in.NodeId), name)))
+	if a.namesSnapshots(ctx, in.NodeId, name) {
+		return fuse.EROFS
+	}
+	return a.status(a.inDirectory(in, a.filesOf(in.NodeId).Rmdir(ctx, a.id(in.NodeId), name)))
+}
+
+// namesSnapshots reports whether a name is that of a pool's snapshots, which the kernel takes for any directory.
+func (a *adapter) namesSnapshots(ctx context.Context, dir uint64, name string) bool {
+	if name != fs.SnapshotDirectory {
+		return false
+	}
+	attr, err := a.files.Resolve(ctx, a.id(dir), name)
+	return err == nil && a.files.InSnapshot(attr.ID)
 }
 
 func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
@@ -105,6 +124,9 @@ func (a *adapter) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) 
 	defer done()
 	if in.Flags&^(unix.RENAME_NOREPLACE|unix.RENAME_EXCHANGE) != 0 {
 		return fuse.EINVAL
+	}
+	if a.namesSnapshots(ctx, in.NodeId, from) || a.namesSnapshots(ctx, in.Newdir, to) {
+		return fuse.EROFS
 	}
 	options := fs.RenameOptions{NoReplace: in.Flags&unix.RENAME_NOREPLACE != 0, Exchange: in.Flags&unix.RENAME_EXCHANGE != 0}
 	return a.status(a.inDirectory(&in.InHeader, a.files.Rename(ctx, a.id(in.NodeId), from, a.id(in.Newdir), to, options)))
@@ -120,10 +142,10 @@ func (a *adapter) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fus
 func (a *adapter) Tmpfile(_ <-chan struct{}, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	file, attr, err := a.files.CreateUnnamed(ctx, a.id(in.NodeId), fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
+	file, attr, err := a.filesOf(in.NodeId).CreateUnnamed(ctx, a.id(in.NodeId), fs.Spec{Mode: in.Mode, UID: in.Uid, GID: in.Gid})
 	if err == nil {
 		a.sizes.opened(attr.ID, in.Flags, nil)
-		out.Fh, out.OpenFlags = a.open.add(file), a.openFlags(in.Flags)
+		out.Fh, out.OpenFlags = a.addOpen(file, in.Flags), a.openFlags(in.Flags)
 	}
 	// The kernel takes one link off what it is told.
 	attr.Links = 1

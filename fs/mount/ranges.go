@@ -78,6 +78,11 @@ func (a *adapter) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (ui
 			break
 		}
 	}
+	if flags, found := a.syncing.Load(in.FhOut); found {
+		if err := syncAsOpened(ctx, to, flags.(uint32)); err != nil {
+			return 0, a.status(err)
+		}
+	}
 	return uint32(copied), fuse.OK
 }
 

@@ -16,6 +16,9 @@ import (
 // clusterXattr, on any file, is the id of the cluster. It lets a command check that a path is in its own.
 const clusterXattr = fs.LayoutPrefix + "cluster"
 
+// snapshotXattr, which is empty, is on all that is in a snapshot.
+const snapshotXattr = fs.LayoutPrefix + "snapshot"
+
 // maxBare bounds the inodes that are remembered to have no extended attributes.
 const maxBare = 16 << 10
 
@@ -77,6 +80,8 @@ func (a *adapter) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, in
 	switch {
 	case !supported(name):
 		return 0, fuse.ENOTSUP
+	case name == snapshotXattr && a.files.InSnapshot(a.id(in.NodeId)):
+		return 0, fuse.OK
 	case name == clusterXattr:
 		return a.fit(into, []byte(a.cluster), nil)
 	case !strings.HasPrefix(name, fs.LayoutPrefix) && a.bare.has(a.id(in.NodeId)):
@@ -84,7 +89,7 @@ func (a *adapter) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, in
 	}
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	value, err := a.files.GetXattr(ctx, a.id(in.NodeId), name)
+	value, err := a.filesOf(in.NodeId).GetXattr(ctx, a.id(in.NodeId), name)
 	if errors.Is(err, fs.ErrStale) {
 		// The kernel asks on its own behalf, and would fail a call on a removed pipe or directory.
 		err = fs.ErrNoXattr
@@ -98,7 +103,7 @@ func (a *adapter) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, into []byte) (
 	}
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	names, err := a.files.ListXattrs(ctx, a.id(in.NodeId))
+	names, err := a.filesOf(in.NodeId).ListXattrs(ctx, a.id(in.NodeId))
 	var list []byte
 	for _, name := range names {
 		if in.Uid == 0 || !strings.HasPrefix(name, "trusted.") {
@@ -118,7 +123,7 @@ func (a *adapter) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, 
 	a.bare.forget(id, 1)
 	defer a.bare.forget(id, -1)
 	options := fs.XattrOptions{Create: in.Flags&unix.XATTR_CREATE != 0, Replace: in.Flags&unix.XATTR_REPLACE != 0}
-	return a.status(a.files.SetXattr(ctx, id, name, value, options))
+	return a.status(a.filesOf(in.NodeId).SetXattr(ctx, id, name, value, options))
 }
 
 func (a *adapter) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
@@ -127,7 +132,7 @@ func (a *adapter) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string)
 	}
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	return a.status(a.files.RemoveXattr(ctx, a.id(in.NodeId), name))
+	return a.status(a.filesOf(in.NodeId).RemoveXattr(ctx, a.id(in.NodeId), name))
 }
 
 // Identify returns the cluster and the inode that a path on a Shoal mount refers to.
@@ -135,6 +140,9 @@ func Identify(path string) (cluster string, id fs.ID, err error) {
 	var status unix.Stat_t
 	if err := unix.Stat(path, &status); err != nil {
 		return "", 0, err
+	}
+	if _, err := unix.Getxattr(path, snapshotXattr, nil); err == nil {
+		return "", 0, errors.New("it is in a snapshot; give the path that it has in the pool")
 	}
 	name := make([]byte, 256)
 	length, err := unix.Getxattr(path, clusterXattr, name)

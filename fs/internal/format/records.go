@@ -136,6 +136,11 @@ type Question struct {
 	Open []uint64 `msgpack:"o"`
 	// Visited makes Open a list of directories, whose bits are set if the client may have names in them cached.
 	Visited bool `msgpack:"v"`
+	// Moved is an inode that has lost a name in the directory From.
+	Moved uint64 `msgpack:"m"`
+	From  uint64 `msgpack:"f"`
+	// Commit asks that all batches be stored before the answer.
+	Commit bool `msgpack:"c"`
 	// Snapshots is a new snapshot of the file in Open, whose bit is set until the client's writes preserve that.
 	Snapshots uint64 `msgpack:"s"`
 }

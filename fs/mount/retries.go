@@ -1,0 +1,73 @@
+package mount
+
+import (
+	"errors"
+	"sync"
+
+	"shoal/fs"
+)
+
+// maxRetries bounds the threads that are remembered as being in the middle of a retry.
+const maxRetries = 4096
+
+// retries handles a path that leads to a file with no name, or through a name that another mount has just changed.
+// Most likely the kernel's names are out of date, so ESTALE tells it to look again. It does that only once, so the
+// same thread's next open takes the same file, or the one that the thread has looked up since.
+type retries struct {
+	mu      sync.Mutex
+	threads map[uint32]fs.ID
+}
+
+// mayHaveMoved is false for callers outside this process's namespace, whose retries cannot be told apart.
+func (a *adapter) mayHaveMoved(thread uint32, id fs.ID) bool {
+	return thread != 0 && a.files.MayHaveMoved(id) && !a.files.InSnapshot(id)
+}
+
+// due reports whether an open is to be sent back.
+func (r *retries) due(thread uint32, id fs.ID, doubtful bool) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !doubtful || r.threads[thread] == id {
+		delete(r.threads, thread)
+		return false
+	}
+	r.setLocked(thread, id)
+	return true
+}
+
+func (r *retries) setLocked(thread uint32, id fs.ID) {
+	if r.threads == nil || len(r.threads) >= maxRetries {
+		r.threads = make(map[uint32]fs.ID)
+	}
+	r.threads[thread] = id
+}
+
+// begin starts a retry in the middle of a path, and reports false if the thread is in one already.
+func (r *retries) begin(thread uint32) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_, retrying := r.threads[thread]
+	if !retrying {
+		r.setLocked(thread, 0)
+	}
+	return !retrying
+}
+
+// after notes that an error uses up a thread's retry, and returns it.
+func (r *retries) after(thread uint32, err error) error {
+	if errors.Is(err, fs.ErrStale) {
+		r.begin(thread)
+	}
+	return err
+}
+
+// lookedUp follows a retry along its path. If a name is gone, the retry ends with no open.
+func (r *retries) lookedUp(thread uint32, id fs.ID, found bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if _, retrying := r.threads[thread]; retrying && found {
+		r.threads[thread] = id
+	} else {
+		delete(r.threads, thread)
+	}
+}
