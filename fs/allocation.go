@@ -111,6 +111,17 @@ func (n *node) countLocked(ctx context.Context) {
 	}
 }
 
+// countUnlessWantedLocked gives way to any call, since a large file takes long to count.
+func (n *node) countUnlessWantedLocked() {
+	ctx, stop := context.WithCancel(n.fs.life)
+	defer stop()
+	n.yield.Store(&stop)
+	defer n.yield.Store(nil)
+	if n.callers.Load() == 0 {
+		n.countLocked(ctx)
+	}
+}
+
 // census is one measuring of a file.
 type census struct {
 	*node

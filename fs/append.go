@@ -101,7 +101,7 @@ func (n *node) appendByIntentLocked(ctx context.Context, pending format.Pending,
 	if err := n.resizeLocked(ctx, expectData(op), grown, newStamp()); err != nil {
 		return err
 	}
-	if err := b.copyPending(ctx, r, pending); err != nil {
+	if err := b.copyPending(ctx, r, pending, &n.appended); err != nil {
 		// The node may know of the new size only once the bytes under it are in place.
 		n.stored = before
 		n.doubtLocked()
@@ -145,7 +145,7 @@ func (f *FS) settleAppend(ctx context.Context, id ID, r record) (record, error) 
 	}
 	pending, b, err := f.pendingIn(ctx, id, &r)
 	if err == nil {
-		err = b.copyPending(ctx, r, pending)
+		err = b.copyPending(ctx, r, pending, new(sample))
 	}
 	if err == nil {
 		_, err = awaitHead(ctx, f.startErasePending(ctx, id, r))
@@ -197,47 +197,66 @@ func (b body) isCopied(ctx context.Context, parts []appendPart) (bool, error) {
 	return err == nil && bytes.Compare(result.Output(0).Value, last.after) >= 0, err
 }
 
-// copyPending returns once the append that is pending in r has reached its objects, by whoever's hand.
-func (b body) copyPending(ctx context.Context, r record, pending format.Pending) error {
+// sample is the version that an object had at a time when some append had not been copied into it.
+type sample struct {
+	index   int64
+	version object.Version
+}
+
+// copyPending returns once the append that is pending in r has reached its objects, by whoever's hand. A data object
+// may be cut off and made again without its mark, so only a version from before that is written. The copy starts with
+// the sample in last, which may be from an earlier append, and leaves one there for the next.
+func (b body) copyPending(ctx context.Context, r record, pending format.Pending, last *sample) error {
 	sequence := format.Number(r.extent.Sequence)
 	for parts := b.partsOf(r.extent.Sequence, pending); len(parts) > 0; {
-		part := parts[0]
-		op := object.NewOp().IfExists().
-			IfKeyAtMost(object.Attrs, format.KeySequence, sequence).IfKeyAtMost(object.Attrs, format.KeyCopied, part.before).
-			Write(part.place.Offset, part.data).SetKey(object.Attrs, format.KeyCopied, part.after)
-		if part.place.Index > 0 {
+		part, index := parts[0], parts[0].place.Index
+		op := object.NewOp().IfKeyAtMost(object.Attrs, format.KeySequence, sequence).IfKeyAtMost(object.Attrs, format.KeyCopied, part.before)
+		marks := len(op.Steps())
+		if b.isHead(index) {
+			op.IfExists()
+		} else {
+			if last.index != index {
+				version, wanted, err := b.sampleForPending(ctx, r, index)
+				if err != nil || !wanted {
+					return err
+				}
+				*last = sample{index, version}
+			}
+			op.IfVersion(last.version)
+		}
+		if op.Write(part.place.Offset, part.data).SetKey(object.Attrs, format.KeyCopied, part.after); index > 0 {
 			op.SetKey(object.Attrs, format.KeySequence, sequence)
 		}
 		// The append has been accepted, and until it is copied the file can be neither read nor truncated.
-		switch _, err := b.start(ctx, part.place.Index, op.Reclaiming()).Wait(ctx); {
-		case err == nil || refused(err):
-			parts = parts[1:]
-		case !errors.Is(err, object.ErrNotFound):
+		result, err := awaitHead(ctx, b.start(ctx, index, op.Reclaiming()))
+		if *last = (sample{}); err == nil {
+			*last = sample{index, result.Version}
+		} else if !refused(err) {
 			return err
-		default:
-			if wanted, err := b.makeObjectForPending(ctx, r, part.place.Index); err != nil || !wanted {
-				return err
-			}
+		}
+		if err == nil || result.Failed < marks {
+			parts = parts[1:]
 		}
 	}
 	return nil
 }
 
-// makeObjectForPending makes an empty object, and then reports whether the append is still pending. The
-// object may have been absent because the append was finished and cut off, and those bytes must not return.
-func (b body) makeObjectForPending(ctx context.Context, r record, index int64) (bool, error) {
-	if b.isHead(index) {
-		return false, ErrStale
+// sampleForPending returns the version of an object, which it makes if need be, and then whether the append is still
+// pending. It may have been finished and cut off, and those bytes must not return.
+func (b body) sampleForPending(ctx context.Context, r record, index int64) (object.Version, bool, error) {
+	result, err := b.start(ctx, index, object.NewOp().Stat()).Wait(ctx)
+	made := errors.Is(err, object.ErrNotFound)
+	if made {
+		result, err = b.start(ctx, index, object.NewOp().Create().Reclaiming()).Wait(ctx)
 	}
-	if _, err := b.start(ctx, index, object.NewOp().Create().Reclaiming()).Wait(ctx); err != nil {
-		return false, err
+	if err != nil {
+		return object.Version{}, false, err
 	}
 	now, err := b.fs.load(ctx, b.id)
-	if errors.Is(err, ErrStale) {
-		_, deleteErr := awaitHead(ctx, b.start(ctx, index, deleteOp()))
-		b.fs.reportReclaim(deleteErr)
+	if made && errors.Is(err, ErrStale) {
+		b.unmake(ctx, index, result.Version)
 	}
-	return now.extent.Sequence == r.extent.Sequence && bytes.Equal(now.pending, r.pending), err
+	return result.Version, now.extent.Sequence == r.extent.Sequence && bytes.Equal(now.pending, r.pending), err
 }
 
 // startErasePending also checks the truncate_seq, since the same bytes may be appended again after a truncation.

@@ -19,6 +19,8 @@ type body struct {
 	preserved []uint64
 	// at is the snapshot that is read, or zero for the present.
 	at uint64
+	// holder, if set, is the session of the locks that reads rely on. They are refused once it has ended.
+	holder *session
 }
 
 func (f *FS) bodyWith(id ID, r *record, runs *format.Runs) body {
@@ -91,7 +93,16 @@ func (b body) start(ctx context.Context, index int64, op *object.Op) store.Call 
 		ctx = store.WithSnapshots(ctx, ids)
 	}
 	id, within := b.place(index)
+	if b.holder != nil {
+		return stamped{b.holder.Start(ctx, id.pool(), format.Object(id.number(), within), op), b.holder}
+	}
 	return b.fs.start(ctx, id, within, op)
+}
+
+// unmake deletes an empty object that was made for a file which has turned out to be deleted.
+func (b body) unmake(ctx context.Context, index int64, version object.Version) {
+	_, err := awaitHead(ctx, b.start(ctx, index, object.NewOp().IfVersion(version).Delete().Reclaiming()))
+	b.fs.reportReclaim(unlessOvertaken(err))
 }
 
 // changeHeadLocked runs, in the node's session, an operation that changes the size or the bytes in the head.

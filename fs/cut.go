@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -143,21 +144,18 @@ func (c cut) look(ctx context.Context, index int64) (*uncut, error) {
 	return o, nil
 }
 
-// checkPending fails if the cut is over, after taking back the objects that were made for it.
+// checkPending fails if the cut is over, and takes back the objects that were made for a file that is gone.
 func (c cut) checkPending(ctx context.Context, objects []*uncut) error {
-	var r record
-	var err error
-	loaded := false
+	if !slices.ContainsFunc(objects, func(o *uncut) bool { return o != nil }) {
+		return nil
+	}
+	r, err := c.fs.load(ctx, c.id)
+	if err == nil && (!r.Cutting || r.extent.Sequence != c.extent.Sequence) {
+		return errCutOver
+	}
 	for _, o := range objects {
-		if o != nil && !loaded {
-			r, err = c.fs.load(ctx, c.id)
-			if loaded = true; err == nil && (!r.Cutting || r.extent.Sequence != c.extent.Sequence) {
-				err = errCutOver
-			}
-		}
 		if o != nil && o.made && absent(err) {
-			_, deleteErr := awaitHead(ctx, c.start(ctx, o.index, object.NewOp().IfVersion(o.version).Delete().Reclaiming()))
-			c.fs.reportReclaim(unlessOvertaken(deleteErr))
+			c.unmake(ctx, o.index, o.version)
 		}
 	}
 	return err

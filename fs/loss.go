@@ -97,6 +97,17 @@ func (file *File) rejoinLocked(ctx context.Context) error {
 	return file.failure
 }
 
+// reliesOnLocksLocked reports whether a File fails if the file's locks are lost. A process that has a lock may write
+// through any of its descriptors.
+func (n *node) reliesOnLocksLocked(file *File) bool {
+	for _, holder := range n.locks.holders {
+		if file.writable || holder == file {
+			return true
+		}
+	}
+	return false
+}
+
 // checkSessionLocked gives up what the node had in a session that has ended, and fails the Files that relied on
 // it. It returns an error if that included data.
 func (n *node) checkSessionLocked() (err error) {
@@ -108,15 +119,11 @@ func (n *node) checkSessionLocked() (err error) {
 	}
 	if len(n.locks.held) > 0 {
 		n.fs.logger.Error("the locks on a file were lost with the session", "pool", n.id.pool(), "inode", n.id.number())
-		// A process that has a lock may write through any of its descriptors.
-		for file := range n.files {
-			if file.writable {
-				file.failure = errSessionLost
-			}
-		}
 	}
-	for _, file := range n.locks.holders {
-		file.failure = errSessionLost
+	for file := range n.files {
+		if n.reliesOnLocksLocked(file) {
+			file.failure = errSessionLost
+		}
 	}
 	n.setHeldLocked(nil)
 	n.mark.Store(nil)

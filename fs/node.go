@@ -53,8 +53,11 @@ type node struct {
 	// punches has a channel for each punch that may be under way.
 	punches []chan struct{}
 	hearing hearing
-	// yield, if set, stops the work in the background that holds mu.
-	yield atomic.Pointer[context.CancelFunc]
+	// appended is the object that the last append was copied into.
+	appended sample
+	// callers counts the calls that wait for mu, and yield, if set, stops the work in the background that holds it.
+	callers atomic.Int32
+	yield   atomic.Pointer[context.CancelFunc]
 	// claims has the groups known to be claimed; the call is set while the claim is in flight.
 	claims map[format.Group]store.Call
 	uncommitted
@@ -146,6 +149,8 @@ func (f *FS) lock(ctx context.Context, id ID) (*node, error) {
 
 // lockForCall is for a caller who should not wait for a count of blocks.
 func (n *node) lockForCall(ctx context.Context) error {
+	n.callers.Add(1)
+	defer n.callers.Add(-1)
 	if stop := n.yield.Load(); stop != nil {
 		(*stop)()
 	}
@@ -279,11 +284,7 @@ func (n *node) tend() {
 		// A failure is kept in the Files, for the writers to hear of.
 		if n.flushLocked(n.fs.life, true) == nil && time.Since(n.written) >= tendInterval {
 			n.unmarkLocked()
-			ctx, stop := context.WithCancel(n.fs.life)
-			n.yield.Store(&stop)
-			n.countLocked(ctx)
-			n.yield.Store(nil)
-			stop()
+			n.countUnlessWantedLocked()
 		}
 		if n.republishLocked(n.fs.life) == nil && n.owing {
 			n.owing = false

@@ -49,19 +49,10 @@ type view struct {
 	generation uint64
 	// writing says that some written bytes have not reached their objects.
 	writing bool
-	// holder is the session of the file's locks, if it has any.
-	holder *session
 }
 
 func (n *node) viewLocked() view {
-	v := view{
-		body: n.bodyLocked(), size: n.sizeLocked(), sequence: n.stored.extent.Sequence,
-		generation: n.generation, writing: n.gathering != nil || len(n.flying) > 0,
-	}
-	if len(n.locks.held) > 0 {
-		v.holder = n.session
-	}
-	return v
+	return view{n.bodyLocked(), n.sizeLocked(), n.stored.extent.Sequence, n.generation, n.gathering != nil || len(n.flying) > 0}
 }
 
 // Read returns up to length bytes, and at most 8 MiB, with no copy. Otherwise it returns fewer only at the
@@ -141,7 +132,11 @@ func (file *File) prepareRead(ctx context.Context, offset, length int64) (view, 
 	}
 	// What was fetched before another client deleted the file is still good. The rest fails when it is read.
 	err = unlessStale(n.refreshLocked(ctx))
-	return n.viewLocked(), err
+	v := n.viewLocked()
+	if n.reliesOnLocksLocked(file) {
+		v.holder = n.session
+	}
+	return v, err
 }
 
 // confirm reports whether bytes missing from objects were holes, and not lost to a truncation or deletion.

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -10,6 +11,7 @@ import (
 
 	"shoal/cluster/object"
 	"shoal/fs/internal/format"
+	"shoal/fs/internal/store"
 )
 
 // openUntended opens "f" for writing, with no flush by time.
@@ -139,6 +141,57 @@ func TestNothingWorksUnderALockThatWasLostUnnoticed(t *testing.T) {
 				}
 				b.expectFile("f", []byte("new"))
 			})
+		}
+	}
+}
+
+// A session that an operator ends is valid until its client hears of that.
+func TestOSDsRefuseAReadUnderALostLock(t *testing.T) {
+	a := connectTuned(t, stripedCluster(t), Options{}, func(f *FS) { f.store = trusting{f.store} })
+	must(t, a.put("f", []byte("old")))
+	holder := a.mustOpen("f", OpenOptions{})
+	must(t, lockFile(holder, everything))
+	a.client.Fence()
+	for range 2 {
+		_, err := readAll(holder)
+		expect(t, err, object.ErrFenced)
+	}
+}
+
+// trusting is a store whose sessions are always valid.
+type trusting struct{ store.Store }
+
+func (s trusting) OpenSession(ctx context.Context) (store.Session, error) {
+	opened, err := s.Store.OpenSession(ctx)
+	return alwaysValid{opened}, err
+}
+
+type alwaysValid struct{ store.Session }
+
+func (alwaysValid) Valid() bool { return true }
+
+// An appender is held up at each of its changes in turn, while others finish the append and cut it off.
+func TestSlowAppendSparesAnObjectThatAStaleWriterMadeAgain(t *testing.T) {
+	old := noise(1, 5000)
+	// The first change is the one that takes the place, so until then the append has not happened.
+	for step, held := int64(2), true; held; step++ {
+		cluster := stripedCluster(t)
+		u := connect(t, cluster)
+		must(t, u.put("log", old))
+		file := connect(t, cluster).mustOpen("log", OpenOptions{Write: true})
+		file.node.tending.Store(true)
+		held = interruptAppend(t, cluster, noise(2, 100), step, func(first bool) error {
+			if first {
+				if err := errors.Join(u.truncate("log", 0), file.WriteAt(background, []byte("after"), 4500)); err != nil {
+					t.Error(err)
+				}
+				land(t, file)
+			}
+			return nil
+		})
+		if must(t, file.Close(background)); held {
+			must(t, u.truncate("log", 6000))
+			u.expectFile("log", overlaid(make([]byte, 6000), []byte("after"), 4500))
 		}
 	}
 }

@@ -31,7 +31,7 @@ func (file *File) sync(ctx context.Context, times bool) error {
 		if !stored {
 			err = n.flushLocked(ctx, times)
 		}
-		if err == nil && file.failure == nil && len(n.locks.held) > 0 {
+		if err == nil && file.failure == nil && n.reliesOnLocksLocked(file) {
 			err = n.confirmSessionLocked(ctx)
 		}
 		return n.finishSyncLocked(ctx, file, err)

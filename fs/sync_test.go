@@ -109,6 +109,25 @@ func TestCostsOfAVolume(t *testing.T) {
 	}
 }
 
+func TestCountingBlocksGivesWayToCalls(t *testing.T) {
+	u := connect(t, stripedCluster(t))
+	must(t, errors.Join(u.put("f", nil), u.truncate("f", 100_000)))
+	file := u.mustOpen("f", OpenOptions{Write: true})
+	var counting atomic.Bool
+	resume := make(chan struct{})
+	defer close(resume)
+	u.client.SetHook(func(_ object.Name, steps []object.Step) error {
+		if steps[0].Kind == object.StepExtents {
+			counting.Store(true)
+			<-resume
+		}
+		return nil
+	})
+	must(t, volumeCalls["write and fsync"](file, 50_000))
+	eventually(t, "the count", counting.Load)
+	must(t, volumeCalls["read"](file, 0))
+}
+
 // Each worker has its own part of the file, which shares objects with those of others. What it has synced must be
 // there for another client, while snapshots are taken.
 func TestConcurrentCallsAgainstAModel(t *testing.T) {
