@@ -115,7 +115,7 @@ func (a *applier) applyToObject(s *step, r *row) {
 		r.size = s.offset
 	case OpSetKey, OpDeleteKey:
 		a.changeKey(r, s.space, s.key, s.value, s.kind == OpSetKey)
-	case OpClone, OpCloneRange, OpCloneKey, OpCloneInfo:
+	case OpClone, OpCloneRange, OpCloneKey, OpCloneKeys, OpCloneInfo:
 		a.applyClone(s, r)
 	case OpClearKeys:
 		a.clearKeys(r, s.space)

@@ -2,7 +2,6 @@ package journal
 
 import (
 	"bytes"
-	"container/heap"
 	"math"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -104,92 +103,6 @@ func (r *row) key(get getter, space Space, key []byte) ([]byte, bool, error) {
 	return r.layer(space).show(get, key)
 }
 
-// cursor walks the values or the deletions of one layer. For one key, the lowest rank decides.
-type cursor struct {
-	*pebble.Iterator
-	rank     int
-	deletion bool
-}
-
-func (c cursor) key() []byte { return c.Key()[spacePrefixBytes:] }
-
-type cursors []cursor
-
-func (c cursors) Len() int      { return len(c) }
-func (c cursors) Swap(i, j int) { c[i], c[j] = c[j], c[i] }
-func (c cursors) Less(i, j int) bool {
-	order := bytes.Compare(c[i].key(), c[j].key())
-	return order < 0 || order == 0 && c[i].rank < c[j].rank
-}
-func (c *cursors) Push(added any) { *c = append(*c, added.(cursor)) }
-func (c *cursors) Pop() any {
-	last := (*c)[len(*c)-1]
-	*c = (*c)[:len(*c)-1]
-	return last
-}
-
-// visitKeys visits what a row shows of a space. The iterator must have no bounds.
-func (r *row) visitKeys(iter *pebble.Iterator, space Space, from []byte, visit func(key, value []byte) bool) error {
-	if r.layers[space] == 0 {
-		return visitRange(iter, spaceKey(r.id, space, from), spaceKey(r.id, space+1, nil), func(key, value []byte) bool {
-			return visit(key[spacePrefixBytes:], value)
-		})
-	}
-	var open cursors
-	defer func() {
-		for _, c := range open {
-			c.Close()
-		}
-	}()
-	for l := r.layer(space); l.id != 0; {
-		place, err := l.link(seeker(iter))
-		if err == nil {
-			err = open.add(iter, l.id, space, from)
-		}
-		if err == nil && place.base != 0 {
-			err = open.add(iter, l.id, space+deletions, from)
-		}
-		if err != nil {
-			return err
-		}
-		l = l.at(place.base)
-	}
-	return open.merge(visit)
-}
-
-func (c *cursors) add(view *pebble.Iterator, id int64, space Space, from []byte) error {
-	bounds := pebble.IterOptions{LowerBound: spaceKey(id, space, from), UpperBound: spaceKey(id, space+1, nil)}
-	iter, err := view.Clone(pebble.CloneOptions{IterOptions: &bounds})
-	if err != nil {
-		return indexError(err)
-	}
-	if !iter.First() {
-		return indexError(iter.Close())
-	}
-	heap.Push(c, cursor{iter, len(*c), space >= deletions})
-	return nil
-}
-
-func (c *cursors) merge(visit func(key, value []byte) bool) error {
-	var key []byte
-	for len(*c) > 0 {
-		first := (*c)[0]
-		if key = append(key[:0], first.key()...); !first.deletion {
-			if value, err := first.ValueAndErr(); err != nil || !visit(first.key(), value) {
-				return indexError(err)
-			}
-		}
-		for len(*c) > 0 && bytes.Equal((*c)[0].key(), key) {
-			if (*c)[0].Next() {
-				heap.Fix(c, 0)
-			} else if err := heap.Pop(c).(cursor).Close(); err != nil {
-				return indexError(err)
-			}
-		}
-	}
-	return nil
-}
-
 func (a *applier) link(l layer) link {
 	place, err := l.link(a.get)
 	a.check(err)
@@ -272,7 +185,7 @@ func (a *applier) entries(id int64, space Space, limit, room int) (first []entry
 	return first, more
 }
 
-// cloneKeys gives a new row the keys of another.
+// cloneKeys gives a row with no keys those of another.
 func (a *applier) cloneKeys(to, from *row, space Space) {
 	if !from.uses(space) {
 		return

@@ -55,6 +55,9 @@ func (m *modelObject) clone(op Op, from *modelObject) {
 	case OpCloneInfo:
 		m.info = from.info
 		m.resize(size)
+	case OpCloneKeys:
+		clear(m.keys[op.Space])
+		maps.Copy(m.keys[op.Space], from.keys[op.Space])
 	case OpCloneKey:
 		delete(m.keys[op.Space], string(op.Key))
 		if value, found := from.keys[op.Space][string(op.Key)]; found {
@@ -113,7 +116,7 @@ func (m *model) applyToObject(op Op) {
 		}
 	case OpZero:
 		o.zero(op.Offset, op.Length)
-	case OpClone, OpCloneRange, OpCloneInfo, OpCloneKey:
+	case OpClone, OpCloneRange, OpCloneInfo, OpCloneKey, OpCloneKeys:
 		o.clone(op, cmp.Or(m.objects[op.Source()], &modelObject{}))
 	case OpTruncate:
 		o.resize(op.Offset)

@@ -47,6 +47,7 @@ var kindFields = [...]fieldSet{
 	OpClone:       hasObject | hasSibling,
 	OpCloneRange:  hasObject | hasSibling | hasOffset | hasLength,
 	OpCloneKey:    hasObject | hasSibling | hasSpace | hasKey,
+	OpCloneKeys:   hasObject | hasSibling | hasSpace,
 	OpCloneInfo:   hasObject | hasSibling,
 }
 

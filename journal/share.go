@@ -161,6 +161,9 @@ func (a *applier) applyClone(s *step, to *row) {
 	case OpCloneInfo:
 		a.punch(to, from.size, to.size)
 		to.size, to.info = from.size, from.info
+	case OpCloneKeys:
+		a.clearKeys(to, s.space)
+		a.cloneKeys(to, from, s.space)
 	case OpCloneKey:
 		value, found, err := from.key(a.get, s.space, s.key)
 		a.check(err)

@@ -3,6 +3,7 @@ package journal
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"strings"
 	"testing"
 
@@ -58,14 +59,17 @@ func TestChainsOfKeysAgainstModel(t *testing.T) {
 	fs, g := vfs.NewCrashableMem(), newGenerator(t, 0, 0)
 	s, m := create(t, "disk", largeSegments(fs)), modelOf()
 	const siblings, keys = 6, 3 * copiedKeys
-	for round := range 300 {
+	var compared int
+	for round := range 200 {
 		txn := &Txn{}
 		for range 3 {
 			o, key := snapOf("a", g.Uint64N(siblings)), fmt.Append(nil, g.IntN(keys))
 			from := snapOf("a", (o.Snap+1+g.Uint64N(siblings-1))%siblings)
 			switch choice := g.IntN(20); {
-			case choice < 5:
+			case choice < 4:
 				txn.Clone(o, from)
+			case choice == 4:
+				txn.CloneKeys(o, from, Omap)
 			case choice == 5:
 				txn.Remove(o)
 			case choice == 6:
@@ -93,6 +97,22 @@ func TestChainsOfKeysAgainstModel(t *testing.T) {
 		}
 		m.check(t, s)
 		checkAccounts(t, s)
+		a, b := snapOf("a", g.Uint64N(siblings)), snapOf("a", g.Uint64N(siblings))
+		differences, known, err := s.KeyDifferences(a, b, Omap, 1<<20)
+		if must(t, err); known {
+			compared++
+			ours, theirs := maps.Clone(m.objects[a].keys[Omap]), maps.Clone(m.objects[b].keys[Omap])
+			for _, key := range differences {
+				delete(ours, key)
+				delete(theirs, key)
+			}
+			if !maps.Equal(ours, theirs) {
+				t.Fatalf("%v and %v differ in more than %q", a, b, differences)
+			}
+		}
+	}
+	if compared == 0 {
+		t.Fatal("no two objects were found to share their keys")
 	}
 	eventually(t, "the orphans are dissolved", func() bool { return countKeys(t, s, prefixOrphan) == 0 })
 	m.check(t, s)

@@ -23,6 +23,7 @@ const (
 	OpCloneRange  OpKind = 14 // Object, Snap, Generation, Offset, Length
 	OpCloneKey    OpKind = 15 // Object, Snap, Generation, Space, Key
 	OpCloneInfo   OpKind = 16 // Object, Snap, Generation
+	OpCloneKeys   OpKind = 17 // Object, Snap, Generation, Space
 )
 
 // Op is one step of a transaction. Fields that its kind does not use are ignored.
@@ -114,6 +115,11 @@ func (t *Txn) CloneRange(to, from Object, offset, length int64) {
 // CloneKey gives a key of to the value that it has in from, or deletes it if from lacks it.
 func (t *Txn) CloneKey(to, from Object, space Space, key []byte) {
 	t.clone(Op{Kind: OpCloneKey, Object: to, Space: space, Key: key}, from)
+}
+
+// CloneKeys replaces one key space of to with that of from, at a cost that does not depend on its size.
+func (t *Txn) CloneKeys(to, from Object, space Space) {
+	t.clone(Op{Kind: OpCloneKeys, Object: to, Space: space}, from)
 }
 
 // CloneInfo gives to the info of from, and its size as Truncate would.

@@ -20,6 +20,8 @@ import (
 type objectCommands struct {
 	*app
 	namespace string
+	// snap names the snapshot to read.
+	snap string
 }
 
 // target is the pool, and the object if there is one, that a command's first arguments name.
@@ -28,6 +30,7 @@ type target struct {
 	pool     *client.Pool
 	poolName string
 	name     object.Name
+	snap     string
 }
 
 func (t target) do(ctx context.Context, op *object.Op) (*object.Result, error) {
@@ -37,14 +40,15 @@ func (t target) do(ctx context.Context, op *object.Op) (*object.Result, error) {
 func (a *app) objectCommand() *cobra.Command {
 	o := &objectCommands{app: a}
 	command := group("object", "Read and write raw objects, which the mount does not show",
-		o.putCommand(), o.getCommand(), o.appendCommand(), o.copyCommand(), o.listCommand(),
-		leaf("stat POOL NAME", "Show an object's size, time and version", "shoal object stat data report", o.on(o.stat)),
-		leaf("extents POOL NAME", "List the ranges of an object that are not holes", "shoal object extents data report", o.on(o.extents)),
+		o.putCommand(), o.atSnapshot(o.getCommand()), o.appendCommand(), o.atSnapshot(o.copyCommand()), o.atSnapshot(o.listCommand()),
+		o.atSnapshot(leaf("stat POOL NAME", "Show an object's size, time and version", "shoal object stat data report", o.on(o.stat))),
+		o.atSnapshot(leaf("extents POOL NAME", "List the ranges of an object that are not holes", "shoal object extents data report", o.on(o.extents))),
 		leaf("create POOL NAME", "Make an empty object, and fail if there is one", "shoal object create data lock", o.on(o.create)),
 		a.destructive(leaf("truncate POOL NAME SIZE", "Cut an object, or extend it with a hole", "shoal object truncate data report 4k", o.on(o.truncate))),
 		a.destructive(leaf("zero POOL NAME OFFSET LENGTH", "Make a range a hole, keeping the size", "shoal object zero data report 1M 4k", o.on(o.zero))),
 		a.destructive(leaf("rm POOL NAME...", "Remove objects", "shoal object rm data report", o.on(o.remove))),
 		a.destructive(leaf("purge POOL", "Remove every object of one namespace", "shoal object purge data -N scratch --yes", o.on(o.purge))),
+		o.rollbackCommand(),
 		o.keysCommand("omap", "an object's ordered keys", object.Omap),
 		o.keysCommand("xattr", "an object's attributes", object.Attrs),
 		o.watchCommand(), o.notifyCommand(),
@@ -73,6 +77,13 @@ func (o *objectCommands) on(run func(ctx context.Context, t target, rest []strin
 			return err
 		}
 		t.cluster, t.pool = cluster, cluster.PoolByID(pool.ID)
+		if t.snap = o.snap; t.snap != "" {
+			id, err := findSnapshot(t, t.snap)
+			if err != nil {
+				return err
+			}
+			t.pool = t.pool.AtSnapshot(id)
+		}
 		defer time.AfterFunc(node.QuorumPatience, func() { explainWait(ctx, cluster) }).Stop()
 		err = run(ctx, t, rest)
 		if errors.Is(err, object.ErrNotFound) {
@@ -83,6 +94,9 @@ func (o *objectCommands) on(run func(ctx context.Context, t target, rest []strin
 }
 
 func notFound(t target) error {
+	if t.snap != "" {
+		return fmt.Errorf("there is no object %q in snapshot %q of the pool %q: `shoal object ls --snap` lists them", t.name.Name, t.snap, t.poolName)
+	}
 	return fmt.Errorf("there is no object %q in the pool %q: `shoal object ls` lists them", t.name.Name, t.poolName)
 }
 

@@ -18,6 +18,7 @@ func (o *objectCommands) copyCommand() *cobra.Command {
 		"shoal object cp data report report.old\nshoal object cp data report --target-pool archive",
 		o.on(func(ctx context.Context, from target, args []string) error {
 			to := from
+			to.pool = from.pool.AtSnapshot(0)
 			if len(args) > 0 {
 				to.name.Name = args[0]
 			}

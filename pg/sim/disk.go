@@ -108,7 +108,7 @@ func (d *disk) change(op journal.Op) {
 		delete(d.objects, op.Object)
 		op.Object.Generation = 0
 		d.objects[op.Object] = s
-	case journal.OpClone, journal.OpCloneRange, journal.OpCloneKey, journal.OpCloneInfo:
+	case journal.OpClone, journal.OpCloneRange, journal.OpCloneKey, journal.OpCloneKeys, journal.OpCloneInfo:
 		s.clone(op, d.object(op.Source()))
 	default:
 		panic(fmt.Sprintf("the simulated disk cannot apply step kind %d", op.Kind))
@@ -130,6 +130,9 @@ func (s *stored) clone(op journal.Op, from *stored) {
 	case journal.OpCloneInfo:
 		s.info = from.info
 		s.resize(len(from.data))
+	case journal.OpCloneKeys:
+		clear(s.keys[op.Space])
+		maps.Copy(s.keys[op.Space], from.keys[op.Space])
 	case journal.OpCloneKey:
 		delete(s.keys[op.Space], string(op.Key))
 		if value, found := from.keys[op.Space][string(op.Key)]; found {
@@ -211,6 +214,20 @@ func rangesWhere(from, to int, holds func(at int) bool) (ranges []journal.Range)
 func (d *disk) Shared(a, b journal.Object) (ranges []journal.Range, _ error) {
 	ours, theirs := d.object(a).origin, d.object(b).origin
 	return rangesWhere(0, min(len(ours), len(theirs)), func(at int) bool { return ours[at] != 0 && ours[at] == theirs[at] }), nil
+}
+
+// KeyDifferences takes any two objects that have a key in common to share the rest.
+func (d *disk) KeyDifferences(a, b journal.Object, space journal.Space, _ int) (keys []string, known bool, _ error) {
+	ours, theirs := d.object(a).keys[space], d.object(b).keys[space]
+	for _, key := range slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(slices.Collect(maps.Keys(ours)), maps.Keys(theirs))))) {
+		one, inOurs := ours[key]
+		if other, inTheirs := theirs[key]; inOurs && inTheirs && bytes.Equal(one, other) {
+			known = true
+		} else {
+			keys = append(keys, key)
+		}
+	}
+	return keys, known, nil
 }
 
 type reading struct {

@@ -58,7 +58,21 @@ func Extents(store Store, name journal.Object, within object.Range) []object.Ran
 // sharer is a Store that can tell what two objects have in common; see journal.Store.Shared.
 type sharer interface {
 	Shared(a, b journal.Object) ([]journal.Range, error)
+	KeyDifferences(a, b journal.Object, space journal.Space, room int) ([]string, bool, error)
 }
+
+// OmapDifferences returns the omap keys in which two objects may differ, if they share the rest and those fit in room.
+func OmapDifferences(store Store, a, b journal.Object, room int) (keys []string, known bool) {
+	if store, can := store.(sharer); can {
+		var err error
+		keys, known, err = store.KeyDifferences(a, b, journal.Omap, room)
+		Check(err)
+	}
+	return keys, known
+}
+
+// StepCloneKeys, which only recovery uses, replaces a key space with that of the sibling that Snap names.
+const StepCloneKeys object.StepKind = 128
 
 // Differences returns the bytes that are neither shared between two objects nor holes in both.
 func Differences(store Store, a, b journal.Object) spans.Set {
@@ -93,6 +107,8 @@ func Change(txn *journal.Txn, name journal.Object, steps []object.Step, data []b
 			txn.DeleteKey(name, space, []byte(step.Key))
 		case object.StepClearKeys:
 			txn.ClearKeys(name, space)
+		case StepCloneKeys:
+			txn.CloneKeys(name, Sibling(name, step.Snap), space)
 		case object.StepRollback:
 			txn.Clone(name, Sibling(name, step.Snap))
 		case object.StepRollbackData:
