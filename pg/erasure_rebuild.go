@@ -39,7 +39,7 @@ func (c erasure) rebuild(wanted want, to peer, then func(*piece, *buffer.Buffer,
 		}
 		cut, shard := *drafted, int(to.Shard)
 		ranges := make([]spans.Set, c.code.Shards)
-		ranges[shard] = spans.Union(cut.part().Ranges)
+		ranges[shard] = spans.Subtract(spans.Union(cut.part().Ranges), lentBy(wanted.Loans))
 		g := c.newGather(cut.Object, cut.Version, cut.Size, ranges)
 		g.collect(func() {
 			defer g.Release()

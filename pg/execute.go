@@ -23,6 +23,8 @@ func (p *PG) checkRequest(request *Request, id pglog.ID) (code object.Code, deta
 		return code, strings.TrimPrefix(err.Error(), code.Error()+": ")
 	case p.pool.PGOf(id.Hash) != p.id:
 		return object.ErrInvalid, "the object belongs to another PG"
+	case request.Snap != 0 && object.Changes(request.Steps):
+		return object.ErrInvalid, "a snapshot is read-only"
 	case len(request.Held) > wire.MaxHeld:
 		return object.ErrInvalid, "the request names too many held requests"
 	}
@@ -33,7 +35,10 @@ func (p *PG) checkRequest(request *Request, id pglog.ID) (code object.Code, deta
 // whatever it waits for runs the queue again.
 func (p *PG) start(live *liveObject, request *Request) bool {
 	if request.Command != nil {
-		return p.startCommand(request)
+		return p.runCommand(live, request)
+	}
+	if request.Snap != 0 && p.divert(live, request) {
+		return true
 	}
 	changes := object.Changes(request.Steps)
 	if !p.available(live.id, changes) {
@@ -50,7 +55,7 @@ func (p *PG) start(live *liveObject, request *Request) bool {
 	}
 	// Changes may build on writes in flight, since they commit in order. Any other answer would show a
 	// state that could still be rolled back.
-	if len(live.writes) > 0 && (!changes || needsSettledObject(request.Steps)) {
+	if len(live.writes) > 0 && (!changes || needsSettledObject(request.Steps) || live.rollingBack()) {
 		return false
 	}
 	var outcome outcome
@@ -64,7 +69,9 @@ func (p *PG) start(live *liveObject, request *Request) bool {
 	if refusal == nil {
 		// No one shard can give what a change reads in line.
 		request.metDamage = request.metDamage || (changes && p.pool.IsErasure())
-		if outcome = p.evaluate(live, request); outcome.unsalvaged != nil {
+		if outcome = p.evaluate(live, request); outcome.waits {
+			return false
+		} else if outcome.unsalvaged != nil {
 			if live.holds == 0 {
 				p.salvageFor(live, request, *outcome.unsalvaged)
 			}

@@ -90,6 +90,8 @@ type Request struct {
 	// gathering is set while shards are read for it, and coding once a change to them is planned.
 	gathering bool
 	coding    *coding
+	// follows is the counter of the last write that a listing of a snapshot waits for.
+	follows uint64
 }
 
 // Read is object data to be fetched from the disk.
@@ -166,6 +168,12 @@ const (
 	MarkSecuring     Mark = "recovers before it starts"
 	MarkStrayRewound Mark = "stray rolls back"
 	MarkTooLarge     Mark = "refused: too large"
+
+	MarkCloneFound Mark = "cloned already"
+	MarkRollback   Mark = "rollback to a clone"
+	MarkHurried    Mark = "backfill hurried for a rollback"
+	MarkLent       Mark = "copied with shared data"
+	MarkTrimmed    Mark = "snapshots trimmed"
 
 	MarkSuperseded   Mark = "divergent: superseded"
 	MarkUncreated    Mark = "divergent: creation undone"

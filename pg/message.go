@@ -169,6 +169,8 @@ type want struct {
 	Dirty pglog.Dirty   `msgpack:"dirty"`
 	// From is nil for the first piece.
 	From *position `msgpack:"from"`
+	// Loans are the parts that the receiver takes from its own disk.
+	Loans []loan `msgpack:"loans"`
 }
 
 // position is a place in an object: its data comes first, then its attributes, then its omap.
@@ -192,6 +194,8 @@ type piece struct {
 	First bool          `msgpack:"first"`
 	// Lost holds the bytes among those that the steps write which the sender could not come by.
 	Lost spans.Set `msgpack:"lost"`
+	// Loans are those of the want. The primary adds them to the last piece.
+	Loans []loan `msgpack:"loans"`
 	// Next is nil in the last piece.
 	Next *position `msgpack:"next"`
 }
@@ -232,20 +236,24 @@ type question struct {
 	Columns *columns `msgpack:"c"`
 	Draft   *draft   `msgpack:"d"`
 	Inquiry *inquiry `msgpack:"i"`
+	// Offer asks for the Siblings that could lend to an object, and Compare for where they are unlike it.
+	Offer   *pglog.ID   `msgpack:"offer"`
+	Compare *comparison `msgpack:"compare"`
 	// Room is answered by Granted and Usage. Withdraw takes the request with this token back, and is not answered.
 	Room     *roomWanted `msgpack:"r"`
 	Withdraw bool        `msgpack:"x"`
 }
 
 type response struct {
-	Token   uint64    `msgpack:"t"`
-	Bad     spans.Set `msgpack:"b"`
-	Samples []sample  `msgpack:"s"`
-	More    bool      `msgpack:"m"`
-	Granted bool      `msgpack:"g"`
-	Usage   usage     `msgpack:"u"`
-	Extents spans.Set `msgpack:"e"`
-	Piece   *piece    `msgpack:"p"`
+	Token    uint64    `msgpack:"t"`
+	Bad      spans.Set `msgpack:"b"`
+	Samples  []sample  `msgpack:"s"`
+	More     bool      `msgpack:"m"`
+	Granted  bool      `msgpack:"g"`
+	Usage    usage     `msgpack:"u"`
+	Extents  spans.Set `msgpack:"e"`
+	Piece    *piece    `msgpack:"p"`
+	Siblings []sibling `msgpack:"siblings"`
 }
 
 // part names ranges of one version of an object.
@@ -275,6 +283,7 @@ type sample struct {
 	Version  pglog.Version `msgpack:"v"`
 	Size     int64         `msgpack:"s"`
 	Modified int64         `msgpack:"m"`
+	Snaps    *disk.Snaps   `msgpack:"p"`
 	// Data and Keys are digests.
 	Data uint32    `msgpack:"d"`
 	Keys uint32    `msgpack:"k"`

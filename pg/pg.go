@@ -77,6 +77,7 @@ type term struct {
 	claim    claim
 	recovery recovery
 	scrub    scrub
+	trim     trim
 	asked    map[uint64]asked
 	// reading holds what fails each of the clients' reads that waits for shards.
 	reading map[uint64]func()
@@ -175,6 +176,7 @@ func (p *PG) tick() {
 	}
 	p.shareSettled()
 	p.recheckRewritten()
+	p.resumeTrim()
 	p.backOffStuckRequests()
 	p.resumeIfAble()
 }

@@ -95,6 +95,10 @@ func (p *PG) takeQuestion(q *question, payload *buffer.Buffer) {
 		p.afterSync(func() { p.serveInquiry(q.Inquiry, respond) })
 	case q.Fetch != nil:
 		p.afterSync(func() { p.serveFetch(q.Fetch, respond) })
+	case q.Offer != nil:
+		p.afterSync(func() { respond(response{Siblings: p.serveOffer(*q.Offer)}, nil) })
+	case q.Compare != nil:
+		p.afterSync(func() { respond(response{Siblings: p.serveCompare(q.Compare)}, nil) })
 	case !p.activated:
 		respond(response{}, nil)
 	case q.Rewrite != nil:

@@ -24,6 +24,8 @@ type recovery struct {
 	// These serve backfill too.
 	pushes    map[pushKey]*push
 	transfers []*transfer
+	// turns holds, by receiver and head, the copy that may take loans and then those that wait to.
+	turns map[pushKey][]func()
 }
 
 // objectRecovery repairs one object: the primary pulls it if need be, and then pushes it.
@@ -37,6 +39,8 @@ type objectRecovery struct {
 	wanted want
 	// storing is set while a piece is on its way to our disk.
 	storing bool
+	// endLoans is set during a pull; see arrangeLoans.
+	endLoans func()
 	// lacking holds the OSDs that have said that they lack the object, with the version that they have.
 	lacking map[life]pglog.Version
 	verdict verdict
@@ -128,7 +132,7 @@ func (p *PG) resumeObject(r *objectRecovery) {
 
 // recoverObject takes the next step for an object that has none under way.
 func (p *PG) recoverObject(r *objectRecovery) {
-	if r.noRoom {
+	if r.returnLoans(); r.noRoom {
 		p.stallObject(r)
 		return
 	}
@@ -184,7 +188,7 @@ func (p *PG) stallObject(r *objectRecovery) {
 }
 
 func (p *PG) pauseObject(r *objectRecovery) {
-	if r.transfer != nil {
+	if r.returnLoans(); r.transfer != nil {
 		p.endTransfer(r.transfer)
 		r.transfer = nil
 	}
@@ -228,7 +232,7 @@ func (p *PG) untried(r *objectRecovery) (life, bool) {
 
 func (p *PG) findObject(r *objectRecovery, item pglog.Missing) {
 	if source, found := p.untried(r); found {
-		p.pull(r, source, want{Object: r.id, Version: item.Need, Have: item.Have, Dirty: item.Dirty})
+		p.pullWithLoans(r, source, want{Object: r.id, Version: item.Need, Have: item.Have, Dirty: item.Dirty})
 	} else if r.verdict != noVerdict {
 		p.carryOutVerdict(r, item)
 	} else {
@@ -283,7 +287,7 @@ func (p *PG) storePulled(r *objectRecovery, arrived *piece, data *buffer.Buffer)
 		p.stallObject(r)
 		return
 	}
-	p.storePiece(arrived, data, func() {
+	p.storePiece(arrived.with(r.wanted.Loans), data, func() {
 		r.storing, r.wanted.From = false, arrived.Next
 		if arrived.Next != nil && r.source == p.lifeOf(r.source.peer) {
 			p.pull(r, r.source, r.wanted)

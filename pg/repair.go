@@ -45,6 +45,7 @@ func (p *PG) repair() {
 		p.forced &^= wire.ForcedBackfill
 	}
 	p.noteClean()
+	p.advanceTrim()
 	if p.advanceScrub(); p.clean {
 		p.purgeStrays()
 	}

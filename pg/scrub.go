@@ -248,7 +248,7 @@ func (p *PG) compareChunk(run *scrubRun, responses []*response) {
 		doubtful := func(s sample) bool {
 			return s.outline() != first.outline() || s.Data != first.Data || len(s.Bad) > 0 || s.Next != nil
 		}
-		if len(copies[id]) < len(responses) || slices.ContainsFunc(copies[id], doubtful) {
+		if len(copies[id]) < len(responses) || slices.ContainsFunc(copies[id], doubtful) || p.snapshotFlaw(first) != "" {
 			p.suspect(id)
 		}
 	}

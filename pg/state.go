@@ -47,6 +47,7 @@ func (p *PG) state() wire.PGState {
 		when(!p.claim.held, wire.BackfillWait)
 		when(p.claim.retryAt != 0, wire.BackfillTooFull)
 	}
+	when(p.started != 0 && p.trimDue(), wire.SnapTrim)
 	if p.scrub.run != nil {
 		state |= scrubStates[p.scrub.run.kind]
 	}
@@ -78,7 +79,7 @@ func (p *PG) stat() wire.PGStat {
 	info := &p.log.Info
 	stat := wire.PGStat{
 		PG: p.id, State: p.state(), Since: p.log.Intervals.Since, CleanAt: info.History.Clean,
-		Objects: info.Objects, Bytes: info.Bytes, Unfound: int64(len(p.recovery.unfound)), BlockedBy: p.peering.blockedBy,
+		Objects: info.Objects, Bytes: info.Bytes, Clones: info.Clones, Unfound: int64(len(p.recovery.unfound)), BlockedBy: p.peering.blockedBy,
 	}
 	damage := &info.History.Damage
 	stat.Scrubbed, stat.DeepScrubbed = info.History.Scrub.Time/int64(time.Second), info.History.DeepScrub.Time/int64(time.Second)

@@ -35,6 +35,17 @@ type write struct {
 	done func()
 }
 
+// then adds to what runs once every member has synced the write.
+func (w *write) then(work func()) {
+	earlier := w.done
+	w.done = func() {
+		if earlier != nil {
+			earlier()
+		}
+		work()
+	}
+}
+
 func (w *write) shareOf(who peer) ([]object.Step, *buffer.Buffer) {
 	if w.shares == nil {
 		return w.steps, w.data
@@ -43,6 +54,7 @@ func (w *write) shareOf(who peer) ([]object.Step, *buffer.Buffer) {
 }
 
 func (p *PG) submitFor(request *Request, live *liveObject, outcome outcome) {
+	p.submitClone(outcome)
 	p.attachIdleChanges(request, outcome.entry)
 	p.node.monitor.report.Writes++
 	p.node.monitor.report.WrittenBytes += uint64(request.Data.Len())

@@ -142,9 +142,9 @@ func (d *daemon) makeRoom(a *admission, frame transport.Frame) (err error) {
 		show("its client to read earlier replies")
 		err = c.conn.WaitRoom(d.life, replyBacklog)
 	}
-	if err == nil && a.request.Epoch > d.view.Load().Epoch {
+	if err == nil && a.request.Needs() > d.view.Load().Epoch {
 		show("a newer map")
-		err = d.awaitEpoch(a.request.Epoch)
+		err = d.awaitEpoch(a.request.Needs())
 	}
 	if err == nil && frame.Payload != nil {
 		show("the journal to catch up")

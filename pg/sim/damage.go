@@ -100,9 +100,6 @@ func (o *osd) readable(name string) string {
 }
 
 func (o *osd) lostIn(name journal.Object) []object.Range {
-	if !o.disk.harmed[name.Name] {
-		return nil
-	}
 	log := pglog.Find(o.disk, pglog.Shard{PG: o.world.monitor.pool().PGOf(name.Hash), Index: osdmap.Shard(name.Shard)})
 	if log == nil {
 		return nil

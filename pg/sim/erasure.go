@@ -174,8 +174,8 @@ func (w *world) checkShards(id osdmap.PGID) (heads []string, objects, size int64
 	for _, name := range first.names() {
 		if shards := data[name]; shards != nil {
 			stored := pgdisk.Stat(first, name)
-			if objects, size = objects+1, size+stored.Size; name.Snap == 0 {
-				heads = append(heads, name.Name)
+			if name.Snap == 0 {
+				heads, objects, size = append(heads, name.Name), objects+1, size+stored.Size
 			}
 			w.checkParity(name, int(stored.Size), shards)
 		}

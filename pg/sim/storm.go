@@ -51,6 +51,7 @@ type storm struct {
 	doomed *osd
 	// stranding, if set, is told of each activation.
 	stranding func(*osd, osdmap.PGID)
+	snapshots []*snapshot
 }
 
 // runStorm plays one seed to its end.
@@ -211,7 +212,7 @@ func (s *storm) notice(o *osd, event pg.Event) {
 	case pg.MarkReverted:
 		var name string
 		var need, best object.Version
-		if _, err := fmt.Sscanf(event.Detail, "%q from %d'%d to %d'%d", &name, &need.Epoch, &need.Counter, &best.Epoch, &best.Counter); err != nil {
+		if _, err := fmt.Sscanf(cloneSuffix.ReplaceAllString(event.Detail, ""), "%q from %d'%d to %d'%d", &name, &need.Epoch, &need.Counter, &best.Epoch, &best.Counter); err != nil {
 			s.fail("cannot read %q: %w", event.Detail, err)
 		}
 		if need.Before(best) {
@@ -230,7 +231,7 @@ const markSalvaged pg.Mark = "reverted to a divergent copy"
 // operate does what an operator would about unfound objects, if the storm can destroy their last copy.
 func (s *storm) operate() {
 	s.after(2*time.Second, s.operate)
-	if s.wounded && s.monitor.allApartFrom(wire.Active|wire.Clean, wire.Inconsistent|wire.Scrubbing|wire.Deep|wire.Repair) {
+	if s.wounded && s.monitor.allApartFrom(wire.Active|wire.Clean, wire.Inconsistent|wire.Scrubbing|wire.Deep|wire.Repair|wire.SnapTrim) {
 		s.wounded = false
 	}
 	for _, id := range slices.SortedFunc(maps.Keys(s.monitor.stats), osdmap.PGID.Compare) {

@@ -58,8 +58,7 @@ func (l *Log) rewind(txn *journal.Txn, to Version, page []*Entry) []Divergence {
 			order = append(order, entry.Object)
 		}
 		divergent[entry.Object] = append(divergent[entry.Object], entry)
-		l.Info.Objects -= entry.ObjectsAdded()
-		l.Info.Bytes -= entry.Size - entry.PriorSize
+		l.Info.Count(entry.Object, -entry.ObjectsAdded(), entry.PriorSize-entry.Size)
 		return true
 	})
 	txn.DeleteRange(l.entryKey(to.Counter+1), l.entryKey(l.Info.LastUpdate.Counter+1))

@@ -29,8 +29,20 @@ func IDOf(name object.Name) ID {
 // Compare gives the order in which the store keeps objects and backfill walks them.
 func (id ID) Compare(other ID) int { return Shard{}.Stored(id).Compare(Shard{}.Stored(other)) }
 
+// Head returns the id of the same object's head.
+func (id ID) Head() ID { return id.At(0) }
+
+// At returns the id of one of the same object's clones.
+func (id ID) At(snap uint64) ID {
+	id.Snap = snap
+	return id
+}
+
 func (id ID) String() string {
-	if id.Namespace == "" {
+	switch {
+	case id.Snap != 0:
+		return fmt.Sprintf("%s@%d", id.Head(), id.Snap)
+	case id.Namespace == "":
 		return fmt.Sprintf("%q", id.Name)
 	}
 	return fmt.Sprintf("%q/%q", id.Namespace, id.Name)

@@ -16,10 +16,11 @@ type History struct {
 	// Split is the last epoch in which the PG split. The log may have gaps before it.
 	Split osdmap.Epoch `msgpack:"split"`
 
-	Scrub     Stamp  `msgpack:"scrub"`
-	DeepScrub Stamp  `msgpack:"deep_scrub"`
-	Repair    Stamp  `msgpack:"repair"`
-	Damage    Damage `msgpack:"damage"`
+	Scrub     Stamp   `msgpack:"scrub"`
+	DeepScrub Stamp   `msgpack:"deep_scrub"`
+	Repair    Stamp   `msgpack:"repair"`
+	Damage    Damage  `msgpack:"damage"`
+	Trimmed   Trimmed `msgpack:"trimmed"`
 }
 
 // Merge takes in another member's history.
@@ -27,6 +28,7 @@ func (h *History) Merge(other History) {
 	h.Created, h.Started, h.Clean = max(h.Created, other.Created), max(h.Started, other.Started), max(h.Clean, other.Clean)
 	h.Split = max(h.Split, other.Split)
 	h.Scrub, h.DeepScrub, h.Repair = h.Scrub.merge(other.Scrub), h.DeepScrub.merge(other.DeepScrub), h.Repair.merge(other.Repair)
+	h.Trimmed = h.Trimmed.merge(other.Trimmed)
 	if h.Damage.Revision.Before(other.Damage.Revision) {
 		h.Damage = other.Damage
 	}
@@ -51,9 +53,10 @@ type Info struct {
 	// Doubtful says that the disk cut a torn tail off its journal since this member last activated.
 	Doubtful bool `msgpack:"doubtful"`
 
-	// Objects and Bytes describe the whole PG at LastUpdate.
+	// Objects and Bytes describe the heads of the whole PG at LastUpdate, and Clones counts the rest.
 	Objects int64   `msgpack:"objects"`
 	Bytes   int64   `msgpack:"bytes"`
+	Clones  int64   `msgpack:"clones"`
 	History History `msgpack:"history"`
 }
 
@@ -111,8 +114,16 @@ func (i *Info) advance(entry *Entry) {
 	}
 	// No entry is made until every member has activated.
 	i.History.Started = max(i.History.Started, osdmap.Epoch(entry.Version.Epoch))
-	i.Objects += entry.ObjectsAdded()
-	i.Bytes += entry.Size - entry.PriorSize
+	i.Count(entry.Object, entry.ObjectsAdded(), entry.Size-entry.PriorSize)
+}
+
+// Count adds to the statistics. A clone's bytes are left out, since it shares any part of them.
+func (i *Info) Count(id ID, objects, bytes int64) {
+	if id.Snap != 0 {
+		i.Clones += objects
+	} else {
+		i.Objects, i.Bytes = i.Objects+objects, i.Bytes+bytes
+	}
 }
 
 func (i *Info) keepRuns(keep func(end Version) bool) {

@@ -192,7 +192,7 @@ func (l *Log) Restart(txn *journal.Txn, from *Info, results *Results) {
 	l.DropUndos(txn)
 	l.Info = Info{
 		LastUpdate: from.LastUpdate, Tail: from.LastUpdate, Incomplete: true,
-		Objects: from.Objects, Bytes: from.Bytes, History: l.Info.History,
+		Objects: from.Objects, Bytes: from.Bytes, Clones: from.Clones, History: l.Info.History,
 	}
 	l.Results = results.Clone()
 	l.checkpoint(txn)

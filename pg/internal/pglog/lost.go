@@ -43,6 +43,9 @@ func (l *Log) SetLost(txn *journal.Txn, id ID, ranges spans.Set) {
 
 // LostAfter returns the bytes of an object that are still lost after some resolved steps.
 func (l *Log) LostAfter(id ID, steps []object.Step) spans.Set {
+	if len(steps) > 0 && steps[0].Kind.IsRollback() {
+		return l.Lost[id.At(steps[0].Snap)]
+	}
 	if l.Lost[id] == nil {
 		return nil
 	}

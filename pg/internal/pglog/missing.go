@@ -95,7 +95,7 @@ func (l *Log) ClearMissing(txn *journal.Txn, id ID) {
 	delete(l.Missing, id)
 }
 
-// follow accounts for entries that come without their changes. A deletion is carried out; any other change
+// follow accounts for entries that come without their changes. A deletion or a clone is carried out; any other change
 // leaves the object missing. Only each object's last state is stored, however many entries name it.
 func (l *Log) follow(txn *journal.Txn, entries []*Entry) {
 	var touched []ID
@@ -107,7 +107,9 @@ func (l *Log) follow(txn *journal.Txn, entries []*Entry) {
 		if _, seen := wasMissing[entry.Object]; !seen {
 			touched, wasMissing[entry.Object] = append(touched, entry.Object), l.Missing.Has(entry.Object)
 		}
-		if l.Missing.Follow(entry); entry.Deleted {
+		if l.cloneLocally(txn, entry) {
+			delete(l.Missing, entry.Object)
+		} else if l.Missing.Follow(entry); entry.Deleted {
 			l.Remove(txn, entry.Object)
 		}
 	}
@@ -118,6 +120,20 @@ func (l *Log) follow(txn *journal.Txn, entries []*Entry) {
 			txn.Delete(l.missingKey(id))
 		}
 	}
+}
+
+// cloneLocally carries out an entry that makes a clone, if this copy has the head. Otherwise recovery could
+// overwrite the head first, and leave what a snapshot holds with fewer copies than it was acknowledged with.
+func (l *Log) cloneLocally(txn *journal.Txn, entry *Entry) bool {
+	head := entry.Object.Head()
+	if entry.Object == head || !entry.Prior.IsZero() || entry.Deleted || l.Missing.Has(head) {
+		return false
+	}
+	name := l.Shard.Stored(entry.Object)
+	txn.Clone(name, l.Shard.Stored(head))
+	entry.After().Stamp(txn, name)
+	l.SetLost(txn, entry.Object, l.Lost[head])
+	return true
 }
 
 // AppendUnapplied adds an entry that comes without its change.
