@@ -1,6 +1,7 @@
 package pg
 
 import (
+	"fmt"
 	"slices"
 
 	"shoal/cluster/osdmap"
@@ -67,6 +68,10 @@ func (n *Node) reshape(misfits []*PG, step wire.MapStep) (fitted []*PG) {
 }
 
 func (p *PG) split(pool *osdmap.Pool, epoch osdmap.Epoch, out *pglog.Batches) []*PG {
+	state := fmt.Sprintf("at %s with %d missing", p.log.Info.LastUpdate, len(p.log.Missing))
+	if p.log.Info.Incomplete {
+		state += ", incomplete"
+	}
 	family := []*PG{p}
 	for _, log := range p.log.Split(pool, epoch, out) {
 		child := p.node.addPG(log)
@@ -74,7 +79,7 @@ func (p *PG) split(pool *osdmap.Pool, epoch osdmap.Epoch, out *pglog.Batches) []
 		family = append(family, child)
 	}
 	p.repairs = slices.DeleteFunc(p.repairs, func(found pglog.Finding) bool { return !p.log.Covers(found.Object) })
-	p.trace(MarkSplit, "into %d at %s", len(family), p.log.Info.LastUpdate)
+	p.trace(MarkSplit, "into %d %s", len(family), state)
 	return family
 }
 
@@ -97,7 +102,7 @@ func (n *Node) join(parts []*PG, step wire.MapStep, out *pglog.Batches) *PG {
 	if joined.log.Info.Incomplete {
 		joined.trace(MarkMergedPartial, "from %d parts that are not all of it, or not its last state", len(parts))
 	} else {
-		joined.trace(MarkMerged, "from %d parts at %s", len(parts), joined.log.Info.LastUpdate)
+		joined.trace(MarkMerged, "from %d parts at %s with %d objects", len(parts), joined.log.Info.LastUpdate, joined.log.Info.Objects)
 	}
 	return joined
 }

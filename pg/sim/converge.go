@@ -29,7 +29,7 @@ func (w *world) settled() bool {
 			return false
 		}
 	}
-	return w.monitor.allApartFrom(wire.Active|wire.Clean, wire.Inconsistent) && !slices.ContainsFunc(w.clients, func(c *client) bool { return c.outstanding > 0 })
+	return !w.monitor.resizing() && w.monitor.allApartFrom(wire.Active|wire.Clean, wire.Inconsistent) && !slices.ContainsFunc(w.clients, func(c *client) bool { return c.outstanding > 0 })
 }
 
 func (w *world) settle() {

@@ -32,6 +32,7 @@ type monitor struct {
 	reports   map[osdmap.OSDID]*wire.Report
 	stats     map[osdmap.PGID]reported
 	downSince map[osdmap.OSDID]time.Duration
+	counts    pgCounts
 	// onEpoch, if set, sees each new map with its causes.
 	onEpoch func(m *osdmap.Map, causes string)
 }
@@ -60,6 +61,7 @@ func newMonitor(w *world) *monitor {
 		reports: map[osdmap.OSDID]*wire.Report{},
 		seen:    map[osdmap.OSDID]osdmap.Epoch{}, stats: map[osdmap.PGID]reported{}, downSince: map[osdmap.OSDID]time.Duration{},
 	}
+	m.counts.merged, m.counts.reshapedAt = map[mergeOf]string{}, map[osdmap.OSDID]time.Duration{}
 	m.set(osdmap.MinLogEntries, w.shape.logEntries)
 	m.set(osdmap.MaxLogEntries, 2*w.shape.logEntries)
 	m.set(osdmap.MinMapEpochs, w.shape.keptMaps)
@@ -111,6 +113,7 @@ func (m *monitor) commit() {
 		w.fail("the monitor cannot apply its own change: %w", err)
 		return
 	}
+	m.notePGCounts(m.current(), next)
 	m.maps, m.incrementals, m.oldest = append(m.maps, next), append(m.incrementals, encoded), max(m.oldest, next.OldestNeeded())
 	for _, osd := range next.OSDs {
 		if osd.DownAt == next.Epoch {
@@ -177,11 +180,12 @@ func (m *monitor) take(notice *wire.Notice) {
 	}
 	m.seen[notice.OSD], m.reports[notice.OSD] = max(m.seen[notice.OSD], notice.Epoch), notice.Report
 	for _, stat := range notice.Report.PGs {
-		if known := m.stats[stat.PG]; notice.Epoch >= known.epoch {
+		if known := m.stats[stat.PG]; notice.Epoch >= known.epoch && m.current().HasPG(stat.PG) {
 			stat.CleanAt = max(stat.CleanAt, known.CleanAt)
 			m.stats[stat.PG] = reported{stat, notice.Epoch}
 		}
 	}
+	m.stepPGCounts()
 }
 
 func (m *monitor) tick() {
@@ -190,6 +194,7 @@ func (m *monitor) tick() {
 			d.MarkOutOverdue(func(id osdmap.OSDID) time.Duration { return m.world.now - m.downSince[id] })
 			return nil
 		})
+		m.stepPGCounts()
 		m.tick()
 	})
 }
