@@ -21,8 +21,9 @@ const maxListedProblems = 1000
 // storeFlags are the flags that all of the store commands take.
 type storeFlags struct {
 	path, pgText, file string
-	// pg is nil without --pgid.
-	pg *osdmap.PGID
+	// pg is nil without --pgid, and shard is osdmap.NoShard unless that names one.
+	pg    *osdmap.PGID
+	shard osdmap.Shard
 }
 
 func (a *app) storeCommand() *cobra.Command {
@@ -37,7 +38,7 @@ func (a *app) storeCommand() *cobra.Command {
 		command.Annotations = map[string]string{offline: "yes"}
 		command.Flags().StringVar(&flags.path, "path", "", "the OSD's directory, `DISK`, as daemon ls shows it")
 		if use != "list-pgs" {
-			command.Flags().StringVar(&flags.pgText, "pgid", "", "the PG, as `PGID`")
+			command.Flags().StringVar(&flags.pgText, "pgid", "", "the PG, as `PGID`; 1.fs2 is shard 2 of 1.f")
 		}
 		return command
 	}
@@ -61,6 +62,7 @@ func (a *app) storeCommand() *cobra.Command {
 }
 
 func (f *storeFlags) check(needsPG bool) error {
+	f.shard = osdmap.NoShard
 	switch {
 	case f.path == "":
 		return usagef("--path is missing: name the OSD's directory, which `shoal daemon ls` shows")
@@ -69,11 +71,11 @@ func (f *storeFlags) check(needsPG bool) error {
 	case f.pgText == "":
 		return nil
 	}
-	id, err := osdmap.ParsePGID(f.pgText)
+	id, err := offlinetool.ParseCopy(f.pgText)
 	if err != nil {
 		return usageError{err}
 	}
-	f.pg = &id
+	f.pg, f.shard = &id.PG, id.Shard
 	return nil
 }
 
@@ -100,12 +102,12 @@ func reading(show func(*offlinetool.Disk, *osdmap.PGID) error) func(storeFlags, 
 		if damage := disk.Damage(); damage != nil {
 			note("warning: this may not be the disk's last state: %s", strings.ReplaceAll(damage.Error(), "\n", "; "))
 		}
-		return show(disk, flags.pg)
+		return show(disk.Shard(flags.shard), flags.pg)
 	}
 }
 
 func (a *app) listStoredPGs(disk *offlinetool.Disk, _ *osdmap.PGID) error {
-	ids, err := disk.PGs()
+	ids, err := disk.Copies()
 	list := a.newStream()
 	for _, id := range ids {
 		list.add(id.String(), "%s", id)
@@ -122,10 +124,10 @@ func (a *app) showStoredInfo(disk *offlinetool.Disk, pg *osdmap.PGID) error {
 		name  string
 		value any
 	}{
-		{"pgid", pg.String()}, {"osd", int(disk.Identity.OSD)}, {"cluster", disk.Identity.Cluster}, {"epoch", info.Epoch},
+		{"pgid", info.Copy.String()}, {"osd", int(disk.Identity.OSD)}, {"cluster", disk.Identity.Cluster}, {"epoch", info.Epoch},
 		{"last_update", info.LastUpdate.String()}, {"last_complete", info.LastComplete.String()}, {"log_tail", info.Tail.String()},
 		{"epoch_created", info.Created}, {"last_epoch_started", info.Started}, {"last_epoch_clean", info.Clean},
-		{"same_interval_since", info.IntervalSince}, {"incomplete", info.Incomplete},
+		{"last_epoch_split", info.Split}, {"same_interval_since", info.IntervalSince}, {"incomplete", info.Incomplete},
 		{"num_objects", info.Objects}, {"num_bytes", info.Bytes}, {"num_missing", info.Missing},
 	}
 	value := fields{}
@@ -139,10 +141,18 @@ func (a *app) showStoredInfo(disk *offlinetool.Disk, pg *osdmap.PGID) error {
 	})
 }
 
+func storedCopy(o offlinetool.Object) string {
+	return offlinetool.Copy{PG: o.PG, Shard: o.Shard}.String()
+}
+
 func storedObjectFields(o offlinetool.Object) (value fields, name string) {
-	value = fields{"pgid": o.PG.String(), "hash": o.Hash, "version": o.Version.String(), "size": o.Size, "mtime": o.Modified.UTC().Format(time.RFC3339Nano)}
+	value = fields{"pgid": storedCopy(o), "hash": o.Hash, "version": o.Version.String(), "size": o.Size, "mtime": o.Modified.UTC().Format(time.RFC3339Nano)}
 	if name = display.Name(o.Name.Name); o.Name.Namespace != "" {
 		name += " in " + display.Name(o.Name.Namespace)
+	}
+	if o.Snap != 0 {
+		value["snap"], value["snaps"] = o.Snap, orEmpty(o.Serves())
+		name += fmt.Sprintf(" (clone %d, for snapshots %d)", o.Snap, o.Serves())
 	}
 	return withBytes(withBytes(value, "name", o.Name.Name), "namespace", o.Name.Namespace), name
 }
@@ -163,16 +173,20 @@ func (a *app) showStoredLog(disk *offlinetool.Disk, pg *osdmap.PGID) error {
 }
 
 func (a *app) listStoredObjects(disk *offlinetool.Disk, pg *osdmap.PGID) error {
-	ids, err := disk.PGs()
-	if pg != nil {
-		ids, err = []osdmap.PGID{*pg}, nil
-	}
 	list := a.newStream()
-	for _, id := range ids {
-		err = errors.Join(err, disk.Objects(id, func(o offlinetool.Object) {
-			value, name := storedObjectFields(o)
-			list.add(value, "%-7s %-10s %10d  %s", o.PG, o.Version, o.Size, name)
-		}))
+	add := func(o offlinetool.Object) {
+		value, name := storedObjectFields(o)
+		list.add(value, "%-7s %-10s %10d  %s", storedCopy(o), o.Version, o.Size, name)
+	}
+	var copies []offlinetool.Copy
+	var err error
+	if pg != nil {
+		err = disk.Objects(*pg, add)
+	} else {
+		copies, err = disk.Copies()
+	}
+	for _, c := range copies {
+		err = errors.Join(err, disk.Shard(c.Shard).Objects(c.PG, add))
 	}
 	if errors.Is(err, offlinetool.ErrNoPG) {
 		return err
@@ -195,7 +209,7 @@ func (a *app) checkStore(flags storeFlags, _ []string) error {
 	if err == nil {
 		defer disk.Close()
 		progress := display.NewProgress("checking", display.Bytes, 0)
-		checked, err = disk.Check(flags.pg, report, func(so offlinetool.Checked) { progress.Set(so.Bytes, 0, "") })
+		checked, err = disk.Shard(flags.shard).Check(flags.pg, report, func(so offlinetool.Checked) { progress.Set(so.Bytes, 0, "") })
 		progress.End()
 	}
 	if errors.Is(err, journal.ErrCorrupt) {

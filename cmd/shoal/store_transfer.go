@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/display"
 	"shoal/journal"
 	offlinetool "shoal/pg/offline"
@@ -51,7 +52,7 @@ func (a *app) exportPG(flags storeFlags, args []string, skipDamaged bool) error 
 	err = a.writeExport(name, func(out io.Writer) (err error) {
 		progress := display.NewProgress("exporting", display.Bytes, 0)
 		defer progress.End()
-		done, err = disk.Export(*flags.pg, io.MultiWriter(out, progress), skipped)
+		done, err = disk.Shard(flags.shard).Export(*flags.pg, io.MultiWriter(out, progress), skipped)
 		return err
 	})
 	if errors.Is(err, journal.ErrCorrupt) && !skipDamaged {
@@ -127,11 +128,15 @@ func (a *app) importPG(flags storeFlags, args []string, rollBack bool) error {
 		if imported.LastUpdate.Before(present.LastUpdate) {
 			another = "an OLDER one"
 		}
-		err := a.confirm("this deletes the disk's own copy of the PG, %s, for %s %s", describeCopy(present), another, describeCopy(imported))
+		err := a.confirm("this deletes the disk's own copy of PG %s, %s, for %s %s", present.Copy, describeCopy(present), another, describeCopy(imported))
 		in.progress = display.NewProgress("importing", display.Bytes, 0)
 		return err
 	}
-	done, err := offlinetool.Import(flags.path, in, offlinetool.ImportOptions{PG: flags.pg, Replace: replace, RollBack: rollBack})
+	options := offlinetool.ImportOptions{PG: flags.pg, Replace: replace, RollBack: rollBack}
+	if flags.shard != osdmap.NoShard {
+		options.Shard = &flags.shard
+	}
+	done, err := offlinetool.Import(flags.path, in, options)
 	if in.progress.End(); err != nil {
 		return err
 	}
@@ -142,7 +147,11 @@ func (a *app) importPG(flags storeFlags, args []string, rollBack bool) error {
 	} else if done.Outdated {
 		note("warning: this export is older than what the disk held: the later writes are lost unless another OSD brings them")
 	}
-	return a.reportTransfer("imported", done, "; start the OSD for peering to find it")
+	advice := "; start the OSD for peering to find it"
+	if done.Parts > 1 {
+		advice = fmt.Sprintf(", into the %d PGs that it has split into%s", done.Parts, advice)
+	}
+	return a.reportTransfer("imported", done, advice)
 }
 
 func describeCopy(info offlinetool.Info) string {
@@ -164,10 +173,11 @@ func warnIfPartial(done offlinetool.Transfer) {
 }
 
 func (a *app) reportTransfer(verb string, done offlinetool.Transfer, advice string) error {
+	id := offlinetool.Copy{PG: done.PG, Shard: done.Shard}
 	return a.report(fields{
-		"pgid": done.PG.String(), "from_osd": int(done.From), "last_update": done.LastUpdate.String(), "num_objects": done.Objects, "num_bytes": done.Bytes,
-		"incomplete": done.Incomplete, "num_missing": done.Missing, "outdated": done.Outdated,
+		"pgid": id.String(), "from_osd": int(done.From), "last_update": done.LastUpdate.String(), "num_objects": done.Objects, "num_bytes": done.Bytes,
+		"incomplete": done.Incomplete, "num_missing": done.Missing, "outdated": done.Outdated, "num_clones": done.Clones, "num_pgs": done.Parts,
 	}, func() {
-		a.line("%s PG %s of %s at %s: %d objects, %d bytes%s", verb, done.PG, done.From, done.LastUpdate, done.Objects, done.Bytes, advice)
+		a.line("%s PG %s of %s at %s: %d objects, %d bytes%s", verb, id, done.From, done.LastUpdate, done.Objects, done.Bytes, advice)
 	})
 }

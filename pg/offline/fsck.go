@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"shoal/cluster/buffer"
+	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
@@ -23,7 +24,7 @@ type Checked struct {
 func (d *Disk) Check(only *osdmap.PGID, report func(error), progress func(Checked)) (Checked, error) {
 	chunk := buffer.Get(chunkBytes)
 	defer chunk.Release()
-	c := checker{Disk: d, report: report, progress: progress, chunk: chunk.Bytes(), done: Checked{TailCut: d.store.TailCut()}}
+	c := checker{Disk: d, aside: map[journal.Object]bool{}, report: report, progress: progress, chunk: chunk.Bytes(), done: Checked{TailCut: d.store.TailCut()}}
 	if damage, several := d.Damage().(interface{ Unwrap() []error }); several {
 		for _, err := range damage.Unwrap() {
 			report(err)
@@ -33,7 +34,7 @@ func (d *Disk) Check(only *osdmap.PGID, report func(error), progress func(Checke
 		var log *pglog.Log
 		err := catch(func() { log = d.load(*only) })
 		if err == nil {
-			c.checkPG(*only, func() *pglog.Log { return log })
+			c.checkPG(copyOf(log.Shard), func() *pglog.Log { return log })
 		}
 		return c.done, err
 	}
@@ -51,7 +52,7 @@ func (d *Disk) Check(only *osdmap.PGID, report func(error), progress func(Checke
 		report(err)
 	}
 	for _, record := range records {
-		c.checkPG(record.Shard.PG, func() *pglog.Log { return d.load(record.Shard.PG) })
+		c.checkPG(copyOf(record.Shard), func() *pglog.Log { return d.find(record.Shard) })
 	}
 	c.try("objects", func() { c.findOrphans(records) })
 	return c.done, nil
@@ -63,6 +64,8 @@ type checker struct {
 	report   func(error)
 	progress func(Checked)
 	chunk    []byte
+	// aside holds the staged objects and the undo data that the PGs know of.
+	aside map[journal.Object]bool
 }
 
 func (c *checker) try(subject string, check func()) {
@@ -71,13 +74,17 @@ func (c *checker) try(subject string, check func()) {
 	}
 }
 
-func (c *checker) checkPG(id osdmap.PGID, load func() *pglog.Log) {
+func (c *checker) checkPG(id Copy, load func() *pglog.Log) {
 	c.done.PGs++
 	c.try("PG "+id.String(), func() {
 		log := load()
+		for _, name := range log.Staged {
+			c.aside[log.Shard.Staged(name)] = true
+		}
 		problem := func(format string, args ...any) { c.report(fmt.Errorf("PG %s: %w", id, fmt.Errorf(format, args...))) }
 		c.checkObjects(log, problem)
 		c.checkLog(log, problem)
+		c.checkUndos(log, problem)
 	})
 }
 
@@ -112,12 +119,12 @@ func (c *checker) checkLog(log *pglog.Log, problem func(string, ...any)) {
 	newest := map[pglog.ID]*pglog.Entry{}
 	last := log.Info.Tail
 	for entry := range log.Entries() {
-		if entry.Version.Counter != last.Counter+1 {
+		if !log.Info.Adjoins(last, entry.Version) {
 			problem("its log goes from %s to %s", last, entry.Version)
 		}
 		entries, newest[entry.Object], last = append(entries, entry), entry, entry.Version
 	}
-	if last != log.Info.LastUpdate {
+	if !log.Info.EndsAt(last) {
 		problem("its log ends at %s, not at %s", last, log.Info.LastUpdate)
 	}
 	for _, entry := range entries {
@@ -129,19 +136,26 @@ func (c *checker) checkLog(log *pglog.Log, problem func(string, ...any)) {
 	}
 }
 
-// findOrphans reports objects that no PG would ever serve or delete.
-func (c *checker) findOrphans(records []pglog.Record) {
-	pools, known := map[osdmap.PoolID]osdmap.Pool{}, map[osdmap.PGID]bool{}
-	staged := map[journal.Object]bool{}
-	for _, record := range records {
-		id := record.Shard.PG
-		pools[id.Pool], known[id] = osdmap.Pool{ID: id.Pool, PGNum: record.PGNum}, true
-		for _, name := range record.Staged {
-			staged[record.Shard.Staged(name)] = true
+func (c *checker) checkUndos(log *pglog.Log, problem func(string, ...any)) {
+	for _, undo := range log.Undos {
+		name := log.KeptFor(undo)
+		c.aside[name] = true
+		if bad, err := c.readObject(name, object.MaxSize, c.chunk); err != nil || len(bad) > 0 || !disk.Stat(c.store, name).Exists() {
+			problem("object %s: what entry %d replaced is unreadable", undo.Object, undo.Counter)
 		}
 	}
+}
+
+// findOrphans reports objects that no PG would ever serve or delete.
+func (c *checker) findOrphans(records []*pglog.Record) {
+	byShard := map[pglog.Shard]*pglog.Record{}
+	for _, record := range records {
+		byShard[record.Shard] = record
+	}
 	disk.Check(c.store.AllObjects(func(name journal.Object, _ journal.Stat) bool {
-		if pool, found := pools[osdmap.PoolID(name.Pool)]; !found || !known[pool.PGOf(name.Hash)] || name.Generation != 0 && !staged[name] {
+		own := pglog.Shard{PG: osdmap.PGID{Pool: osdmap.PoolID(name.Pool), Seed: name.Hash}, Index: osdmap.Shard(name.Shard)}
+		held := own.InLower(func(shard pglog.Shard) *pglog.Record { return byShard[shard] })
+		if !held && byShard[own] == nil || name.Generation != 0 && !c.aside[name] {
 			c.report(fmt.Errorf("object %s belongs to no PG on this disk", name))
 		}
 		return true

@@ -12,7 +12,6 @@ import (
 	"shoal/cluster/osdmap"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
-	"shoal/pg/internal/pglog"
 	"shoal/pg/osd"
 )
 
@@ -24,6 +23,8 @@ type Disk struct {
 	Identity osd.Identity
 
 	store store
+	// shard is the one that a PG's id stands for, if not osdmap.NoShard.
+	shard osdmap.Shard
 }
 
 // store is the journal as the PG code reads it.
@@ -42,7 +43,7 @@ func open(dir string, options journal.Options, how func(string, journal.Options)
 	if err != nil {
 		return nil, err
 	}
-	d := &Disk{}
+	d := &Disk{shard: osdmap.NoShard}
 	if err := json.Unmarshal(label, &d.Identity); err != nil {
 		return nil, fmt.Errorf("%s is not the disk of an OSD: %w", dir, err)
 	}
@@ -85,44 +86,6 @@ func failf(format string, args ...any) { disk.Check(fmt.Errorf(format, args...))
 func (d *Disk) superblock() (super disk.Superblock) {
 	disk.Load(d.store, []byte{disk.KeySuperblock}, &super)
 	return super
-}
-
-// records returns those that can be read, and an error if there are others.
-func (d *Disk) records() (records []pglog.Record, err error) {
-	var unreadable []error
-	err = d.store.Scan([]byte{disk.KeyPG}, []byte{disk.KeyPG + 1}, func(key, value []byte) bool {
-		var record pglog.Record
-		if err := catch(func() { disk.Decode(value, &record) }); err != nil {
-			unreadable = append(unreadable, fmt.Errorf("key %x: %w", key, err))
-		} else {
-			records = append(records, record)
-		}
-		return true
-	})
-	return records, errors.Join(append(unreadable, err)...)
-}
-
-// PGs lists the PGs of which the disk has a copy. With an error it still returns those that it could read.
-func (d *Disk) PGs() ([]osdmap.PGID, error) {
-	records, err := d.records()
-	ids := make([]osdmap.PGID, len(records))
-	for index, record := range records {
-		ids[index] = record.Shard.PG
-	}
-	return ids, err
-}
-
-// find returns nil if there is no copy.
-func (d *Disk) find(id osdmap.PGID) *pglog.Log {
-	return pglog.Find(d.store, pglog.Shard{PG: id, Index: osdmap.NoShard})
-}
-
-func (d *Disk) load(id osdmap.PGID) *pglog.Log {
-	log := d.find(id)
-	if log == nil {
-		failf("%w: %s", ErrNoPG, id)
-	}
-	return log
 }
 
 // mapAt rebuilds one of the maps that the disk has.

@@ -250,7 +250,7 @@ type validator struct {
 func (v *validator) begin(head objectHead) { v.head = head }
 
 func (v *validator) write(offset int64, data []byte) {
-	if offset < 0 || offset+int64(len(data)) > v.head.Size {
+	if offset < 0 || offset+int64(len(data)) > v.head.length() {
 		v.Fatalf("%d bytes at %d were let into %+v", len(data), offset, v.head)
 	}
 }

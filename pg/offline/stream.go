@@ -32,6 +32,8 @@ const (
 
 	maxFrameBytes = 16 << 20
 	chunkBytes    = 1 << 20
+	// maxSharedRanges bounds what an object shares with one other. The rest is exported as data.
+	maxSharedRanges = 1 << 16
 )
 
 type frameKind uint8
@@ -62,7 +64,34 @@ type objectHead struct {
 	Size     int64          `msgpack:"size"`
 	Modified int64          `msgpack:"modified"`
 	// Lost holds the bytes that are only zeros in place of what could not be read.
-	Lost spans.Set `msgpack:"lost"`
+	Lost  spans.Set   `msgpack:"lost"`
+	Snaps *disk.Snaps `msgpack:"snaps"`
+	// Length is set on a shard, whose Size is that of the whole object.
+	Length *int64 `msgpack:"length"`
+	// Shares names the bytes that have no data frames, because an earlier object of the same name has them.
+	Shares []share `msgpack:"shares"`
+	// Undo is set if this is not the object, but what a shard keeps in order to roll one of its entries back.
+	Undo *pglog.Replaced `msgpack:"undo"`
+}
+
+type share struct {
+	Snap   uint64    `msgpack:"snap"`
+	Ranges spans.Set `msgpack:"ranges"`
+}
+
+func (h *objectHead) length() int64 {
+	if h.Length != nil {
+		return *h.Length
+	}
+	return h.Size
+}
+
+// after reports whether the head is in order. What can undo an object's entries follows it, oldest first.
+func (h *objectHead) after(last *objectHead) bool {
+	if order := h.ID.Compare(last.ID); order != 0 || h.Undo == nil {
+		return order > 0
+	}
+	return last.Undo == nil || last.Undo.Counter < h.Undo.Counter
 }
 
 type keyValue struct {

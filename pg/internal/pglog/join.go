@@ -59,7 +59,7 @@ func Join(parts []*Log, pool *osdmap.Pool, handshake Handshake, out *Batches) *L
 func areFinal(parts []*Log, joined *Log, handshake Handshake) bool {
 	var hashes uint64
 	for _, part := range parts {
-		if handshake.First == 0 || part.Info.Incomplete || part.Info.Started < handshake.First {
+		if handshake.First == 0 || part.Info.Incomplete || part.Info.Started < handshake.First || part.Info.Started > handshake.Last {
 			return false
 		}
 		hashes += 1 << (32 - part.HashBits())
@@ -73,6 +73,7 @@ func joinEpochs(parts []*Log, handshake Handshake) History {
 	for _, part := range parts {
 		theirs := &part.Info.History
 		history.Created, history.Started, history.Clean = min(history.Created, theirs.Created), max(history.Started, theirs.Started), max(history.Clean, theirs.Clean)
+		history.Split = max(history.Split, theirs.Split)
 	}
 	return history
 }

@@ -33,11 +33,12 @@ func (r *Record) Narrower(pool *osdmap.Pool) bool {
 	return r.Shard.PG.Seed >= pool.PGNum || r.HashBits() > pool.HashBits(r.Shard.PG.Seed)
 }
 
-// Void reports whether the record lies within the range of a lower PG. Find returns nil for a shard with no record.
-func (r *Record) Void(find func(Shard) *Record) bool {
-	for lower := r.Shard; lower.PG.Seed > 0; {
+// InLower reports whether a lower PG covers the hash that equals this one's number. Find returns nil for a shard
+// with no record.
+func (s Shard) InLower(find func(Shard) *Record) bool {
+	for lower := s; lower.PG.Seed > 0; {
 		lower.PG.Seed &^= 1 << (bits.Len32(lower.PG.Seed) - 1)
-		if other := find(lower); other != nil && other.Covers(ID{Hash: r.Shard.PG.Seed}) {
+		if other := find(lower); other != nil && other.Covers(ID{Hash: s.PG.Seed}) {
 			return true
 		}
 	}
@@ -52,7 +53,7 @@ func Tidy(logs []*Log, out *Batches) []*Log {
 	}
 	var valid []*Log
 	for _, l := range logs {
-		if l.Void(func(shard Shard) *Record { return records[shard] }) {
+		if l.Shard.InLower(func(shard Shard) *Record { return records[shard] }) {
 			l.eraseKeys(out.Txn())
 		} else {
 			l.DropForeign(out)

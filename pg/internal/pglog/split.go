@@ -101,12 +101,22 @@ func (l *Log) PageToFollow(after Version) []*Entry {
 	}
 	for _, end := range l.Info.runEnds() {
 		index, stored := slices.BinarySearchFunc(page, end, func(entry *Entry, end Version) int { return entry.Version.Compare(end) })
-		if !stored && after.Before(end) && !through.Before(end) && l.Info.MayLack(end) {
+		if !stored && after.Before(end) && !through.Before(end) && l.Info.mayLack(end) {
 			page = slices.Insert(page, index, &Entry{Version: end, Deleted: true})
 		}
 	}
 	return page
 }
 
-// MayLack reports whether a split can have taken the entry with a version out of the log.
-func (i *Info) MayLack(version Version) bool { return osdmap.Epoch(version.Epoch) < i.History.Split }
+// Adjoins reports whether one stored entry, or the tail, can be followed by another.
+func (i *Info) Adjoins(last, next Version) bool {
+	return last.Epoch <= next.Epoch && last.Counter < next.Counter && (last.Counter+1 == next.Counter || i.mayLack(i.VersionAt(next.Counter-1)))
+}
+
+// EndsAt reports whether a stored entry, or the tail, can be the last.
+func (i *Info) EndsAt(last Version) bool {
+	return last == i.LastUpdate || last.Before(i.LastUpdate) && last.Counter < i.LastUpdate.Counter && i.mayLack(i.LastUpdate)
+}
+
+// mayLack reports whether a split can have taken the entry with a version out of the log.
+func (i *Info) mayLack(version Version) bool { return osdmap.Epoch(version.Epoch) < i.History.Split }
