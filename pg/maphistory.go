@@ -80,9 +80,13 @@ func (h *mapHistory) wholeBefore(epoch osdmap.Epoch) osdmap.Epoch {
 
 // at rebuilds the map of an epoch from Oldest to Newest.
 func (h *mapHistory) at(epoch osdmap.Epoch) *osdmap.Map {
-	m := osdmap.Empty(h.node.Cluster)
-	if whole := h.wholeBefore(epoch); whole > 0 {
-		m = disk.Must(osdmap.Decode(h.get(disk.KeyWholeMap, whole)))
+	var m *osdmap.Map
+	if whole := h.wholeBefore(epoch); whole == 0 {
+		m = osdmap.Empty(h.node.Cluster)
+	} else if encoded := h.get(disk.KeyWholeMap, whole); h.node.KnownMap != nil {
+		m = h.node.KnownMap(whole)
+	} else {
+		m = disk.Must(osdmap.Decode(encoded))
 	}
 	for m.Epoch < epoch {
 		m = h.next(m)
@@ -91,7 +95,11 @@ func (h *mapHistory) at(epoch osdmap.Epoch) *osdmap.Map {
 }
 
 func (h *mapHistory) next(m *osdmap.Map) *osdmap.Map {
-	return disk.Must(m.Apply(h.get(disk.KeyIncremental, m.Epoch+1)))
+	encoded := h.get(disk.KeyIncremental, m.Epoch+1)
+	if h.node.KnownMap != nil {
+		return h.node.KnownMap(m.Epoch + 1)
+	}
+	return disk.Must(m.Apply(encoded))
 }
 
 // after answers a request for maps.

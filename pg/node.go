@@ -33,6 +33,8 @@ type Config struct {
 	TailCut bool
 	// PieceBytes bounds the data in one piece of a recovered object, and one transaction of a split. Zero means 4 MiB.
 	PieceBytes int
+	// KnownMap, if set, spares decoding the stored maps. It is for the simulator.
+	KnownMap func(osdmap.Epoch) *osdmap.Map
 }
 
 // Node is one OSD's share of all PGs.

@@ -67,7 +67,7 @@ func (m *Map) mergeObstacle(source, target PGID, facts PGCountFacts) string {
 
 func (d *Draft) freeze(pool *Pool, count uint32) {
 	pool.Merge = Merge{Pending: count, Since: d.next.Epoch}
-	d.note("pool %q prepares to merge from %d PGs to %d", pool.Name, pool.PGNum, count)
+	d.note("pool %q prepares to merge from pg_num %d to %d", pool.Name, pool.PGNum, count)
 }
 
 func (d *Draft) thaw(pool *Pool, cause string) {
@@ -98,7 +98,7 @@ func (m *Map) unready(pool *Pool, facts PGCountFacts) (pg PGID, found, hopeless 
 func (d *Draft) concludeMerge(pool *Pool, facts PGCountFacts) {
 	switch pg, found, hopeless := d.base.unready(pool, facts); {
 	case !found:
-		d.note("pool %q merges from %d PGs to %d", pool.Name, pool.PGNum, pool.Merge.Pending)
+		d.note("pool %q merges from pg_num %d to %d", pool.Name, pool.PGNum, pool.Merge.Pending)
 		pool.PGNum, pool.Merge = pool.Merge.Pending, Merge{}
 	case hopeless:
 		d.thaw(pool, fmt.Sprintf("pg %s is not ready", pg))

@@ -49,7 +49,7 @@ func (d *Draft) SetPGNum(name string, count int) error {
 		return nil
 	}
 	pool.PGNumTarget, pool.PGPNumTarget = uint32(count), uint32(count)
-	d.note("pool %q is to have %d PGs", name, count)
+	d.note("pool %q is to have pg_num %d", name, count)
 	if pool.Merge.Pending != 0 && pool.Merge.Pending < pool.PGNumTarget {
 		d.thaw(pool, "it is to keep more PGs")
 	}
@@ -81,7 +81,7 @@ func (d *Draft) SetPGPNum(name string, count int) error {
 
 func (d *Draft) split(pool *Pool) {
 	count := min(pool.PGNumTarget, pool.PGNum+maxSplitStep)
-	d.note("pool %q splits from %d PGs to %d", pool.Name, pool.PGNum, count)
+	d.note("pool %q splits from pg_num %d to %d", pool.Name, pool.PGNum, count)
 	pool.PGNum = count
 }
 

@@ -72,6 +72,14 @@ func newMonitor(w *world) *monitor {
 
 func (m *monitor) current() *osdmap.Map { return m.maps[len(m.maps)-1] }
 
+// known spares a run the decoding of maps, unless it is one that encodes everything.
+func (m *monitor) known() func(osdmap.Epoch) *osdmap.Map {
+	if m.world.shape.encode {
+		return nil
+	}
+	return func(epoch osdmap.Epoch) *osdmap.Map { return m.maps[epoch] }
+}
+
 func (m *monitor) pool() *osdmap.Pool { return m.current().Pool(poolID) }
 
 func (m *monitor) set(setting osdmap.Setting, value any) {
@@ -153,7 +161,7 @@ func (m *monitor) subscribe(s *subscription) {
 func (m *monitor) feed(s *subscription) {
 	newest := m.current().Epoch
 	for more := true; more; more = s.sent < newest {
-		message := &wire.Maps{Newest: newest}
+		message := &wire.Maps{Newest: newest, Known: m.known()}
 		if s.sent < m.oldest {
 			if s.sent = newest; s.history {
 				s.sent = m.oldest

@@ -92,3 +92,22 @@ func TestTheTableNeverOutgrowsItsWeight(t *testing.T) {
 		}
 	}
 }
+
+func TestAMergeKeepsWhatEitherTableKnewAndDoubted(t *testing.T) {
+	var one, other table
+	// Client 7 has finished with the first PG, and still awaits an older request from the second.
+	one.apply(7, 9, 5, Awaited{Oldest: 9})
+	one.apply(0, 1, 5, Awaited{Oldest: 1})
+	for client := range wire.ClientID(maxClients + 1) {
+		other.apply(client, 2, 5, Awaited{Oldest: 2})
+	}
+	one.join(&other.Results)
+	one.expect(t, 7, 9, 5, "applied")
+	one.expect(t, 7, 2, 5, "applied")
+	one.expect(t, 7, 3, 5, "new")
+	// The second PG had forgotten this one, so the first cannot vouch for it.
+	one.expect(t, 0, 2, 5, "uncertain")
+	if encoded := len(disk.Encode(&one.Results)); len(one.Clients) > maxClients || encoded > one.Bytes {
+		t.Errorf("the table has %d clients, and weighs %d for %d bytes", len(one.Clients), one.Bytes, encoded)
+	}
+}
