@@ -43,6 +43,8 @@ type liveObject struct {
 	writes []*write
 	// holds counts the backfills and repairs that keep writes away.
 	holds int
+	// awaits is the clone that the first request waits for, if any.
+	awaits pglog.ID
 }
 
 // Request takes a client's request. The Host gets one Reply for it, unless the node ends first.
@@ -178,6 +180,7 @@ func (p *PG) servingAll() bool {
 
 // runObject starts an object's requests in order, up to the first that has to wait.
 func (p *PG) runObject(live *liveObject) {
+	p.wakeHead(live.id)
 	for len(live.queue) > 0 && p.serving() && p.tryStart(live, live.queue[0]) {
 		live.queue[0] = nil
 		live.queue = live.queue[1:]
@@ -198,6 +201,7 @@ func (p *PG) tryStart(live *liveObject, request *Request) bool {
 }
 
 func (p *PG) wake(id pglog.ID) {
+	p.wakeHead(id)
 	if live := p.clients.objects[id]; live != nil {
 		p.runObject(live)
 	}
@@ -239,7 +243,7 @@ func (p *PG) sendResumes() {
 // hopeless reports whether an object's requests wait for something that only a new map can bring.
 func (p *PG) hopeless(live *liveObject) bool {
 	return p.phase == down || p.phase == incomplete || (p.phase == active && !p.serving()) ||
-		p.recovery.unfound[live.id] != nil || p.recovery.stalled[live.id]
+		p.recovery.unfound[live.id] != nil || p.recovery.stalled[live.id] || p.recovery.unfound[live.awaits] != nil || p.recovery.stalled[live.awaits]
 }
 
 // backOffStuckRequests gives requests back to their clients, so that one blocked PG cannot take up all the
