@@ -86,7 +86,7 @@ func (o *osd) start() {
 	var err error
 	p.node, err = pg.NewNode(o.clock(), pg.Config{
 		Cluster: cluster, ID: o.id, Boot: osdmap.Boot{Disk: o.diskID, Instance: p.instance, Addr: o.diskID},
-		Store: o.disk, Host: p, TailCut: o.tailCut, PieceBytes: 48,
+		Store: o.disk, Host: p, TailCut: o.tailCut, PieceBytes: 48, KnownMap: w.monitor.known(),
 	})
 	if err != nil {
 		w.fail("%s cannot start: %w", o.id, err)
