@@ -89,9 +89,9 @@ func (c *checker) checkPG(id Copy, load func() *pglog.Log) {
 }
 
 func (c *checker) checkObjects(log *pglog.Log, problem func(string, ...any)) {
-	objects, bytes := int64(len(log.Missing)), int64(0)
-	for _, item := range log.Missing {
-		bytes += item.Size
+	var counted pglog.Info
+	for id, item := range log.Missing {
+		counted.Count(id, 1, item.Size)
 	}
 	log.Objects(pglog.ID{}, func(id pglog.ID, o disk.Object) bool {
 		switch bad, err := c.readObject(log.Shard.Stored(id), o.Size, c.chunk); {
@@ -103,14 +103,17 @@ func (c *checker) checkObjects(log *pglog.Log, problem func(string, ...any)) {
 			problem("object %s: %d bytes are recorded as lost", id, spans.Total(log.Lost[id]))
 		}
 		if !log.Missing.Has(id) {
-			objects, bytes = objects+1, bytes+o.Size
+			counted.Count(id, 1, o.Size)
 		}
 		c.done.Objects, c.done.Bytes = c.done.Objects+1, c.done.Bytes+o.Size
 		c.progress(c.done)
 		return true
 	})
-	if !log.Info.Incomplete && (objects != log.Info.Objects || bytes != log.Info.Bytes) {
-		problem("it has %d objects of %d bytes, and should have %d of %d", objects, bytes, log.Info.Objects, log.Info.Bytes)
+	if !log.Info.Incomplete && (counted.Objects != log.Info.Objects || counted.Bytes != log.Info.Bytes) {
+		problem("it has %d objects of %d bytes, and should have %d of %d", counted.Objects, counted.Bytes, log.Info.Objects, log.Info.Bytes)
+	}
+	if !log.Info.Incomplete && counted.Clones != log.Info.Clones {
+		problem("it has %d clones, and should have %d", counted.Clones, log.Info.Clones)
 	}
 }
 

@@ -88,6 +88,7 @@ func (l *Log) takeOver(parts []*Log, epoch osdmap.Epoch) {
 		theirs := &part.Info
 		info.LastUpdate.Counter = max(info.LastUpdate.Counter, theirs.LastUpdate.Counter)
 		info.Objects, info.Bytes, info.Doubtful = info.Objects+theirs.Objects, info.Bytes+theirs.Bytes, info.Doubtful || theirs.Doubtful
+		info.Clones += theirs.Clones
 		history.Damage.join(theirs.History.Damage)
 		if index > 0 {
 			history.Scrub.join(theirs.History.Scrub)

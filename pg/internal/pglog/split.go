@@ -64,18 +64,19 @@ func (l *Log) narrow(hashBits int, missing MissingSet) {
 	damage.Findings = slices.DeleteFunc(slices.Clone(damage.Findings), func(found Finding) bool { return !l.Covers(found.Object) })
 	if l.Info.Incomplete {
 		// It cannot count what it does not have. The primary tells it when it activates.
-		l.Info.Objects, l.Info.Bytes = l.Info.Objects>>(l.HashBits()-hashBits), l.Info.Bytes>>(l.HashBits()-hashBits)
+		shift := l.HashBits() - hashBits
+		l.Info.Objects, l.Info.Bytes, l.Info.Clones = l.Info.Objects>>shift, l.Info.Bytes>>shift, l.Info.Clones>>shift
 		return
 	}
-	l.Info.Objects, l.Info.Bytes = 0, 0
+	l.Info.Objects, l.Info.Bytes, l.Info.Clones = 0, 0, 0
 	for id, item := range missing {
 		if l.Covers(id) {
-			l.Info.Objects, l.Info.Bytes = l.Info.Objects+1, l.Info.Bytes+item.Size
+			l.Info.Count(id, 1, item.Size)
 		}
 	}
 	l.Objects(ID{}, func(id ID, stored disk.Object) bool {
 		if !missing.Has(id) {
-			l.Info.Objects, l.Info.Bytes = l.Info.Objects+1, l.Info.Bytes+stored.Size
+			l.Info.Count(id, 1, stored.Size)
 		}
 		return true
 	})
@@ -83,8 +84,8 @@ func (l *Log) narrow(hashBits int, missing MissingSet) {
 
 // TakeCounts adopts the statistics of a whole copy whose log ends at the same place, and reports whether they differed.
 func (i *Info) TakeCounts(from *Info) bool {
-	differed := i.Objects != from.Objects || i.Bytes != from.Bytes
-	i.Objects, i.Bytes = from.Objects, from.Bytes
+	differed := i.Objects != from.Objects || i.Bytes != from.Bytes || i.Clones != from.Clones
+	i.Objects, i.Bytes, i.Clones = from.Objects, from.Bytes, from.Clones
 	return differed
 }
 
