@@ -84,6 +84,10 @@ func removePoolIn(call monclient.Call, draft *osdmap.Draft) error {
 	if !found {
 		return refuse(monclient.RefusalNotFound, "there is no pool with id %d", call.Pool.ID)
 	}
+	// To a mount the pool looks empty, and only a command that asks first may take snapshots with it.
+	if call.Session != 0 && len(draft.Preview().PoolSnapIDs(call.Pool.ID)) > 0 {
+		return refuse(monclient.RefusalSnapshotExists, "pool %q has snapshots: remove them first, or run `shoal osd pool rm`", name)
+	}
 	return draft.RemovePool(name)
 }
 

@@ -36,6 +36,13 @@ func TestWhoMayTakeSnapshots(t *testing.T) {
 	for range 2 {
 		must(writer.RemoveSelfManagedSnapshot(c.ctx, 1, id))
 	}
+	_, _, err = c.admin.MakeSnapshot(c.ctx, "other", "kept")
+	c.check(err)
+	session, _, err := c.admin.OpenSession(c.ctx, "a mount")
+	c.check(err)
+	if _, err := c.admin.RemovePoolIn(c.ctx, 2, session); !errors.Is(err, osdmap.ErrSnapshotExists) {
+		t.Errorf("a mount that removes a pool with a snapshot gets %v", err)
+	}
 	if _, err := c.admin.RemoveSnapshot(c.ctx, "mine", "all"); !errors.Is(err, osdmap.ErrNoSnapshot) || len(c.newest().Snapshots(1)) > 0 {
 		t.Errorf("got %v, with %v left", err, c.newest().Snapshots(1))
 	}

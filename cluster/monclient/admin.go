@@ -29,7 +29,8 @@ func (c *Client) RenamePool(ctx context.Context, name, to string) (osdmap.Epoch,
 }
 
 // RemovePoolIn removes the pool with an id, and all its objects, or fails with ErrNotFound. Unless session is
-// zero, it must still be live when the change is made, or the error is ErrSessionEnded.
+// zero, it must still be live when the change is made, or the error is ErrSessionEnded; and the pool must then
+// have no named snapshot, or it is osdmap.ErrSnapshotExists.
 func (c *Client) RemovePoolIn(ctx context.Context, pool osdmap.PoolID, session osdmap.SessionID) (osdmap.Epoch, error) {
 	answer, err := c.call(ctx, Call{Verb: VerbRemovePoolIn, Pool: osdmap.Pool{ID: pool}, Session: session}, nil)
 	return answer.Epoch, sessionError(answer, err)

@@ -158,11 +158,13 @@ type PGStat struct {
 	// StateSeconds is how long the present leader has seen the PG reported in this state.
 	StateSeconds float64 `json:"state_seconds"`
 
-	Objects   int64          `json:"num_objects"`
-	Bytes     int64          `json:"num_bytes"`
-	Degraded  int64          `json:"num_objects_degraded"`
-	Misplaced int64          `json:"num_objects_misplaced"`
-	Unfound   int64          `json:"num_objects_unfound"`
+	Objects   int64 `json:"num_objects"`
+	Bytes     int64 `json:"num_bytes"`
+	Degraded  int64 `json:"num_objects_degraded"`
+	Misplaced int64 `json:"num_objects_misplaced"`
+	Unfound   int64 `json:"num_objects_unfound"`
+	// Clones counts the objects that only snapshots hold. Objects and Bytes leave them out.
+	Clones    int64          `json:"num_object_clones"`
 	BlockedBy []osdmap.OSDID `json:"blocked_by"`
 	// Targets are the members that lack objects or are being backfilled.
 	Targets []osdmap.OSDID `json:"targets"`
@@ -250,6 +252,8 @@ type PoolUsage struct {
 	ID      osdmap.PoolID `json:"id"`
 	Name    string        `json:"name"`
 	Objects int64         `json:"objects"`
+	// Clones counts the objects that only snapshots hold. The other figures leave them out.
+	Clones int64 `json:"clones"`
 	// UsedBytes is what the pool holds, and AvailBytes what could be added before its first OSD reaches
 	// the full ratio, or the pool its quota.
 	UsedBytes  uint64 `json:"stored"`

@@ -42,7 +42,8 @@ func (a *app) showUsage(ctx context.Context, args []string) error {
 	pools := []fields{}
 	for _, pool := range usage.Pools {
 		pools = append(pools, fields{"name": pool.Name, "id": pool.ID, "stats": fields{
-			"stored": pool.UsedBytes, "bytes_used": raw(pool), "objects": pool.Objects, "max_avail": pool.AvailBytes, "quota_bytes": pool.QuotaBytes, "quota_objects": pool.QuotaObjects,
+			"stored": pool.UsedBytes, "bytes_used": raw(pool), "objects": pool.Objects, "clones": pool.Clones,
+			"max_avail": pool.AvailBytes, "quota_bytes": pool.QuotaBytes, "quota_objects": pool.QuotaObjects,
 			// Despite its name, Ceph gives this from 0 to 1.
 			"percent_used": fraction(pool.UsedBytes, pool.UsedBytes+pool.AvailBytes),
 		}})
@@ -58,9 +59,9 @@ func (a *app) showUsage(ctx context.Context, args []string) error {
 		table.Row(humanize.IBytes(usage.TotalBytes), humanize.IBytes(usage.AvailBytes), humanize.IBytes(usage.UsedBytes), percent(used))
 		table.End()
 		a.line("\n--- POOLS (only USED includes copies and parity) ---")
-		table = display.NewTable(a.out, "POOL", "ID", "STORED", "OBJECTS", "USED", "%USED", "MAX AVAIL", "QUOTA BYTES", "QUOTA OBJECTS")
+		table = display.NewTable(a.out, "POOL", "ID", "STORED", "OBJECTS", "CLONES", "USED", "%USED", "MAX AVAIL", "QUOTA BYTES", "QUOTA OBJECTS")
 		for _, pool := range usage.Pools {
-			table.Row(display.Name(pool.Name), pool.ID, humanize.IBytes(pool.UsedBytes), humanize.Comma(pool.Objects), humanize.IBytes(raw(pool)),
+			table.Row(display.Name(pool.Name), pool.ID, humanize.IBytes(pool.UsedBytes), humanize.Comma(pool.Objects), humanize.Comma(pool.Clones), humanize.IBytes(raw(pool)),
 				percent(fraction(pool.UsedBytes, pool.UsedBytes+pool.AvailBytes)), humanize.IBytes(pool.AvailBytes),
 				describeLimit(pool.QuotaBytes, humanize.IBytes), describeLimit(pool.QuotaObjects, commas))
 		}

@@ -46,7 +46,7 @@ func (a *app) removePool(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	if err := a.confirm("pool %q and everything in it (about %s) will be deleted for good", usage.Name, humanize.IBytes(usage.UsedBytes)); err != nil {
+	if err := a.confirm("pool %q and everything in it (about %s, and any snapshots) will be deleted for good", usage.Name, humanize.IBytes(usage.UsedBytes)); err != nil {
 		return err
 	}
 	return a.change(ctx, fmt.Sprintf("pool '%s' removed", display.Name(usage.Name)), func(ctx context.Context, monitors *monclient.Client) (osdmap.Epoch, error) {

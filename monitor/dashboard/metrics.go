@@ -116,6 +116,7 @@ func (all *samples) addPools(pools []live.Pool) {
 	for _, pool := range pools {
 		labels := []string{"pool", pool.Name, "id", fmt.Sprint(pool.ID)}
 		all.gauge("pool_objects", "Objects in the pool.", float64(pool.Objects), labels...)
+		all.gauge("pool_clones", "Objects that only snapshots hold.", float64(pool.Clones), labels...)
 		all.gauge("pool_stored_bytes", "What the pool holds, counting one copy.", float64(pool.UsedBytes), labels...)
 		all.gauge("pool_used_bytes", "What the pool holds, with its copies or parity.", float64(pool.RawBytes), labels...)
 		all.gauge("pool_pgs", "Placement groups in the pool.", float64(len(pool.Phases)), labels...)

@@ -143,6 +143,9 @@ func (t *Table) poolUsage(pool *osdmap.Pool, volumes []*volume) monclient.PoolUs
 	}
 	copies := map[osdmap.OSDID]float64{}
 	for seed := range pool.PGNum {
+		if record := t.pgs[osdmap.PGID{Pool: pool.ID, Seed: seed}]; record != nil {
+			usage.Clones += max(record.stat.Clones, 0)
+		}
 		// Down OSDs count, so that free space does not leap while one is away.
 		for _, osd := range t.current.Raw(osdmap.PGID{Pool: pool.ID, Seed: seed}) {
 			copies[osd]++

@@ -135,7 +135,7 @@ func (t *Table) describe(pg osdmap.PGID, now time.Time) monclient.PGStat {
 		Acting: neverNil(placement.Acting), ActingPrimary: shown(placement.Primary),
 		ReportedEpoch: report.epoch, Current: report.current, LastEpochClean: report.cleanAt,
 		Objects: report.stat.Objects, Bytes: report.stat.Bytes, BlockedBy: neverNil(report.stat.BlockedBy), Targets: neverNil(report.stat.Targets),
-		Degraded: report.stat.Degraded, Misplaced: report.stat.Misplaced, Unfound: report.stat.Unfound,
+		Degraded: report.stat.Degraded, Misplaced: report.stat.Misplaced, Unfound: report.stat.Unfound, Clones: report.stat.Clones,
 		ScrubErrors: report.stat.ScrubErrors, Inconsistent: report.stat.Inconsistent, Unreadable: report.stat.Unreadable,
 		Scrubbed: stamp(report.stat.Scrubbed), DeepScrubbed: stamp(report.stat.DeepScrubbed),
 	}

@@ -97,6 +97,7 @@ func (t *Table) foldMerged(before, next *osdmap.Map) {
 		for seed := pool.PGNum; was != nil && seed < was.PGNum; seed++ {
 			source, target := t.record(osdmap.PGID{Pool: pool.ID, Seed: seed}), t.record(pool.PGOf(seed))
 			target.stat.Objects += source.stat.Objects
+			target.stat.Clones += source.stat.Clones
 			target.stat.Bytes += source.stat.Bytes
 		}
 	}
