@@ -128,7 +128,7 @@ func (n *node) checkSessionLocked() (err error) {
 	n.setHeldLocked(nil)
 	n.mark.Store(nil)
 	// A claim that was in flight may have been fenced.
-	n.session, n.locks.unpublished, n.claims = nil, false, nil
+	n.session, n.locks.unpublished, n.claims, n.overwrite = nil, false, nil, nil
 	return err
 }
 
