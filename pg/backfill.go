@@ -41,10 +41,13 @@ type backfill struct {
 	// fewShards holds the objects that could not be rebuilt, which are left to recovery.
 	fewShards []pglog.ID
 
+	// hurry is a clone that a rollback waits for. Up to it the cursor moves without a reservation.
+	hurry pglog.ID
+
 	begun bool
 	// passed is set once the cursor is past every object, and done once the target has synced that.
 	passed, done bool
-	// copied counts the objects dealt with in this interval.
+	// copied counts the heads dealt with in this interval.
 	copied int64
 }
 
@@ -63,6 +66,12 @@ func (m *member) holds(id pglog.ID) bool {
 
 func (p *PG) advanceBackfill(m *member) {
 	b := m.backfill
+	defer func() {
+		if clone := b.hurry; clone.Snap != 0 && (m.holds(clone) || !m.holds(clone.Head())) {
+			b.hurry = pglog.ID{}
+			p.wakeHead(clone)
+		}
+	}()
 	// The hold is let go only afterwards, so that a stream of writes cannot keep the cursor waiting for ever.
 	if awaited := b.awaited; awaited != nil {
 		b.awaited = nil
@@ -71,7 +80,7 @@ func (p *PG) advanceBackfill(m *member) {
 	if b.retreat != nil && len(b.pushing) == 0 && !b.scanning {
 		b.cursor, b.retreat, b.theirs, b.listedAll = *b.retreat, nil, nil, false
 	}
-	if b.passed || b.scanning || b.retreat != nil || !p.claim.held || p.claim.job != backfillJob {
+	if b.passed || b.scanning || b.retreat != nil || !p.mayBackfill(b) {
 		return
 	}
 	if !b.begun {
@@ -82,8 +91,26 @@ func (p *PG) advanceBackfill(m *member) {
 			p.trace(MarkResumed, "to %s after %s", m.peer, b.cursor)
 		}
 	}
-	for p.backfillNext(m) {
+	for p.mayBackfill(b) && p.backfillNext(m) {
 	}
+}
+
+func (p *PG) mayBackfill(b *backfill) bool {
+	return (p.claim.held && p.claim.job == backfillJob) || (b.cursor.Compare(b.hurry) < 0 && p.claim.retryAt == 0)
+}
+
+// hurryBackfills reports whether some target has an object's head but not yet a clone, and has it sent.
+func (p *PG) hurryBackfills(clone pglog.ID) (hurried bool) {
+	for _, m := range p.members {
+		if m.holds(clone.Head()) && !m.holds(clone) {
+			if hurried = true; m.backfill.hurry != clone {
+				p.trace(MarkHurried, "%s to %s", clone, m.peer)
+				m.backfill.hurry = clone
+				p.later(p.repair)
+			}
+		}
+	}
+	return hurried
 }
 
 func (p *PG) release(live *liveObject) {
@@ -126,7 +153,9 @@ func (p *PG) backfillNext(m *member) bool {
 	if b.cursor = id; !theirs.IsZero() {
 		b.theirs = b.theirs[1:]
 	}
-	b.copied++
+	if id.Snap == 0 {
+		b.copied++
+	}
 	return true
 }
 

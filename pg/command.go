@@ -3,16 +3,12 @@ package pg
 import (
 	"encoding/json"
 	"fmt"
-	"slices"
 
 	"shoal/cluster/object"
 	"shoal/cluster/wire"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
 )
-
-// listPage is how many objects, of any namespace, one page of a listing covers.
-const listPage = 1000
 
 func (p *PG) takeCommand(request *Request) {
 	switch kind := request.Command.Kind; kind {
@@ -85,58 +81,14 @@ func (p *PG) takeVerdict(request *Request) {
 	p.enqueue(pglog.ID{}, request)
 }
 
-// startCommand runs a queued command, or reports that it has to wait.
-func (p *PG) startCommand(request *Request) bool {
-	switch listing := request.Command.Kind == wire.ListObjects; {
-	case listing && p.readable():
-		p.node.reply(request, &wire.Reply{Listing: p.list(request.Command)})
-	case !listing && !p.verdictsPending():
-		p.report(request, map[string]int{"objects": request.givenUp})
-	default:
+// runCommand runs a queued command, or reports that it has to wait.
+func (p *PG) runCommand(live *liveObject, request *Request) bool {
+	if request.Command.Kind == wire.ListObjects {
+		return p.startListing(live, request)
+	}
+	if p.verdictsPending() {
 		return false
 	}
+	p.report(request, map[string]int{"objects": request.givenUp})
 	return true
-}
-
-// list makes a page of the objects that we hold or are missing.
-func (p *PG) list(command *wire.Command) *wire.Listing {
-	var after pglog.ID
-	if command.After != nil {
-		after = pglog.IDOf(*command.After)
-	}
-	// The store may show writes that could still be rolled back, so their objects are listed as they were before.
-	var ids []pglog.ID
-	for id, live := range p.clients.objects {
-		if len(live.writes) > 0 && !live.writes[0].entry.Prior.IsZero() && id.Compare(after) > 0 {
-			ids = append(ids, id)
-		}
-	}
-	inFlight := len(ids)
-	p.log.Objects(after, func(id pglog.ID, _ disk.Object) bool {
-		if live := p.clients.objects[id]; live == nil || len(live.writes) == 0 {
-			ids = append(ids, id)
-		}
-		return len(ids)-inFlight <= listPage
-	})
-	for id := range p.log.Missing {
-		if id.Compare(after) > 0 {
-			ids = append(ids, id)
-		}
-	}
-	slices.SortFunc(ids, pglog.ID.Compare)
-	listing := new(wire.Listing)
-	if ids = slices.Compact(ids); len(ids) > listPage {
-		ids = ids[:listPage]
-		listing.Next = &object.Name{Namespace: ids[listPage-1].Namespace, Name: ids[listPage-1].Name}
-	}
-	for _, id := range ids {
-		switch {
-		case id.Snap != 0:
-		case command.AllNamespaces:
-			listing.Names, listing.Namespaces = append(listing.Names, id.Name), append(listing.Namespaces, id.Namespace)
-		case id.Namespace == command.Namespace:
-			listing.Names = append(listing.Names, id.Name)
-		}
-	}
-	return listing
 }

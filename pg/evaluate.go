@@ -25,7 +25,8 @@ type outcome struct {
 	steps []object.Step
 	// unsalvaged, if set, voids the rest: the request reads damaged data, which has to be gathered first.
 	unsalvaged *part
-	// waits voids the rest, until a clone is ready.
+	// clone, if set, is the entry that has to precede the change. waits voids the rest, until a clone is ready.
+	clone *pglog.Entry
 	waits bool
 }
 
@@ -39,7 +40,9 @@ type evaluation struct {
 	live    *liveObject
 	// changes says whether the request has any.
 	changes bool
-	before  disk.Object
+	// before is the stored object, and shown the version that the client is to see.
+	before disk.Object
+	shown  object.Version
 	// room is how many more bytes of keys and values the result may take.
 	room int
 
@@ -51,7 +54,8 @@ type evaluation struct {
 // needsSettledObject reports whether a step looks at more than can be told from the writes in flight.
 func needsSettledObject(steps []object.Step) bool {
 	return slices.ContainsFunc(steps, func(step object.Step) bool {
-		return step.Kind == object.StepRead || step.Kind == object.StepExtents || step.Kind == object.StepListKeys || step.Kind == object.StepIfNoKeys
+		return step.Kind == object.StepRead || step.Kind == object.StepExtents || step.Kind == object.StepListKeys || step.Kind == object.StepIfNoKeys ||
+			step.Kind.IsRollback()
 	})
 }
 
@@ -68,8 +72,13 @@ func (p *PG) evaluate(live *liveObject, request *Request) outcome {
 	} else {
 		e.before = disk.Stat(e.store, e.name)
 	}
+	if e.shown = e.before.Version; request.Snap != 0 {
+		if e.shown = p.versionAt(live.id, e.before, request.Snap); e.shown.IsZero() {
+			e.before = disk.Object{}
+		}
+	}
 	e.exists, e.size = e.before.Exists(), e.before.Size
-	e.result = object.Result{Version: e.before.Version, Size: e.before.Size, Modified: e.before.Modified}
+	e.result = object.Result{Version: e.shown, Size: e.before.Size, Modified: e.before.Modified}
 
 	for index := range request.Steps {
 		if code := e.step(index, &request.Steps[index]); code != 0 {
@@ -78,6 +87,7 @@ func (p *PG) evaluate(live *liveObject, request *Request) outcome {
 	}
 	if e.changes && (e.exists || e.before.Exists()) {
 		e.makeEntry(request)
+		e.preserve()
 	}
 	return e.outcome
 }
@@ -87,13 +97,15 @@ func (e *evaluation) failure(step int, code object.Code) outcome {
 	for index := range e.result.Outputs {
 		e.result.Outputs[index].Length, e.result.Outputs[index].Offset = 0, 0
 	}
-	return outcome{result: e.result, unsalvaged: e.unsalvaged}
+	return outcome{result: e.result, unsalvaged: e.unsalvaged, waits: e.waits}
 }
 
 func (e *evaluation) step(index int, step *object.Step) object.Code {
 	switch {
 	case step.Kind.IsGuard():
 		return e.guard(step)
+	case step.Kind.IsRollback():
+		return e.rollBack(index, *step)
 	case step.Kind.IsChange():
 		return e.change(index, *step)
 	case !e.exists && !e.changes:
@@ -159,7 +171,7 @@ func (e *evaluation) readData(output *object.Output, within object.Range) object
 	}
 	if e.request.metDamage {
 		s := e.request.salvage
-		if s == nil || s.Version != e.before.Version {
+		if s == nil || s.Object != e.live.id || s.Version != e.before.Version {
 			e.unsalvaged = &part{e.live.id, e.before.Version, e.allReads()}
 			return object.ErrIO
 		}
@@ -225,10 +237,10 @@ func (e *evaluation) guard(step *object.Step) object.Code {
 	case object.StepIfAbsent:
 		holds, code = !e.exists, object.ErrExists
 	case object.StepIfVersion:
-		holds = e.before.Version == *step.Version
+		holds = e.shown == *step.Version
 	case object.StepIfNoKeys:
 		_, more := disk.Keys(e.store, e.name, step.Space, "", 0, &e.room)
-		holds = !more
+		holds = !more || !e.exists
 	default:
 		value, found := e.key(step.Space, step.Key)
 		order := bytes.Compare(value, step.Value)

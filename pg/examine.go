@@ -182,9 +182,16 @@ type outline struct {
 	version        pglog.Version
 	size, modified int64
 	keys           uint32
+	snaps          string
 }
 
-func (s sample) outline() outline { return outline{s.Version, s.Size, s.Modified, s.Keys} }
+func (s sample) outline() outline {
+	o := outline{version: s.Version, size: s.Size, modified: s.Modified, keys: s.Keys}
+	if s.Snaps != nil {
+		o.snaps = fmt.Sprint(*s.Snaps)
+	}
+	return o
+}
 
 // agrees lets data pass that cannot be compared, because different bytes of it are bad.
 func (s sample) agrees(other sample) bool {
@@ -209,6 +216,8 @@ func (p *PG) judge(e *exam, samples []sample, vote election) {
 		if !s.agrees(vote.right) {
 			kind, detail := describeMismatch(s, vote.right)
 			e.found.Add(pglog.Fault{OSD: osd, Kind: kind, Detail: fmt.Sprintf("%s, unlike %d of %d copies", detail, vote.votes, len(samples))})
+		} else if flaw := p.snapshotFlaw(s); flaw != "" {
+			e.found.Add(pglog.Fault{OSD: osd, Kind: explain.SnapshotError, Detail: flaw})
 		}
 	}
 }
@@ -225,6 +234,8 @@ func describeMismatch(wrong, right sample) (kind, detail string) {
 		return explain.InfoMismatch, fmt.Sprintf("has %d bytes in place of %d", wrong.Size, right.Size)
 	case wrong.Modified != right.Modified:
 		return explain.InfoMismatch, "has another modification time"
+	case !wrong.Snaps.Equal(right.Snaps):
+		return explain.SnapshotError, "has other snapshot metadata"
 	case wrong.Keys != right.Keys:
 		return explain.KeysMismatch, "has other attributes or omap"
 	}

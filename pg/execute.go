@@ -37,7 +37,7 @@ func (p *PG) start(live *liveObject, request *Request) bool {
 	if request.Command != nil {
 		return p.runCommand(live, request)
 	}
-	if request.Snap != 0 && p.divert(live, request) {
+	if live.awaits = (pglog.ID{}); request.Snap != 0 && p.divert(live, request) {
 		return true
 	}
 	changes := object.Changes(request.Steps)

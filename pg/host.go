@@ -173,6 +173,7 @@ const (
 	MarkRollback   Mark = "rollback to a clone"
 	MarkHurried    Mark = "backfill hurried for a rollback"
 	MarkLent       Mark = "copied with shared data"
+	MarkOmapLent   Mark = "omap sent as its differences"
 	MarkTrimmed    Mark = "snapshots trimmed"
 
 	MarkSuperseded   Mark = "divergent: superseded"

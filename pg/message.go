@@ -194,7 +194,7 @@ type piece struct {
 	First bool          `msgpack:"first"`
 	// Lost holds the bytes among those that the steps write which the sender could not come by.
 	Lost spans.Set `msgpack:"lost"`
-	// Loans are those of the want. The primary adds them to the last piece.
+	// Loans are those of the want.
 	Loans []loan `msgpack:"loans"`
 	// Next is nil in the last piece.
 	Next *position `msgpack:"next"`

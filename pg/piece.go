@@ -36,11 +36,11 @@ func (p *PG) cutPiece(wanted want, then func(*piece, *buffer.Buffer, error)) {
 		p.node.later(func() { then(nil, nil, errOtherVersion) })
 		return
 	}
-	cut := emptyPiece(wanted, stored)
+	cut := emptyPiece(wanted, stored).with(wanted.Loans)
 	if wanted.From != nil {
-		p.planWhole(cut, *wanted.From)
+		p.planWhole(cut, *wanted.From, lentBy(wanted.Loans))
 	} else if !p.planChanges(cut, wanted) {
-		p.planWhole(cut, position{})
+		p.planWhole(cut, position{}, lentBy(wanted.Loans))
 	}
 	p.readStored(wanted.Object, cut.part().Ranges, func(data *buffer.Buffer, bad spans.Set) {
 		cut.Lost = bad
@@ -59,6 +59,13 @@ func (cut *piece) part() part {
 	return carried
 }
 
+// with returns the piece with the loans that the primary has arranged.
+func (cut *piece) with(loans []loan) *piece {
+	lent := *cut
+	lent.Loans = loans
+	return &lent
+}
+
 func (p *PG) roomForKeys() int { return max(p.node.PieceBytes/4, leastPieceKeys) }
 
 // planChanges makes the piece out of the dirty ranges and keys alone, if they fit in one.
@@ -68,11 +75,12 @@ func (p *PG) planChanges(cut *piece, wanted want) bool {
 	}
 	name := p.log.Shard.Stored(cut.Object)
 	var steps []object.Step
+	lent := lentBy(wanted.Loans)
 	data, keys := int64(p.node.PieceBytes), p.roomForKeys()
 	for _, dirty := range wanted.Dirty.Ranges {
 		steps = append(steps, object.Step{Kind: object.StepZero, Offset: dirty.Offset, Length: dirty.Length})
 		dirty.Length = min(dirty.Length, cut.Size-dirty.Offset)
-		for _, extent := range disk.Extents(p.node.Store, name, dirty) {
+		for _, extent := range spans.Subtract(disk.Extents(p.node.Store, name, dirty), lent) {
 			steps, data = append(steps, object.Step{Kind: object.StepWrite, Offset: extent.Offset, Length: extent.Length}), data-extent.Length
 		}
 		if data < 0 || len(steps) > maxPieceSteps {
@@ -80,10 +88,7 @@ func (p *PG) planChanges(cut *piece, wanted want) bool {
 		}
 	}
 	for _, key := range wanted.Dirty.Keys {
-		step := object.Step{Kind: object.StepDeleteKey, Space: key.Space, Key: key.Key}
-		if value, found := disk.Key(p.node.Store, name, key.Space, key.Key); found {
-			step.Kind, step.Value = object.StepSetKey, value
-		}
+		step := p.keyStep(cut.Object, key.Space, key.Key)
 		if steps, keys = append(steps, step), keys-len(step.Value); keys < 0 {
 			return false
 		}
@@ -92,11 +97,20 @@ func (p *PG) planChanges(cut *piece, wanted want) bool {
 	return true
 }
 
-// planWhole fills the piece with as much of the object as fits, from a position on. Holes stay holes.
-func (p *PG) planWhole(cut *piece, from position) {
+// keyStep returns the step that makes a key what it is here.
+func (p *PG) keyStep(id pglog.ID, space object.Space, key string) object.Step {
+	if value, found := disk.Key(p.node.Store, p.log.Shard.Stored(id), space, key); found {
+		return object.Step{Kind: object.StepSetKey, Space: space, Key: key, Value: value}
+	}
+	return object.Step{Kind: object.StepDeleteKey, Space: space, Key: key}
+}
+
+// planWhole fills the piece with as much of the object as fits, from a position on. Holes stay holes,
+// and what is lent is left out.
+func (p *PG) planWhole(cut *piece, from position, lent spans.Set) {
 	name := p.log.Shard.Stored(cut.Object)
 	room := int64(p.node.PieceBytes)
-	for _, extent := range disk.Extents(p.node.Store, name, object.Range{Offset: from.Offset, Length: cut.Size - from.Offset}) {
+	for _, extent := range spans.Subtract(disk.Extents(p.node.Store, name, object.Range{Offset: from.Offset, Length: cut.Size - from.Offset}), lent) {
 		length := min(extent.Length, room)
 		if len(cut.Steps) == maxPieceSteps {
 			length = 0
@@ -116,6 +130,9 @@ func (p *PG) planWhole(cut *piece, from position) {
 func (p *PG) planKeys(cut *piece, from position) {
 	name, keys := p.log.Shard.Stored(cut.Object), p.roomForKeys()
 	for space, key := from.Space, from.Key; space <= object.Omap; space, key = space+1, "" {
+		if space == object.Omap && p.planLentOmap(cut, key, keys) {
+			return
+		}
 		pairs, more := disk.Keys(p.node.Store, name, space, key, maxPieceSteps, &keys)
 		for _, pair := range pairs {
 			cut.Steps = append(cut.Steps, object.Step{Kind: object.StepSetKey, Space: space, Key: pair.Key, Value: pair.Value})
@@ -147,6 +164,7 @@ func (p *PG) storePiece(arrived *piece, data *buffer.Buffer, then func()) {
 		txn.Remove(name)
 	}
 	disk.Change(txn, name, arrived.Steps, data.Bytes())
+	p.takeLoans(txn, name, arrived)
 	txn.Truncate(name, p.storedSize(arrived.Size))
 	disk.Object{Version: arrived.Version, Size: arrived.Size, Modified: arrived.Modified, Snaps: arrived.Snaps}.Stamp(txn, name)
 	if staged && last {
@@ -167,7 +185,11 @@ func (p *PG) storePiece(arrived *piece, data *buffer.Buffer, then func()) {
 	}
 	p.countRecovered(arrived, data)
 	then = p.ifCurrent(then)
-	p.commitLost(txn, data, id, p.lostWith(arrived), func() {
+	lost := p.lostWith(arrived)
+	if last {
+		lost = spans.Subtract(lost, lentBy(arrived.Loans))
+	}
+	p.commitLost(txn, data, id, lost, func() {
 		if recovered {
 			delete(p.log.Missing, id)
 		}
@@ -231,7 +253,14 @@ type pushKey struct {
 func (p *PG) push(to peer, wanted want, bytes int64, why purpose, done func(error)) {
 	out := &push{to, wanted, roomWanted{min(p.backend.sizeOn(to, bytes), int64(p.node.PieceBytes)) + writeOverhead, why}, done}
 	p.recovery.pushes[pushKey{to, wanted.Object}] = out
-	p.pushNext(out)
+	p.arrangeLoans(to, wanted, life{}, func(loans []loan, end func()) {
+		out.wanted.Loans = loans
+		out.done = func(err error) {
+			done(err)
+			end()
+		}
+		p.pushNext(out)
+	})
 }
 
 func (p *PG) pushNext(out *push) {
@@ -260,7 +289,7 @@ func (p *PG) pushNext(out *push) {
 				return
 			}
 			out.wanted.From = cut.Next
-			p.sendRepair(out.to, repairBody{Push: cut}, data)
+			p.sendRepair(out.to, repairBody{Push: cut.with(out.wanted.Loans)}, data)
 		})
 	}
 	if room = p.book([]peer{out.to}, out.room, send); room.settled {

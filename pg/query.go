@@ -88,7 +88,7 @@ func describeShard(who peer) *osdmap.Shard {
 }
 
 func describeID(id pglog.ID) explain.Object {
-	return explain.Object{Namespace: id.Namespace, Name: id.Name}
+	return explain.Object{Namespace: id.Namespace, Name: id.Name, Snap: id.Snap}
 }
 
 func describeTime(unixNanos int64) time.Time {

@@ -76,7 +76,7 @@ func (p *PG) serveSurvey(wanted *survey, respond responder) {
 // whether or not the interval lasts. Holes count as zeros, and so do bad bytes.
 func (p *PG) takeSample(w window, then func(sample)) (weight int64) {
 	stored := p.statObject(w.Object)
-	s := sample{Object: w.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified}
+	s := sample{Object: w.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified, Snaps: stored.Snaps}
 	if p.pool.IsErasure() {
 		_, excess := p.statShard(w.Object)
 		s.Size += excess

@@ -73,12 +73,12 @@ func (p *PG) carryOutVerdict(r *objectRecovery, item pglog.Missing) {
 		p.forget(entry, item)
 		w.steps = []object.Step{{Kind: object.StepDelete}}
 	case holder != (life{}):
-		p.pull(r, holder, want{Object: r.id, Version: best})
+		p.pullWithLoans(r, holder, want{Object: r.id, Version: best})
 		return
 	default:
 		p.trace(MarkReverted, "%s from %s to %s", r.id, item.Need, best)
 		stored := p.statObject(r.id)
-		entry.Size, entry.Modified, entry.LostAfter = stored.Size, stored.Modified, &best
+		entry.Size, entry.Modified, entry.Snaps, entry.LostAfter = stored.Size, stored.Modified, stored.Snaps, &best
 	}
 	txn := new(journal.Txn)
 	p.log.ClearMissing(txn, r.id)

@@ -30,8 +30,8 @@ func (o *objectCommands) keysCommand(name, what string, space object.Space) *cob
 		o.on(func(ctx context.Context, t target, _ []string) error { return k.list(ctx, t, only, values) }))
 	list.Flags().StringVar(&only, "prefix", "", "list only the keys that start with `TEXT`")
 	list.Flags().BoolVar(&values, "values", false, "put a tab and the value after each key")
-	return group(name, "Read and change "+what, list,
-		leaf("get POOL NAME KEY", "Write a value to standard output", prefix+" get data report author", o.on(k.get)),
+	return group(name, "Read and change "+what, o.atSnapshot(list),
+		o.atSnapshot(leaf("get POOL NAME KEY", "Write a value to standard output", prefix+" get data report author", o.on(k.get))),
 		leaf("set POOL NAME KEY [VALUE]", "Set a key to a value, or to standard input", prefix+" set data report author ada", o.on(k.set)),
 		o.destructive(leaf("rm POOL NAME KEY", "Remove a key", prefix+" rm data report author", o.on(k.remove))),
 		o.destructive(leaf("clear POOL NAME", "Remove every key", prefix+" clear data report", o.on(k.clear))))

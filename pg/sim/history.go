@@ -10,6 +10,7 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"shoal/cluster/object"
+	"shoal/cluster/osdmap"
 )
 
 // ledgerPrefix starts the names of objects that are only read and appended to.
@@ -26,12 +27,14 @@ type operation struct {
 	observed         observation
 	version          object.Version
 	giveUp           func() bool
+	// epoch is that of the client's map at the call.
+	epoch osdmap.Epoch
 }
 
 // perform starts an action and records what comes of it.
 func (c *client) perform(name string, a action) *operation {
 	w := c.world
-	o := &operation{client: c, action: a, called: w.next()}
+	o := &operation{client: c, action: a, called: w.next(), epoch: c.current.Epoch}
 	if w.history == nil {
 		w.history = history{}
 	}
@@ -45,6 +48,8 @@ func (c *client) perform(name string, a action) *operation {
 		switch fenced := result.Code == object.ErrFenced; {
 		case fenced != knownEnded && (!fenced || !w.monitor.current().SessionEnded(session)):
 			w.fail("request #%d of session %d gets %v", o.called, session, result.Err())
+		case result.Code == object.ErrNoSnapshot && w.hasSnapshot(osdmap.SnapID(a.snap)):
+			w.fail("request #%d is told that snapshot %d is gone", o.called, a.snap)
 		case result.Code == object.ErrIO && !w.harmed(name):
 			w.fail("request #%d cannot read %s, which was never damaged", o.called, name)
 		case (result.Code == object.ErrNoSpace || result.Code == object.ErrQuota) && (a.verb == remove || a.verb == readAll):
