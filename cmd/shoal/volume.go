@@ -55,7 +55,7 @@ func (a *app) withVolume(ctx context.Context, name string, readOnly bool, work f
 		if v.Snapshot != "" {
 			return fmt.Errorf("%q is a snapshot, which is read over NBD and managed with `shoal volume snap`: name the volume itself", name)
 		}
-		return work(ctx, files, v)
+		return work(ctx, files.For(v.ID), v)
 	})
 }
 

@@ -73,7 +73,7 @@ func lookup(ctx context.Context, files *fs.FS, dir fs.ID, name string) (fs.Attr,
 	if name == "" || name == "." || name == ".." {
 		return fs.Attr{}, fmt.Errorf("%w: no part of the name may be empty, . or ..", fs.ErrInvalid) //nolint:staticcheck // The dots are no punctuation.
 	}
-	return files.Lookup(ctx, dir, name)
+	return files.Resolve(ctx, dir, name)
 }
 
 // place finds the directory for a name.
@@ -87,12 +87,15 @@ func place(ctx context.Context, files *fs.FS, name string) (v Volume, err error)
 		return v, fmt.Errorf("%w: write the name as POOL/NAME", fs.ErrInvalid)
 	}
 	v.entry = name[slash+1:]
-	v.dir, err = walk(ctx, files, name[:slash])
+	if v.dir, err = walk(ctx, files, name[:slash]); err == nil {
+		v.files = files.For(v.dir)
+	}
 	return v, err
 }
 
 func (v Volume) with(attr fs.Attr) Volume {
 	v.ID, v.Size, v.Allocated = attr.ID, attr.Size, attr.Allocated
+	v.ReadOnly = v.ReadOnly || v.files.InSnapshot(v.ID)
 	return v
 }
 
@@ -118,9 +121,12 @@ func Find(ctx context.Context, files *fs.FS, name string) (Volume, error) {
 	if err == nil && attr.Mode&syscall.S_IFMT != syscall.S_IFREG {
 		err = fmt.Errorf("%w: only a regular file is a volume", fs.ErrInvalid)
 	}
-	if v = v.with(attr); err == nil && v.Snapshot != "" {
+	if err != nil {
+		return v, v.failed(err)
+	}
+	if v = v.with(attr); v.Snapshot != "" {
 		var file *fs.File
-		if file, attr, err = files.OpenFileSnapshot(ctx, v.ID, v.Snapshot); err == nil {
+		if file, attr, err = v.files.OpenFileSnapshot(ctx, v.ID, v.Snapshot); err == nil {
 			v.Size, err = attr.Size, file.Close(ctx)
 		}
 	}
@@ -136,7 +142,7 @@ func Create(ctx context.Context, files *fs.FS, name string, size int64, uid, gid
 	if err != nil {
 		return v, v.failed(err)
 	}
-	file, attr, err := files.CreateUnnamed(ctx, v.dir, fs.Spec{Mode: syscall.S_IFREG | 0o600, UID: uid, GID: gid})
+	file, attr, err := v.files.CreateUnnamed(ctx, v.dir, fs.Spec{Mode: syscall.S_IFREG | 0o600, UID: uid, GID: gid})
 	if err != nil {
 		return v, v.failed(err)
 	}
@@ -165,6 +171,7 @@ func List(ctx context.Context, files *fs.FS, path string) iter.Seq2[Volume, erro
 			yield(Volume{}, err)
 			return
 		}
+		files := files.For(dir)
 		for entry, err := range entries(ctx, files, dir) {
 			if err == nil && entry.Attr.Mode&syscall.S_IFMT != syscall.S_IFREG {
 				continue
