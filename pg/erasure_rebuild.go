@@ -83,7 +83,7 @@ func (c erasure) serveDraft(d *draft, respond responder) {
 		respond(response{}, nil)
 		return
 	}
-	cut, length := emptyPiece(wanted, stored), c.code.Length(int(d.Shard), stored.Size)
+	cut, length := emptyPiece(wanted, stored).with(wanted.Loans), c.code.Length(int(d.Shard), stored.Size)
 	changed := spans.Subtract(c.code.Columns(int(d.Shard), wanted.Dirty.Ranges), spans.From(length))
 	wanted.Dirty.Ranges = nil
 	if cut.First && spans.Total(changed) <= int64(p.node.PieceBytes) && p.planChanges(cut, wanted) {
