@@ -54,6 +54,18 @@ func (r *request) getObject() error {
 	return err
 }
 
+// getTags says that an object has none, since none can be set. The aws CLI asks before it copies a large one.
+func (r *request) getTags() error {
+	if _, _, err := r.findObject(r.top, r.key, false); err != nil {
+		return err
+	}
+	return r.reply(struct {
+		XMLName struct{} `xml:"Tagging"`
+		result
+		TagSet struct{}
+	}{})
+}
+
 func (r *request) setValidators(o *found) {
 	r.setHeader("ETag", o.quotedETag())
 	r.setHeader("Last-Modified", o.Modified.UTC().Format(http.TimeFormat))

@@ -293,7 +293,7 @@ func TestBuckets(t *testing.T) {
 func TestUnsupportedCallsChangeNothing(t *testing.T) {
 	s := newSite(t)
 	s.put("k", "text", "X-Amz-Acl", "private", "X-Amz-Storage-Class", "STANDARD").ok()
-	for _, resource := range strings.Fields("acl tagging policy versioning versions lifecycle cors encryption retention legal-hold attributes restore renameObject versionId=3") {
+	for _, resource := range strings.Fields("acl policy versioning versions lifecycle cors encryption retention legal-hold attributes restore renameObject versionId=3") {
 		for _, method := range []string{"GET", "PUT", "POST", "DELETE"} {
 			s.do(method, "/data/k?"+resource, "").fails(notImplemented)
 			s.do(method, "/other?"+resource, "").fails(notImplemented)
@@ -307,6 +307,10 @@ func TestUnsupportedCallsChangeNothing(t *testing.T) {
 	} {
 		s.put("k", "else", name, value).fails(notImplemented)
 	}
+	s.do("PUT", "/data/k?tagging", "<Tagging/>").fails(notImplemented)
+	s.do("DELETE", "/data/k?tagging", "").fails(notImplemented)
+	s.equal(s.do("GET", "/data/k?tagging", "").texts("TagSet/Tag/Key"))
+	s.do("GET", "/data/absent?tagging", "").fails(noSuchKey)
 	s.do("PUT", "/data/k?partNumber=1", "else").fails(notImplemented)
 	s.do("POST", "/data", "form").fails(notImplemented)
 	s.do("PUT", "/locked", "", "X-Amz-Bucket-Object-Lock-Enabled", "true").fails(notImplemented)

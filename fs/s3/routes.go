@@ -59,6 +59,7 @@ var calls = []call{
 	{"POST", onObject, "uploadId", (*request).completeUpload, "", "x-amz-mp-object-size x-amz-checksum-*" + putConditions},
 	{"DELETE", onObject, "uploadId", (*request).abortUpload, "", ""},
 
+	{"GET", onObject, "tagging", (*request).getTags, "versionId", ""},
 	{"HEAD", onObject, "", (*request).getObject, getParameters, getHeaders},
 	{"GET", onObject, "", (*request).getObject, getParameters, getHeaders},
 	{"PUT", onObject, copySource, (*request).copyObject, "", "x-amz-metadata-directive x-amz-tagging-directive x-amz-checksum-algorithm" + copyHeaders + newObject + putConditions},
