@@ -90,7 +90,11 @@ func (r *request) copyObject() error {
 	})
 }
 
-func (r *request) copyPart(u *upload, number int) error {
+func (r *request) copyPart() error {
+	u, number, err := r.findPart()
+	if err != nil {
+		return err
+	}
 	source, _, err := r.openSource()
 	if err != nil {
 		return err

@@ -18,9 +18,9 @@ const (
 type call struct {
 	method string
 	target target
-	// selector, unless empty, is the parameter or header that tells it from the calls after it.
-	selector string
-	serve    func(*request) error
+	// selectors are the parameters, and perhaps copySource, that tell it from the calls after it.
+	selectors string
+	serve     func(*request) error
 	// parameters and headers are those that it honours, with spaces between. A star matches any ending.
 	parameters, headers string
 }
@@ -54,7 +54,8 @@ var calls = []call{
 	{"DELETE", onBucket, "", (*request).deleteBucket, "", ""},
 
 	{"POST", onObject, "uploads", (*request).createUpload, "", "x-amz-checksum-algorithm x-amz-checksum-type" + newObject},
-	{"PUT", onObject, "uploadId", (*request).uploadPart, "partNumber", copySource + " x-amz-copy-source-range" + copyHeaders + checksums},
+	{"PUT", onObject, "uploadId " + copySource, (*request).copyPart, "partNumber", "x-amz-copy-source-range" + copyHeaders},
+	{"PUT", onObject, "uploadId", (*request).uploadPart, "partNumber", checksums},
 	{"GET", onObject, "uploadId", (*request).listParts, "max-parts part-number-marker", ""},
 	{"POST", onObject, "uploadId", (*request).completeUpload, "", "x-amz-mp-object-size x-amz-checksum-*" + putConditions},
 	{"DELETE", onObject, "uploadId", (*request).abortUpload, "", ""},
@@ -83,17 +84,23 @@ func (r *request) route() (call, error) {
 		on = onBucket
 	}
 	for _, c := range calls {
-		selected := c.selector == "" || r.query.Has(c.selector) || c.selector == copySource && r.Header.Values(copySource) != nil
-		if c.method == r.Method && c.target == on && selected {
+		if c.method == r.Method && c.target == on && !slices.ContainsFunc(strings.Fields(c.selectors), r.lacks) {
 			return c, r.checkHonoured(c)
 		}
 	}
 	return call{}, unsupported("This call")
 }
 
+func (r *request) lacks(selector string) bool {
+	if selector == copySource {
+		return r.Header.Values(copySource) == nil
+	}
+	return !r.query.Has(selector)
+}
+
 func (r *request) checkHonoured(c call) error {
 	for name := range r.query {
-		if name != c.selector && !listed(name, c.parameters+commonParameters) {
+		if !listed(name, c.selectors) && !listed(name, c.parameters+commonParameters) {
 			return unsupported("The parameter " + name)
 		}
 	}
@@ -104,7 +111,7 @@ func (r *request) checkHonoured(c call) error {
 		name = strings.ToLower(name)
 		// A condition that a listing ignores costs its client nothing but a longer reply.
 		matters := strings.HasPrefix(name, amazonNames) || !c.reads() && (strings.HasPrefix(name, "if-") || name == "content-range")
-		if matters && name != c.selector && !listed(name, c.headers+commonHeaders) {
+		if matters && !listed(name, c.selectors) && !listed(name, c.headers+commonHeaders) {
 			return unsupported("The header " + name)
 		}
 		if allowed := onlyValues[name]; allowed != nil && (len(values) > 1 || values[0] != "" && !slices.Contains(allowed, values[0])) {

@@ -181,18 +181,20 @@ func (r *request) partNumber() (int, error) {
 
 func partName(number int) string { return fmt.Sprintf("%05d", number) }
 
-// uploadPart serves UploadPartCopy too.
-func (r *request) uploadPart() error {
+// findPart returns the upload that the request names, and the number of its part.
+func (r *request) findPart() (*upload, int, error) {
 	number, err := r.partNumber()
 	if err != nil {
-		return err
+		return nil, 0, err
 	}
 	u, err := r.findUpload()
+	return u, number, err
+}
+
+func (r *request) uploadPart() error {
+	u, number, err := r.findPart()
 	if err != nil {
 		return err
-	}
-	if r.Header.Values(copySource) != nil {
-		return r.copyPart(u, number)
 	}
 	claimed, err := r.claimedChecksum()
 	if err != nil {
