@@ -11,6 +11,7 @@ import (
 	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/fs/internal/format"
+	"shoal/fs/internal/store"
 )
 
 // catalog is a regular file's inode with its snapshots.
@@ -133,18 +134,22 @@ func (f *FS) discardSnapshot(ctx context.Context, id ID, snapshot uint64) error 
 
 var errSnapshotStands = errors.New("the snapshot could not be removed; try again")
 
-// discardFully is discardSnapshot for the holder. It goes on after the caller gives up, for as long as the session
-// lasts, since others wait for a held snapshot until then.
+// discardFully is discardSnapshot for the holder. After a failure it goes on in the background for as long as the
+// session lasts, since others wait for a held snapshot until then.
 func (f *FS) discardFully(ctx context.Context, id ID, snapshot uint64) error {
 	s := boundSession(ctx)
-	return f.detach(ctx, s, func(ctx context.Context) error {
-		for p := (poller{limit: proofLifetime}); ; {
-			err := f.discardSnapshot(ctx, id, snapshot)
-			if err == nil || errors.Is(err, errSnapshotStands) || s.ended() || p.pause(ctx) != nil {
-				return err
+	over := func(err error) bool {
+		return err == nil || errors.Is(err, errSnapshotStands) || s.ended() ||
+			!slices.ContainsFunc(f.store.Pools(), func(pool store.Pool) bool { return pool.ID == id.pool() })
+	}
+	err := f.discardSnapshot(ctx, id, snapshot)
+	if !over(err) {
+		f.spawn(func() {
+			for p := (poller{limit: proofLifetime}); p.pause(f.life) == nil && !over(f.discardSnapshot(s.bind(f.life), id, snapshot)); {
 			}
-		}
-	})
+		})
+	}
+	return err
 }
 
 // abandonSnapshot takes back a snapshot that could not be completed. The caller has a failure to report already.

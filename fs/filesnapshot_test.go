@@ -235,6 +235,18 @@ func TestSnapshotErrors(t *testing.T) {
 	silent.client.Kill()
 	eventually(t, "the id is retired", func() bool { return len(u.client.Snapshots(1)) == 0 })
 
+	// A removal that fails is reported at once, and finished later.
+	must(t, u.snapshot("s"))
+	var failed atomic.Bool
+	u.client.SetHook(func(name object.Name, _ []object.Step) error {
+		if name == memstore.Monitors && !failed.Swap(true) {
+			return object.ErrDenied
+		}
+		return nil
+	})
+	expect(t, u.RemoveFileSnapshot(background, id, "s"), object.ErrDenied)
+	eventually(t, "the id is retired", func() bool { return len(u.client.Snapshots(1)) == 0 })
+
 	for index := range MaxFileSnapshots {
 		must(t, u.snapshot(fmt.Sprintf("%0*d", MaxNameLength, index)))
 	}
