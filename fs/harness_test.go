@@ -9,6 +9,8 @@ import (
 	"math/rand/v2"
 	"os"
 	"path"
+	"runtime/debug"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -26,6 +28,13 @@ var (
 	// smallLayout spreads even short files over many striped objects.
 	smallLayout = format.Layout{StripeUnit: 4 << 10, StripeCount: 3, ObjectSize: 8 << 10}
 )
+
+// The tests keep little and allocate much, so by default the collector would hardly rest.
+func TestMain(m *testing.M) {
+	debug.SetGCPercent(-1)
+	debug.SetMemoryLimit(384 << 20)
+	m.Run()
+}
 
 // user drives an FS by paths within the first pool.
 type user struct {
@@ -269,11 +278,15 @@ func (u *user) expectFile(name string, want []byte) {
 }
 
 func readAll(file *File) (all []byte, err error) {
-	part := make([]byte, 20_000)
+	const part = 20_000
+	file.node.mu.Lock()
+	all = make([]byte, 0, min(file.node.sizeLocked(), 64<<20)+part)
+	file.node.mu.Unlock()
 	for err == nil {
 		var count int
-		count, err = file.ReadAt(background, part, int64(len(all)))
-		all = append(all, part[:count]...)
+		all = slices.Grow(all, part)
+		count, err = file.ReadAt(background, all[len(all):len(all)+part], int64(len(all)))
+		all = all[:len(all)+count]
 	}
 	if errors.Is(err, io.EOF) {
 		err = nil

@@ -34,7 +34,18 @@ func (all tree) with(changes tree) tree {
 	return changed
 }
 
+var template struct {
+	sync.Once
+	cluster *memstore.Cluster
+}
+
+// populated returns a cluster of its own that has startTree.
 func populated(t *testing.T) *memstore.Cluster {
+	template.Do(func() { template.cluster = populate(t) })
+	return template.cluster.Clone()
+}
+
+func populate(t *testing.T) *memstore.Cluster {
 	cluster := stripedCluster(t)
 	u := connect(t, cluster)
 	for _, name := range startTree.names() {
@@ -144,7 +155,9 @@ func exercise(t *testing.T, u *user, all tree) {
 			must(t, u.link(name, "twin"))
 			must(t, u.unlink("twin"))
 			must(t, u.truncate(name, 70_000))
-			u.expectFile(name, append([]byte(all[name]), make([]byte, 70_000-len(all[name]))...))
+			grown := make([]byte, 70_000)
+			copy(grown, all[name])
+			u.expectFile(name, grown)
 			must(t, u.unlink(name))
 			continue
 		}
@@ -256,32 +269,35 @@ func pauseWhen(u *user, step int64, counts func([]object.Step) bool) (paused <-c
 // A frozen client's change is called off or finished by another, and still happens once when it wakes.
 func TestFrozenAtEveryStep(t *testing.T) {
 	for _, s := range scenarios {
-		for step, froze := int64(1), true; froze; step++ {
-			t.Run(fmt.Sprintf("%s/%d", s.name, step), func(t *testing.T) {
-				froze = false
-				cluster := populated(t)
-				slow, other := connect(t, cluster), connect(t, cluster)
-				paused, resume := pauseAt(slow, step)
-				defer resume()
-				outcome := make(chan error, 1)
-				go func() { outcome <- s.change(slow) }()
-				select {
-				case <-paused:
-					froze = true
-					meetEveryIntent(t, other)
-					during, _ := other.walk()
-					s.check(t, during, false)
-					other.expectSound()
-					resume()
-					must(t, <-outcome)
-				case err := <-outcome:
-					resume()
-					must(t, err)
-				}
-				must(t, errors.Join(slow.Close(background), other.Close(background)))
-				s.check(t, expectSwept(t, cluster), true)
-			})
-		}
+		t.Run(s.name, func(t *testing.T) {
+			t.Parallel()
+			for step, froze := int64(1), true; froze; step++ {
+				t.Run(fmt.Sprint(step), func(t *testing.T) {
+					froze = false
+					cluster := populated(t)
+					slow, other := connect(t, cluster), connect(t, cluster)
+					paused, resume := pauseAt(slow, step)
+					defer resume()
+					outcome := make(chan error, 1)
+					go func() { outcome <- s.change(slow) }()
+					select {
+					case <-paused:
+						froze = true
+						meetEveryIntent(t, other)
+						during, _ := other.walk()
+						s.check(t, during, false)
+						other.expectSound()
+						resume()
+						must(t, <-outcome)
+					case err := <-outcome:
+						resume()
+						must(t, err)
+					}
+					must(t, errors.Join(slow.Close(background), other.Close(background)))
+					s.check(t, expectSwept(t, cluster), true)
+				})
+			}
+		})
 	}
 }
 
@@ -353,24 +369,27 @@ func meetEveryIntent(t *testing.T, u *user) {
 // A helper that wakes after the world has moved on must change nothing.
 func TestSlowHelperChangesNothing(t *testing.T) {
 	for _, s := range scenarios {
-		// The first write joins the pool, and only the later ones leave anything to help with.
-		for step, killed := int64(3), true; killed && step < 11; step++ {
-			for pause, froze := int64(1), true; froze; pause++ {
-				cluster := populated(t)
-				victim, helper, u := connect(t, cluster), connect(t, cluster), connect(t, cluster)
-				var writes atomic.Int64
-				victim.client.SetHook(func(_ object.Name, steps []object.Step) error {
-					if object.Changes(steps) && writes.Add(1) >= step {
-						return errKilled
-					}
-					return nil
-				})
-				killed = s.change(victim) != nil
-				_ = victim.Close(background)
-				froze = outliveHelper(t, helper, u, pause)
-				must(t, errors.Join(helper.Close(background), u.Close(background)))
+		t.Run(s.name, func(t *testing.T) {
+			t.Parallel()
+			// The first write joins the pool, and only the later ones leave anything to help with.
+			for step, killed := int64(3), true; killed && step < 11; step++ {
+				for pause, froze := int64(1), true; froze; pause++ {
+					cluster := populated(t)
+					victim, helper, u := connect(t, cluster), connect(t, cluster), connect(t, cluster)
+					var writes atomic.Int64
+					victim.client.SetHook(func(_ object.Name, steps []object.Step) error {
+						if object.Changes(steps) && writes.Add(1) >= step {
+							return errKilled
+						}
+						return nil
+					})
+					killed = s.change(victim) != nil
+					_ = victim.Close(background)
+					froze = outliveHelper(t, helper, u, pause)
+					must(t, errors.Join(helper.Close(background), u.Close(background)))
+				}
 			}
-		}
+		})
 	}
 }
 

@@ -17,8 +17,7 @@ import (
 )
 
 func TestOpenFollowsNamesChangedElsewhere(t *testing.T) {
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	a, b := twoMounts(t)
 	for index, c := range []struct{ before, change, path string }{
 		{"echo old >f", "mv f g; echo new >f", "f"},
 		{"echo old >f; ln f g", "rm f; echo new >f", "f"},
@@ -26,14 +25,21 @@ func TestOpenFollowsNamesChangedElsewhere(t *testing.T) {
 		{"mkdir -p d/e; echo old >d/e/f", "mv d x; mkdir -p d/e; echo new >d/e/f", "d/e/f"},
 		{"mkdir d; echo old >d/f", "mv d/f f; echo new >d/f", "d/f"},
 		{"echo old >g; ln -s g f", "echo new >h; ln -sf h f", "f"},
-		{"mkdir d", "mv d x; mkdir d; echo new >d/f", "d/f"},
 	} {
 		dir := fmt.Sprint(index)
 		shell(t, a.path, "mkdir "+dir+"; cd "+dir+"; "+c.before)
-		shell(t, b.path, "cat "+dir+"/"+c.path+" || true")
+		shell(t, b.path, "cat "+dir+"/"+c.path)
 		shell(t, a.at(dir), c.change)
 		shell(t, b.path, fmt.Sprintf(`test "$(cat %s/%s)" = new`, dir, c.path))
 	}
+}
+
+// The kernel does not look again when the name that it is to make gives ESTALE.
+func TestNamesCanBeMadeInADirectoryJustMovedElsewhere(t *testing.T) {
+	a, b := twoMounts(t)
+	shell(t, b.path, "mkdir d; touch d/f")
+	must(t, os.Rename(a.at("d"), a.at("e")))
+	shell(t, b.path, "cd e; mkdir sub; ln f hard; ln -s f soft; mkfifo pipe; cat soft; mv hard other")
 }
 
 func TestCopyFileRangeMindsSync(t *testing.T) {

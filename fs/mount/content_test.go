@@ -38,8 +38,8 @@ func openFile(t *testing.T, path string, flags int) *os.File {
 }
 
 func TestAppendsFromTwoMountsAtOnce(t *testing.T) {
-	cluster := memstore.New("data")
-	mounts := []*mounted{mountPool(t, cluster), mountPool(t, cluster)}
+	a, b := twoMounts(t)
+	mounts := []*mounted{a, b}
 	const lines = 60
 	// The long lines take the file past its first object, and each kind of append is used.
 	line := func(number int) string { return fmt.Sprintf("%03d%s\n", number, strings.Repeat("x", number%3*60_000)) }
@@ -66,6 +66,7 @@ func TestAppendsFromTwoMountsAtOnce(t *testing.T) {
 }
 
 func TestUnlinkedFileCanBeTruncatedAndRead(t *testing.T) {
+	t.Parallel()
 	cluster := memstore.New("data")
 	m, data := mountPool(t, cluster), random(9<<20)
 	file := openFile(t, m.at("f"), os.O_RDWR)
@@ -85,8 +86,7 @@ func TestUnlinkedFileCanBeTruncatedAndRead(t *testing.T) {
 }
 
 func TestOddNamesAreKeptExactly(t *testing.T) {
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	a, b := twoMounts(t)
 	names := []string{"\xff", "\xfe", "\ufffd", "a\nb", "a%0Ab", "%", "%25", "é", "e\u0301", strings.Repeat("\xff", fs.MaxNameLength)}
 	for _, name := range names {
 		must(t, os.WriteFile(a.at(name), []byte(name), 0o644))
@@ -103,7 +103,7 @@ func TestOddNamesAreKeptExactly(t *testing.T) {
 }
 
 func TestSparseFilesSurviveCopying(t *testing.T) {
-	shell(t, mountPool(t, memstore.New("data")).path, `
+	shell(t, oneMount(t).path, `
 		truncate -s 1T f; test "$(stat -c %b f)" = 0
 		head -c 8192 /dev/urandom >data
 		for at in 0 1000 200000; do dd if=data of=f bs=1M seek=$at conv=notrunc status=none; done
@@ -154,8 +154,8 @@ func expectXattr(t *testing.T, path, name, want string) {
 }
 
 func TestXattrs(t *testing.T) {
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	t.Parallel()
+	a, b := twoMounts(t)
 	shell(t, a.path, "touch f; mkdir d; ls -l")
 	for _, name := range []string{"f", "d", "."} {
 		path, largest := a.at(name), random(fs.MaxXattrValue)
@@ -177,7 +177,8 @@ func TestXattrs(t *testing.T) {
 }
 
 func TestLimitsGiveTheirErrnos(t *testing.T) {
-	m := mountPool(t, memstore.New("data"))
+	t.Parallel()
+	m := oneMount(t)
 	file, path := openFile(t, m.at("f"), os.O_RDWR), m.at("f")
 	_, err := file.WriteAt([]byte("x"), fs.MaxFileSize-1)
 	must(t, err)
@@ -295,8 +296,7 @@ func TestFullPoolErrnos(t *testing.T) {
 
 // These calls stop at the size that the kernel has, and do not ask for it first.
 func TestOpenGivesTheKernelTheSizeForCopying(t *testing.T) {
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	a, b := twoMounts(t)
 	for name, copyRange := range map[string]func(from, to int) (int, error){
 		"sendfile":        func(from, to int) (int, error) { return unix.Sendfile(to, from, nil, 1<<20) },
 		"copy_file_range": func(from, to int) (int, error) { return unix.CopyFileRange(from, nil, to, nil, 1<<20, 0) },
@@ -320,8 +320,7 @@ func TestOpenGivesTheKernelTheSizeForCopying(t *testing.T) {
 func TestWritingOverNamesRemovedElsewhere(t *testing.T) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	a, b := twoMounts(t)
 	names := []string{"f", "g", "h"}
 	for _, name := range names {
 		// This keeps the inode after its name has gone.

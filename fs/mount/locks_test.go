@@ -26,8 +26,7 @@ func (m *mounted) requests() int {
 }
 
 func TestRangeLocksAcrossMounts(t *testing.T) {
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	a, b := twoMounts(t)
 	first, second := openFile(t, a.at("f"), os.O_RDWR), openFile(t, b.at("f"), os.O_RDWR)
 	must(t, errors.Join(setLock(first, unix.F_SETLK, unix.F_WRLCK, 10, 10), setLock(second, unix.F_SETLK, unix.F_WRLCK, 0, 10)))
 	expect(t, setLock(second, unix.F_SETLK, unix.F_RDLCK, 19, 0), unix.EAGAIN)
@@ -57,8 +56,7 @@ func TestRangeLocksAcrossMounts(t *testing.T) {
 }
 
 func TestFlockWaitsCanBeInterrupted(t *testing.T) {
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	a, b := twoMounts(t)
 	holder := openFile(t, a.at("f"), os.O_RDONLY)
 	must(t, unix.Flock(int(holder.Fd()), unix.LOCK_EX))
 	for _, m := range []*mounted{a, b} {

@@ -16,8 +16,6 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
-
-	"shoal/fs/internal/memstore"
 )
 
 // action is a random operation on the tree under a root. It returns what it observed.
@@ -33,8 +31,8 @@ func TestTwoMountsAgainstLocalDirectory(t *testing.T) {
 	}
 	t.Logf("SHOAL_SEED=%d", seed)
 	random := rand.New(rand.NewPCG(seed, 0))
-	cluster, local := memstore.New("data"), t.TempDir()
-	mounts := []*mounted{mountPool(t, cluster), mountPool(t, cluster)}
+	a, b := twoMounts(t)
+	mounts, local := []*mounted{a, b}, t.TempDir()
 	must(t, unix.Setxattr(mounts[0].path, "shoal.dir.layout", []byte("stripe_unit=16384 stripe_count=2 object_size=65536"), 0))
 	for _, root := range []string{mounts[0].path, local} {
 		shell(t, root, "mkdir tree shared; touch shared/0 shared/1")
@@ -46,8 +44,12 @@ func TestTwoMountsAgainstLocalDirectory(t *testing.T) {
 			t.Fatalf("%q gave %q (%v), but locally %q (%v)", what, got, gotErr, want, wantErr)
 		}
 	}
+	steps := 1000
+	if testing.Short() {
+		steps = 150
+	}
 	for round := range 4 {
-		for range 1000 {
+		for range steps {
 			if random.IntN(4) == 0 {
 				name := fmt.Sprint("shared/", random.IntN(2))
 				apply(mounts[random.IntN(2)], "edit "+name, edit(random, name, 0))
@@ -63,8 +65,6 @@ func TestTwoMountsAgainstLocalDirectory(t *testing.T) {
 				t.Fatalf("the tree is\n%q\nbut locally\n%q", got, want)
 			}
 		}
-		// The walk has filled the kernel's caches again.
-		time.Sleep(nameLifetime + 10*time.Millisecond)
 	}
 }
 

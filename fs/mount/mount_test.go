@@ -38,6 +38,9 @@ type mounted struct {
 func (m *mounted) at(name string) string { return filepath.Join(m.path, name) }
 
 func mountAt(t *testing.T, cluster *memstore.Cluster, path string, options Options) (*mounted, error) {
+	if os.Getenv("SHOAL_MOUNTS") != "" {
+		t.Skip("it needs objects in memory")
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	ready, outcome := make(chan struct{}), make(chan error, 1)
 	m := &mounted{path, cluster.Connect(), cancel, sync.OnceValue(func() error { return <-outcome }), nil}
@@ -61,6 +64,28 @@ func mountAt(t *testing.T, cluster *memstore.Cluster, path string, options Optio
 func mountPool(t *testing.T, cluster *memstore.Cluster) *mounted {
 	m, err := mountAt(t, cluster, filepath.Join(t.TempDir(), "a mount"), Options{Pool: "data"})
 	must(t, err)
+	return m
+}
+
+// twoMounts returns one empty directory as two mounts show it. SHOAL_MOUNTS may name, with a colon between them, two
+// mounts of a pool of a real cluster, in which case only path is set.
+func twoMounts(t *testing.T) (a, b *mounted) {
+	first, second, given := strings.Cut(os.Getenv("SHOAL_MOUNTS"), ":")
+	if !given {
+		cluster := memstore.New("data")
+		return mountPool(t, cluster), mountPool(t, cluster)
+	}
+	dir, err := os.MkdirTemp(first, "test")
+	must(t, err)
+	t.Cleanup(func() { must(t, os.RemoveAll(dir)) })
+	return &mounted{path: dir}, &mounted{path: filepath.Join(second, filepath.Base(dir))}
+}
+
+func oneMount(t *testing.T) *mounted {
+	if os.Getenv("SHOAL_MOUNTS") == "" {
+		return mountPool(t, memstore.New("data"))
+	}
+	m, _ := twoMounts(t)
 	return m
 }
 
@@ -103,7 +128,7 @@ func shell(t *testing.T, dir, script string) {
 }
 
 func TestPOSIX(t *testing.T) {
-	m := mountPool(t, memstore.New("data"))
+	m := oneMount(t)
 	for _, name := range slices.Sorted(maps.Keys(posixtest.All)) {
 		if name == "FcntlFlockLocksFile" {
 			// It expects a process's fcntl locks to conflict with each other, which POSIX forbids.
@@ -165,8 +190,7 @@ func TestErrnos(t *testing.T) {
 }
 
 func TestCloseToOpen(t *testing.T) {
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	a, b := twoMounts(t)
 	for round, size := range []int{10, 5 << 20, 3, 100_000, 0, 7} {
 		data := random(size)
 		if round < 4 {
@@ -200,15 +224,16 @@ func TestCopyKeepsItsTimesAndMode(t *testing.T) {
 }
 
 func TestZerosAfterACut(t *testing.T) {
-	m, data := mountPool(t, memstore.New("data")), random(10<<20)
+	t.Parallel()
+	m, data := oneMount(t), random(10<<20)
 	must(t, errors.Join(os.WriteFile(m.at("f"), data, 0o644), os.Truncate(m.at("f"), 4<<20+5), os.Truncate(m.at("f"), 10<<20)))
 	clear(data[4<<20+5:])
 	expectFile(t, m.at("f"), data)
 }
 
 func TestRenameOverAFileBeingRead(t *testing.T) {
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	t.Parallel()
+	a, b := twoMounts(t)
 	const size, rounds = 100_000, 100
 	must(t, errors.Join(os.WriteFile(a.at("f"), bytes.Repeat([]byte{1}, size), 0o644), os.Mkdir(a.at("d"), 0o755)))
 	held, err := os.Open(a.at("f"))
@@ -241,8 +266,7 @@ func TestRenameOverAFileBeingRead(t *testing.T) {
 }
 
 func TestProgramsRunAndFilesMap(t *testing.T) {
-	cluster := memstore.New("data")
-	a, b := mountPool(t, cluster), mountPool(t, cluster)
+	a, b := twoMounts(t)
 	shell(t, a.path, `cp /bin/sh sh; test "$(./sh -c 'echo ran')" = ran; head -c 8192 /dev/zero >mapped`)
 	file, err := os.OpenFile(a.at("mapped"), os.O_RDWR, 0)
 	must(t, err)
@@ -259,6 +283,7 @@ func TestProgramsRunAndFilesMap(t *testing.T) {
 }
 
 func TestUnlinkedPipeStaysUsable(t *testing.T) {
+	t.Parallel()
 	cluster := memstore.New("data")
 	m := mountPool(t, cluster)
 	before := len(cluster.Objects(1))
@@ -281,7 +306,8 @@ func TestUnlinkedPipeStaysUsable(t *testing.T) {
 }
 
 func TestListingWhileRemoving(t *testing.T) {
-	m := mountPool(t, memstore.New("data"))
+	t.Parallel()
+	m := oneMount(t)
 	const count = 400
 	for index := range count {
 		must(t, os.WriteFile(m.at(fmt.Sprint(index, strings.Repeat("x", index%250))), nil, 0o644))
@@ -342,6 +368,9 @@ func TestMain(m *testing.M) {
 }
 
 func TestDeadMountIsCleared(t *testing.T) {
+	if os.Getenv("SHOAL_MOUNTS") != "" {
+		t.Skip("it needs objects in memory")
+	}
 	path := t.TempDir()
 	child := exec.Command(os.Args[0])
 	child.Env, child.Stderr = append(os.Environ(), "SHOAL_TEST_MOUNT="+path), os.Stderr

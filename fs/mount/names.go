@@ -22,9 +22,6 @@ func (a *adapter) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out 
 		return fuse.OK
 	}
 	attr, err := a.files.Resolve(ctx, dir, name)
-	if errors.Is(err, fs.ErrNotFound) && a.mayHaveMoved(in.Pid, dir) && a.retries.begin(in.Pid) {
-		return a.status(fs.ErrStale)
-	}
 	a.retries.lookedUp(in.Pid, attr.ID, err == nil)
 	return a.replyEntry(out, attr, a.retries.after(in.Pid, a.inDirectory(in, err)))
 }

@@ -2,6 +2,7 @@ package mount
 
 import (
 	"errors"
+	"maps"
 	"sync"
 
 	"shoal/fs"
@@ -15,7 +16,13 @@ const maxRetries = 4096
 // same thread's next open takes the same file, or the one that the thread has looked up since.
 type retries struct {
 	mu      sync.Mutex
-	threads map[uint32]fs.ID
+	threads map[uint32]retry
+	count   uint64
+}
+
+type retry struct {
+	id     fs.ID
+	number uint64
 }
 
 // mayHaveMoved is false for callers outside this process's namespace, whose retries cannot be told apart.
@@ -27,7 +34,7 @@ func (a *adapter) mayHaveMoved(thread uint32, id fs.ID) bool {
 func (r *retries) due(thread uint32, id fs.ID, doubtful bool) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !doubtful || r.threads[thread] == id {
+	if !doubtful || r.threads[thread].id == id {
 		delete(r.threads, thread)
 		return false
 	}
@@ -36,10 +43,14 @@ func (r *retries) due(thread uint32, id fs.ID, doubtful bool) bool {
 }
 
 func (r *retries) setLocked(thread uint32, id fs.ID) {
-	if r.threads == nil || len(r.threads) >= maxRetries {
-		r.threads = make(map[uint32]fs.ID)
+	if r.threads == nil {
+		r.threads = make(map[uint32]retry)
 	}
-	r.threads[thread] = id
+	// A retry that ends in no open is never seen to end. Those under way are among the latest.
+	if r.count++; len(r.threads) >= maxRetries {
+		maps.DeleteFunc(r.threads, func(_ uint32, old retry) bool { return old.number+maxRetries/2 < r.count })
+	}
+	r.threads[thread] = retry{id, r.count}
 }
 
 // begin starts a retry in the middle of a path, and reports false if the thread is in one already.
@@ -66,7 +77,7 @@ func (r *retries) lookedUp(thread uint32, id fs.ID, found bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if _, retrying := r.threads[thread]; retrying && found {
-		r.threads[thread] = id
+		r.setLocked(thread, id)
 	} else {
 		delete(r.threads, thread)
 	}

@@ -11,6 +11,7 @@ import (
 )
 
 func TestSnapshotsAreReadOnlyTrees(t *testing.T) {
+	t.Parallel()
 	cluster := memstore.New("data", "empty")
 	m, err := mountAt(t, cluster, t.TempDir(), Options{})
 	must(t, err)

@@ -29,15 +29,15 @@ func (c *Cluster) execute(target key, in scope, steps []object.Step, data []byte
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	o, live := c.findLocked(target, in.read)
-	exists := o != nil
+	exists, changes := o != nil, object.Changes(steps)
 	switch {
 	case target.pool < 1 || int(target.pool) > len(c.pools):
 		return &object.Result{Code: object.ErrNoPool}
-	case in.read != 0 && object.Changes(steps):
+	case in.read != 0 && changes:
 		return &object.Result{Code: object.ErrInvalid}
 	case !live:
 		return &object.Result{Code: object.ErrNoSnapshot}
-	case !exists && !object.Changes(steps):
+	case !exists && !changes:
 		return &object.Result{Code: object.ErrNotFound}
 	case !exists:
 		o = newObject()
@@ -49,7 +49,7 @@ func (c *Cluster) execute(target key, in scope, steps []object.Step, data []byte
 		}
 		switch {
 		case step.Kind.IsRead():
-			result.Outputs[index] = o.read(step)
+			result.Outputs[index] = o.read(step, !changes)
 		case step.Kind.IsGuard():
 			result.Code = o.guard(step, exists)
 		case step.Kind == object.StepDelete:
@@ -78,11 +78,13 @@ func (c *Cluster) execute(target key, in scope, steps []object.Step, data []byte
 		}
 		if result.Code != 0 {
 			result.Failed = index
-			return result
+			break
 		}
 	}
-	result.Version, result.Size = o.version, o.Size
-	if !object.Changes(steps) {
+	if result.Code == 0 {
+		result.Version, result.Size = o.version, o.Size
+	}
+	if !changes {
 		pool(result)
 	}
 	return result
@@ -105,11 +107,17 @@ func pool(result *object.Result) {
 	}
 }
 
-func (o *Object) read(step object.Step) (output object.Output) {
+// read may lend the stored bytes, for the caller to copy.
+func (o *Object) read(step object.Step, lend bool) (output object.Output) {
 	keys := o.Keys[step.Space]
 	switch step.Kind {
 	case object.StepRead:
-		output.Data = make([]byte, max(min(step.Length, o.Size-step.Offset), 0))
+		length := max(min(step.Length, o.Size-step.Offset), 0)
+		if lend && step.Offset+length <= int64(len(o.data)) {
+			output.Data = o.data[step.Offset : step.Offset+length]
+			break
+		}
+		output.Data = make([]byte, length)
 		copy(output.Data, o.data[min(step.Offset, int64(len(o.data))):])
 	case object.StepGetKey:
 		output.Value, output.Found = keys[step.Key]

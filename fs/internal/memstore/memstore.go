@@ -58,6 +58,20 @@ func New(pools ...string) *Cluster {
 	return c
 }
 
+// Clone returns a cluster with the same pools and objects, in which all sessions so far have ended.
+func (c *Cluster) Clone() *Cluster {
+	c.fence.RLock()
+	defer c.fence.RUnlock()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	other := New()
+	other.pools, other.counter, other.lastSession = slices.Clone(c.pools), c.counter, c.lastSession
+	for target, o := range c.objects {
+		other.objects[target] = o.clone()
+	}
+	return other
+}
+
 // AddPool adds a pool.
 func (c *Cluster) AddPool(name string) {
 	c.mu.Lock()
@@ -224,13 +238,10 @@ func (c *Client) run(hook Hook, session osdmap.SessionID, target key, in scope, 
 	if hook != nil {
 		err = hook(target.name, steps)
 	}
-	var joined []byte
-	for _, part := range data {
-		joined = append(joined, part.Bytes()...)
-		part.Release()
-	}
+	joined := join(data)
+	defer joined.Release()
 	if err == nil {
-		err = object.Check(steps, len(joined))
+		err = object.Check(steps, joined.Len())
 	}
 	if err != nil {
 		return nil, err
@@ -248,9 +259,30 @@ func (c *Client) run(hook Hook, session osdmap.SessionID, target key, in scope, 
 	case full != 0 && !op.IsReclaiming() && slices.ContainsFunc(steps, adds):
 		result.Code = full
 	default:
-		result = c.cluster.execute(target, in, steps, joined)
+		result = c.cluster.execute(target, in, steps, joined.Bytes())
 	}
 	return result, result.Err()
+}
+
+// join takes over the parts.
+func join(parts []*buffer.Buffer) *buffer.Buffer {
+	if len(parts) == 1 {
+		return parts[0]
+	}
+	length := 0
+	for _, part := range parts {
+		length += part.Len()
+	}
+	if length == 0 {
+		return nil
+	}
+	joined := buffer.Get(length)
+	rest := joined.Bytes()
+	for _, part := range parts {
+		rest = rest[copy(rest, part.Bytes()):]
+		part.Release()
+	}
+	return joined
 }
 
 func (c *Cluster) removed(pool osdmap.PoolID) bool {
