@@ -110,7 +110,11 @@ func (f *FS) tryRemovePool(ctx context.Context, root ID) error {
 		if objection != nil {
 			return ErrNotEmpty
 		}
-		return s.RemovePool(ctx, root.pool())
+		err := s.RemovePool(ctx, root.pool())
+		if errors.Is(err, osdmap.ErrSnapshotExists) {
+			err = fmt.Errorf("%w: %w", ErrNotEmpty, err)
+		}
+		return err
 	})
 	if f.directories.forget(root); sealed && !settled(err) {
 		// The pool may yet be removed, or be left sealed. The session's end settles both.
