@@ -9,10 +9,14 @@ import (
 
 	"shoal/cluster/osdmap"
 	"shoal/pg"
+	"shoal/pg/internal/pglog"
 )
 
 // mostPGs bounds the pool of a storm.
 const mostPGs = 7
+
+// reshapeShare is the share of storms that change pg_num.
+var reshapeShare = 0.4
 
 // The marks of what only the whole simulation can see.
 const (
@@ -95,7 +99,7 @@ func (w *world) setPGNum(count int) {
 }
 
 func (s *storm) varyPGCount() {
-	if !s.chance(0.4) {
+	if !s.chance(reshapeShare) {
 		return
 	}
 	s.monitor.counts.maxMisplaced = pick(s.world, []float64{0.05, 1})
@@ -137,6 +141,7 @@ func (s *storm) noticeReshaping(o *osd, event pg.Event) {
 		if first, known := counts.merged[merge]; known && first != event.Detail {
 			s.fail("pg %s is merged %s on %s, but %s elsewhere", event.PG, event.Detail, o.id, first)
 		}
+		s.checkFrozenLogs(o)
 		if counts.merged[merge] = event.Detail; !o.process.node.Up() {
 			s.marks[markMergedLate]++
 		}
@@ -156,6 +161,16 @@ func (s *storm) noticeReshaping(o *osd, event pg.Event) {
 		s.after(0, func() { s.crash(o) })
 	} else if s.raging && s.chance(0.03) {
 		s.after(s.between(0, 6*time.Millisecond), s.strike)
+	}
+}
+
+// checkFrozenLogs verifies, on a disk that is about to merge some PGs, that none has taken a write since they froze.
+func (s *storm) checkFrozenLogs(o *osd) {
+	pool := o.process.node.Map().Pool(poolID)
+	for _, log := range pglog.LoadAll(o.disk) {
+		if head := log.Info.LastUpdate; pool.Frozen(log.Shard.PG.Seed) && head != log.Info.Tail && osdmap.Epoch(head.Epoch) >= pool.Merge.Since {
+			s.fail("pg %s has an entry %s on %s, and froze in epoch %d", log.Shard.PG, head, o.id, pool.Merge.Since)
+		}
 	}
 }
 

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"flag"
 	"fmt"
 	"slices"
 	"testing"
@@ -14,6 +15,10 @@ import (
 )
 
 const reshapedObjects = 24
+
+func init() {
+	flag.Float64Var(&reshapeShare, "reshape", reshapeShare, "the share of seeds that split and merge PGs")
+}
 
 // eachKindOfPool runs a script on a pool of one PG that holds some objects.
 func eachKindOfPool(t *testing.T, play func(*script)) {
