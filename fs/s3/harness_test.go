@@ -78,14 +78,17 @@ func openFiles(t *testing.T, store *memstore.Client, gateway bool) *fs.FS {
 	return files
 }
 
-func serve(t *testing.T, cluster *memstore.Cluster) *site {
+// serve starts a gateway whose statuses do not depend on how busy the machine is.
+func serve(t *testing.T, cluster *memstore.Cluster) *site { return serveWith(t, cluster, time.Hour) }
+
+func serveWith(t *testing.T, cluster *memstore.Cluster, heartbeat time.Duration) *site {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	s := &site{
 		T: t, cluster: cluster, store: cluster.Connect(), addr: listener.Addr().String(), key: ownerKey,
 		monitors: &fakeMonitors{keys: []monclient.S3Secret{ownerKey, dataKey, readerKey}},
 		client:   &http.Client{Transport: &http.Transport{DisableCompression: true}, Timeout: time.Minute},
 	}
-	config := Config{Files: openFiles(t, s.store, true), Keys: s.monitors, Logger: discard}
+	config := Config{Files: openFiles(t, s.store, true), Keys: s.monitors, Logger: discard, heartbeat: heartbeat}
 	ctx, stop := context.WithCancel(background)
 	served := make(chan error)
 	go func() { served <- Serve(ctx, listener, config) }()

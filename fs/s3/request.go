@@ -18,8 +18,8 @@ import (
 const (
 	// maxDrain is how much of a refused body is read, so that a client which is still sending gets to see the error.
 	maxDrain = 64 << 20
-	// heartbeat is how often a slow call sends a space, to keep its client waiting.
-	heartbeat = 10 * time.Second
+	// defaultHeartbeat is how often a slow call sends a space, to keep its client waiting.
+	defaultHeartbeat = 10 * time.Second
 )
 
 // request is one call, from its headers to its reply. Only the call's own goroutine replies.
@@ -171,7 +171,7 @@ func (r *request) replySlowly(work func() (any, error)) error {
 	done, stopped := make(chan struct{}), make(chan struct{})
 	go func() {
 		defer close(stopped)
-		for ticks := time.Tick(heartbeat); ; {
+		for ticks := time.Tick(r.heartbeat); ; {
 			select {
 			case <-done:
 				return

@@ -55,6 +55,9 @@ type Config struct {
 	TLS *tls.Config
 	// Logger defaults to slog.Default.
 	Logger *slog.Logger
+
+	// heartbeat replaces defaultHeartbeat in tests.
+	heartbeat time.Duration
 }
 
 type gateway struct {
@@ -62,8 +65,9 @@ type gateway struct {
 	keys   *keyring
 	logger *slog.Logger
 	// life ends when requests have had their time to finish.
-	life   context.Context
-	active *semaphore.Weighted
+	life      context.Context
+	active    *semaphore.Weighted
+	heartbeat time.Duration
 }
 
 // Serve answers requests until ctx ends, gives those under way 5 seconds, and returns nil. It closes the listener,
@@ -71,7 +75,7 @@ type gateway struct {
 func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	life, end := context.WithCancel(context.WithoutCancel(ctx))
 	logger := cmp.Or(config.Logger, slog.Default())
-	g := &gateway{config.Files, newKeyring(config.Keys, logger), logger, life, semaphore.NewWeighted(maxActive)}
+	g := &gateway{config.Files, newKeyring(config.Keys, logger), logger, life, semaphore.NewWeighted(maxActive), cmp.Or(config.heartbeat, defaultHeartbeat)}
 	var workers sync.WaitGroup
 	workers.Go(func() { g.keys.run(life) })
 

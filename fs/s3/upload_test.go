@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -66,10 +67,8 @@ func TestMultipartUpload(t *testing.T) {
 
 	var written atomic.Int32
 	s.store.SetHook(func(_ object.Name, steps []object.Step) error {
-		for _, step := range steps {
-			if step.Kind == object.StepWrite {
-				written.Add(1)
-			}
+		if slices.ContainsFunc(steps, isWrite) {
+			written.Add(1)
 		}
 		return nil
 	})
