@@ -77,6 +77,10 @@ func TestOSDWithManyObjects(t *testing.T) {
 		t.Logf("%d objects: after daemon %s, serves in %.2f s with %.0f MiB; peak memory %.0f MiB after scattered reads",
 			*objectCount, ending, started.Seconds(), atStart, peaks[len(peaks)-1])
 	}
+	began = time.Now()
+	c.run("osd", "pool", "set", "data", "pg_num", fmt.Sprint(2*c.poolCount("data", "pg_num")))
+	c.expectObject("data", "0000000000000000.00000000", string(data))
+	t.Logf("%d objects: serves %.2f s after every PG is told to split", *objectCount, time.Since(began).Seconds())
 	for _, peak := range peaks {
 		if peak > 192 {
 			t.Errorf("%.0f MiB is over the budget", peak)
