@@ -1,0 +1,138 @@
+package main
+
+import (
+	"flag"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+var everyPair = flag.Bool("every-pair", false, "have TestErasure lose each of the six pairs of disks")
+
+// TestErasure has a 2+2 pool as the only pool on the four disks of a trial cluster.
+func TestErasure(t *testing.T) {
+	shared := startCluster(t)
+	shared.run("osd", "pool", "rm", "data", "--yes")
+	shared.run("osd", "pool", "create", "data", "8", "--erasure", "2+2")
+	shared.waitClean()
+	for _, part := range []struct {
+		name string
+		run  func(c *cluster, pool string)
+	}{
+		{"large files take twice their size", checkOverhead},
+		{"programs work while an OSD is killed", checkProgramsOnShards},
+		{"with three disks down, reads wait", checkTooFewShards},
+		{"two disks are lost for good", checkLostDisks},
+		{"locate", checkLocate},
+	} {
+		passed := t.Run(part.name, func(t *testing.T) {
+			c := *shared
+			c.t = t
+			part.run(&c, c.file(""))
+		})
+		if !passed {
+			return
+		}
+	}
+}
+
+// mountAfresh returns a mount that has nothing cached, and lasts for this part of the test.
+func (c *cluster) mountAfresh(name string) string {
+	c.t.Helper()
+	path, _ := c.mountAgain(name)
+	c.unmountAtEnd(path)
+	return path
+}
+
+func checkOverhead(c *cluster, pool string) {
+	const size = 48*mebibyte + 12345
+	before := c.status().PGMap.BytesUsed
+	c.write(filepath.Join(pool, "large"), noiseText(1, size))
+	var used int64
+	c.until("every disk has reported the file", func() bool { used = c.status().PGMap.BytesUsed - before; return used >= 2*size })
+	if c.t.Logf("%d bytes take %d on the disks", size, used); used > 2*size*11/10 {
+		c.t.Errorf("that is more than 1.1 times twice their size")
+	}
+}
+
+func checkProgramsOnShards(c *cluster, pool string) {
+	second := c.mountAfresh("second")
+	source := filepath.Join(c.scratch, "source")
+	c.must(os.Mkdir(source, 0o755))
+	c.script(source, `for f in $(seq 12); do head -c $((f * f * 999)) /dev/urandom >$f; done
+		head -c 5M /dev/urandom >large; truncate -s 9M sparse; echo end >>sparse; ln -s large symbolic; ln 1 hard`)
+	jobs := make(map[string]*job)
+	for name, script := range programs {
+		// The compiler would only add time.
+		if name != "go" {
+			c.must(os.Mkdir(filepath.Join(pool, name), 0o755))
+			jobs[name] = c.startScript(filepath.Join(pool, name), script, source, filepath.Join(second, name))
+		}
+	}
+	c.run("daemon", "kill", "osd.1")
+	for name, j := range jobs {
+		if <-j.done; j.err != nil {
+			c.t.Errorf("%s: %v\n%s", name, j.err, &j.output)
+		}
+	}
+	c.script(pool, `cp "$1/large" holes; cp "$1/large" "$1.holes"
+		for f in holes "$1.holes"; do fallocate --punch-hole -o 5000 -l 3000000 "$f"; truncate -s 4500001 "$f"; echo more >>"$f"; done
+		cmp "$2/holes" "$1.holes"`, source, second)
+	c.run("daemon", "start", "osd.1")
+	c.waitClean()
+	c.run("osd", "pool", "deep-scrub", "data", "--wait")
+	c.expectText(c.run("fsck", "data"), "clean")
+}
+
+func checkTooFewShards(c *cluster, _ string) {
+	path := filepath.Join(c.mountAfresh("waiting"), "large")
+	for id := range 3 {
+		c.run("daemon", "kill", osdName(id))
+	}
+	reader := c.startScript("/", `cat "$1" >/dev/null`, path)
+	c.until("status says why", func() bool { return c.allDown() && strings.Contains(c.run("status"), "has 1 of its 4 shards up") })
+	c.expectText(c.run("status"), "3 osds down", "I/O to these PGs waits")
+	if !reader.running() {
+		c.t.Fatalf("a read did not wait: %v\n%s", reader.err, &reader.output)
+	}
+	for id := range 3 {
+		c.run("daemon", "start", osdName(id))
+	}
+	if <-reader.done; reader.err != nil {
+		c.t.Fatalf("the read that waited: %v\n%s", reader.err, &reader.output)
+	}
+	c.waitClean()
+}
+
+func (c *cluster) allDown() bool {
+	return !slices.ContainsFunc(c.pgs(), func(pg pgReport) bool { return !strings.Contains(pg.State, "down") })
+}
+
+// checkLostDisks leaves none of the shards that were first written. The PGs have them on the disks in different
+// orders, so two pairs of disks are many pairs of shards.
+func checkLostDisks(c *cluster, pool string) {
+	want, err := digestTree(pool)
+	c.must(err)
+	pairs := [][2]int{{0, 3}, {1, 2}}
+	if *everyPair {
+		pairs = append(pairs, [][2]int{{0, 1}, {2, 3}, {0, 2}, {1, 3}}...)
+	}
+	for round, pair := range pairs {
+		for _, id := range pair {
+			c.run("disk", "pull", osdName(id))
+		}
+		for _, id := range pair {
+			c.run("disk", "replace", osdName(id), c.disk(4*round+id))
+		}
+		c.waitClean()
+		got, err := digestTree(c.mountAfresh(fmt.Sprint("after", round)))
+		if c.must(err); !maps.Equal(got, want) {
+			c.t.Fatalf("without the disks %d, the %d files are not the %d that were written", pair, len(got), len(want))
+		}
+	}
+	c.run("osd", "pool", "deep-scrub", "data", "--wait")
+}
