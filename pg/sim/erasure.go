@@ -18,13 +18,12 @@ import (
 const (
 	markShardRolledBack pg.Mark = "erasure: a shard rolls back"
 	markSwapped         pg.Mark = "erasure: two shards have swapped places"
-	markShardReverted   pg.Mark = "erasure: unfound reverted"
 	markShardLost       pg.Mark = "erasure: rebuilt with lost bytes"
 	markShardPartial    pg.Mark = "erasure: changed columns recovered"
 )
 
 var erasureMarks = map[pg.Mark]pg.Mark{
-	pg.MarkRolledBack: markShardRolledBack, pg.MarkReverted: markShardReverted, pg.MarkLostCopied: markShardLost, pg.MarkPartial: markShardPartial,
+	pg.MarkRolledBack: markShardRolledBack, pg.MarkLostCopied: markShardLost, pg.MarkPartial: markShardPartial,
 }
 
 func init() {
@@ -36,7 +35,7 @@ func init() {
 			}
 		},
 		rare: []pg.Mark{
-			markShardRolledBack, markSwapped, markShardReverted, markShardLost, markShardPartial,
+			markShardRolledBack, markSwapped, markShardLost, markShardPartial,
 			pg.MarkDecoded, pg.MarkOvertaken, pg.MarkSecuring,
 		},
 	})

@@ -150,6 +150,27 @@ func TestAWriteOnJustKShardsIsSpreadBeforeItIsFinal(t *testing.T) {
 	s.expect("text", strings.ToUpper(alphabet))
 }
 
+func TestAnObjectWithTooFewShardsIsUnfoundUntilGivenUp(t *testing.T) {
+	for verdict, want := range map[wire.CommandKind]string{wire.RevertUnfound: alphabet, wire.DeleteUnfound: object.ErrNotFound.Error()} {
+		s := newShards(t, 2, 2)
+		all := s.acting()
+		s.monitor.change(func(d *osdmap.Draft) error { return d.SetPool(poolName, "min_size", "2") })
+		s.kill(all[2], all[3])
+		s.do("text", object.NewOp().Write(0, []byte(strings.ToUpper(alphabet)+"more")))
+		s.flag(osdmap.NoRecover, true)
+		all[2].start()
+		all[3].start()
+		s.state(wire.Active | wire.Degraded | wire.RecoveryWait)
+		s.kill(all[1])
+		s.replace(all[1])
+		s.flag(osdmap.NoRecover, false)
+		s.state(wire.Active | wire.Degraded | wire.RecoveryUnfound)
+		s.command(verdict)
+		s.clean()
+		s.expect("text", want)
+	}
+}
+
 func TestAShardThatLostItsTailRollsNothingBack(t *testing.T) {
 	for _, m := range []int{1, 2} {
 		s := newShards(t, 2, m)
