@@ -174,6 +174,7 @@ const (
 	MarkHurried    Mark = "backfill hurried for a rollback"
 	MarkLent       Mark = "copied with shared data"
 	MarkOmapLent   Mark = "omap sent as its differences"
+	MarkApart      Mark = "copied apart from a sibling"
 	MarkTrimmed    Mark = "snapshots trimmed"
 
 	MarkSuperseded   Mark = "divergent: superseded"

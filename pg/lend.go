@@ -2,13 +2,11 @@ package pg
 
 import (
 	"cmp"
-	"fmt"
 	"slices"
 
 	"shoal/cluster/buffer"
-	"shoal/cluster/object"
 
-	"shoal/journal"
+	"shoal/cluster/osdmap"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
 	"shoal/pg/internal/spans"
@@ -88,8 +86,8 @@ func (p *PG) hasSiblings(id pglog.ID) bool {
 
 // arrangeLoans runs then with what a receiver can take from its own disk. The caller copies the object, and
 // calls end. Until then the lenders stay as they are: the head is held, no clone is trimmed, and the receiver
-// gets no other sibling, which also lets each lend to the next. A source, unless zero, is the one being pulled from.
-func (p *PG) arrangeLoans(to peer, wanted want, source life, then func(loans []loan, end func())) {
+// gets no other sibling, which also lets each lend to the next.
+func (p *PG) arrangeLoans(to peer, wanted want, then func(loans []loan, end func())) {
 	if !p.hasSiblings(wanted.Object) {
 		then(nil, func() {})
 		return
@@ -110,7 +108,9 @@ func (p *PG) arrangeLoans(to peer, wanted want, source life, then func(loans []l
 		// Writes in flight go ahead of these questions, and are synced before they are answered.
 		p.ask(to, question{Offer: &wanted.Object}, nil, func(offer *response, _ *buffer.Buffer) {
 			p.afterSync(func() {
-				p.compareSiblings(to, wanted, source, p.chooseLenders(wanted.Object, offer.Siblings), func(loans []loan) { then(loans, end) })
+				asked := &comparison{wanted.Object, wanted.Version, p.chooseLenders(wanted.Object, offer.Siblings)}
+				sources := slices.DeleteFunc(append([]peer{p.self()}, p.mightHave(wanted.Object)...), func(who peer) bool { return who == to })
+				p.compareSiblings(asked, sources, nil, func(loans []loan) { then(loans, end) })
 			})
 		})
 	}
@@ -134,7 +134,9 @@ func (p *PG) chooseLenders(id pglog.ID, offered []sibling) []sibling {
 	var head, older, newer []sibling
 	for index, s := range offered {
 		switch lender := id.At(s.Snap); {
-		case p.suspicious(id) || p.suspicious(lender) || p.log.Missing.Has(lender) || p.statObject(lender).Version != s.Version:
+		case p.suspicious(id) || p.suspicious(lender) || p.log.Missing.Has(lender):
+			p.trace(MarkApart, "%s: it or %s is missing or damaged", id, lender)
+		case p.statObject(lender).Version != s.Version:
 		case s.Snap == 0:
 			head = offered[index:][:1]
 		case id.Snap == 0 || s.Snap < id.Snap:
@@ -146,152 +148,63 @@ func (p *PG) chooseLenders(id pglog.ID, offered []sibling) []sibling {
 	return slices.Concat(older, newer, head)
 }
 
-func (p *PG) compareSiblings(to peer, wanted want, source life, offered []sibling, then func([]loan)) {
-	id := wanted.Object
-	sources := p.comparers(id, to, source)
-	if len(offered) == 0 || len(sources) == 0 {
-		then(nil)
+// testimony is where one instance finds a sibling unlike an object.
+type testimony struct {
+	sibling
+	shard osdmap.Shard
+}
+
+// compareSiblings asks the likeliest instance of each shard, and the rest only if those do not have enough.
+func (p *PG) compareSiblings(asked *comparison, sources []peer, heard []testimony, then func([]loan)) {
+	var loans []loan
+	for _, s := range asked.Siblings {
+		if l, known := p.loanOf(s, heard); known {
+			loans = append(loans, l)
+		}
+	}
+	var first, rest []peer
+	for _, who := range sources {
+		switch {
+		case !p.node.osdmap.IsUp(who.OSD):
+		case slices.ContainsFunc(first, func(other peer) bool { return other.Shard == who.Shard }):
+			rest = append(rest, who)
+		default:
+			first = append(first, who)
+		}
+	}
+	if len(loans) == len(asked.Siblings) || len(first) == 0 {
+		if len(loans) < len(asked.Siblings) {
+			p.trace(MarkApart, "%s: too few OSDs have both it and a sibling", asked.Object)
+		}
+		then(loans)
 		return
 	}
-	witnesses, unanswered := make([]int, len(offered)), len(sources)
-	asked := question{Compare: &comparison{id, wanted.Version, slices.Clone(offered)}}
-	for _, who := range sources {
-		p.ask(who, asked, nil, func(r *response, _ *buffer.Buffer) {
+	p.askEach(first, question{Compare: asked}, func(responses []*response) {
+		for index, r := range responses {
 			for _, compared := range r.Siblings {
-				index := slices.IndexFunc(offered, func(s sibling) bool { return s.Snap == compared.Snap })
-				if index >= 0 && witnesses[index] < p.pool.Needed() {
-					offered[index].Unlike = spans.Union(offered[index].Unlike, compared.Unlike)
-					offered[index].Omap = cmp.Or(offered[index].Omap, compared.Omap)
-					witnesses[index]++
-				}
+				heard = append(heard, testimony{compared, first[index].Shard})
 			}
-			if unanswered--; unanswered > 0 {
-				return
-			}
-			var loans []loan
-			for index, s := range offered {
-				if ranges := spans.Subtract(spans.From(0), s.Unlike); witnesses[index] == p.pool.Needed() {
-					loans = append(loans, loan{s.Snap, s.Version, ranges, s.Omap})
-				}
-			}
-			then(loans)
-		})
-	}
-}
-
-// comparers returns the instances whose extents tell what an object has in common with others, one for each shard.
-func (p *PG) comparers(id pglog.ID, to peer, source life) (sources []peer) {
-	if source != (life{}) {
-		if source == p.lifeOf(source.peer) {
-			sources = append(sources, source.peer)
 		}
-		return sources
-	}
-	if sources = []peer{p.self()}; !p.pool.IsErasure() {
-		return sources
-	}
-	if to == p.self() || p.log.Missing.Has(id) {
-		sources = nil
-	}
-	for _, who := range p.mightHave(id) {
-		if who != to && p.node.osdmap.IsUp(who.OSD) && !slices.ContainsFunc(sources, func(other peer) bool { return other.Shard == who.Shard }) {
-			sources = append(sources, who)
-		}
-	}
-	return sources
-}
-
-// serveOffer runs on the receiver, and lists its head and the clones nearest to an object, in order.
-func (p *PG) serveOffer(id pglog.ID) (offered []sibling) {
-	var older, newer []sibling
-	if head := p.statObject(id.Head()); id.Snap != 0 && head.Exists() && !p.log.Missing.Has(id.Head()) {
-		offered = append(offered, sibling{Version: head.Version, Unlike: p.log.Lost[id.Head()]})
-	}
-	p.log.Objects(id.Head(), func(other pglog.ID, stored disk.Object) bool {
-		switch s := (sibling{Snap: other.Snap, Version: stored.Version, Unlike: p.log.Lost[other]}); {
-		case other.Head() != id.Head():
-			return false
-		case other == id || p.log.Missing.Has(other):
-		case id.Snap == 0 || other.Snap < id.Snap:
-			older = append(older[max(0, len(older)+1-maxOffered):], s)
-		default:
-			newer = append(newer, s)
-		}
-		return len(newer) < maxOffered
+		p.compareSiblings(asked, rest, heard, then)
 	})
-	return slices.Concat(offered, older, newer)
 }
 
-// serveCompare runs on a source, and leaves out the siblings that it does not have as they are offered.
-func (p *PG) serveCompare(asked *comparison) (compared []sibling) {
-	has := func(id pglog.ID, version pglog.Version) bool {
-		// A copy that is missing at its own version has been found wrong.
-		return !p.purging && p.statObject(id).Version == version && p.log.Missing[id].Need != version
-	}
-	if !has(asked.Object, asked.Version) {
-		return nil
-	}
-	for _, s := range asked.Siblings {
-		if other := asked.Object.At(s.Snap); has(other, s.Version) {
-			ours, theirs := p.log.Shard.Stored(asked.Object), p.log.Shard.Stored(other)
-			if keys, known := disk.OmapDifferences(p.node.Store, ours, theirs, maxOmapDifferences); known {
-				s.Omap = &omapLoan{keys}
-			}
-			unlike := disk.Differences(p.node.Store, ours, theirs)
-			s.Unlike = spans.Widen(spans.Union(unlike, p.log.Lost[asked.Object], p.log.Lost[other]), maxDifferences)
-			compared = append(compared, s)
+// loanOf goes by the shards that find the most in common, if enough of them have answered.
+func (p *PG) loanOf(offered sibling, heard []testimony) (l loan, known bool) {
+	l = loan{Snap: offered.Snap, Version: offered.Version, Ranges: spans.Subtract(spans.From(0), offered.Unlike)}
+	var shards []osdmap.Shard
+	slices.SortStableFunc(heard, func(a, b testimony) int { return cmp.Compare(spans.Total(a.Unlike), spans.Total(b.Unlike)) })
+	for _, t := range heard {
+		if t.Snap == offered.Snap && len(shards) < p.pool.Needed() && !slices.Contains(shards, t.shard) {
+			shards, l.Ranges, l.Omap = append(shards, t.shard), spans.Subtract(l.Ranges, t.Unlike), cmp.Or(l.Omap, t.Omap)
 		}
 	}
-	return compared
-}
-
-// planLentOmap is planKeys for an omap that a sibling lends. It reports whether one does.
-func (p *PG) planLentOmap(cut *piece, from string, room int) bool {
-	loans := slices.DeleteFunc(slices.Clone(cut.Loans), func(l loan) bool { return l.Omap == nil })
-	if len(loans) == 0 {
-		return false
-	}
-	best := slices.MinFunc(loans, func(a, b loan) int { return len(a.Omap.Unlike) - len(b.Omap.Unlike) })
-	if from == "" {
-		p.trace(MarkOmapLent, "%s", cut.Object)
-		cut.Steps = append(cut.Steps, object.Step{Kind: disk.StepCloneKeys, Space: object.Omap, Snap: best.Snap})
-	}
-	first, _ := slices.BinarySearch(best.Omap.Unlike, from)
-	for index, key := range best.Omap.Unlike[first:] {
-		if index > 0 && (index == maxPieceSteps || room < 0) {
-			cut.Next = &position{Offset: cut.Size, Space: object.Omap, Key: key}
-			break
-		}
-		step := p.keyStep(cut.Object, object.Omap, key)
-		cut.Steps, room = append(cut.Steps, step), room-len(key)-len(step.Value)
-	}
-	return true
-}
-
-// takeLoans runs on the receiver, after the steps of each piece. The data is taken with the last.
-func (p *PG) takeLoans(txn *journal.Txn, name journal.Object, arrived *piece) {
-	untaken := spans.Union([]object.Range{{Length: p.storedSize(arrived.Size)}})
-	for _, l := range arrived.Loans {
-		lender := arrived.Object.At(l.Snap)
-		if has := p.statObject(lender).Version; has != l.Version {
-			disk.Check(fmt.Errorf("pg %s: %s takes data from %s at %s, but the disk has %s", p.id, arrived.Object, lender, l.Version, has))
-		}
-		if arrived.Next != nil {
-			continue
-		}
-		for _, r := range spans.Intersect(l.Ranges, untaken) {
-			txn.CloneRange(name, p.log.Shard.Stored(lender), r.Offset, r.Length)
-		}
-		untaken = spans.Subtract(untaken, l.Ranges)
-	}
-	if len(arrived.Loans) > 0 && arrived.Next == nil {
-		p.trace(MarkLent, "%s", arrived.Object)
-	}
+	return l, len(shards) == p.pool.Needed()
 }
 
 // pullWithLoans begins a pull. Nothing else touches the recovery until it has a source.
 func (p *PG) pullWithLoans(r *objectRecovery, source life, wanted want) {
-	p.arrangeLoans(p.self(), wanted, source, func(loans []loan, end func()) {
+	p.arrangeLoans(p.self(), wanted, func(loans []loan, end func()) {
 		if wanted.Loans, r.endLoans = loans, end; source == p.lifeOf(source.peer) {
 			p.pull(r, source, wanted)
 		} else {

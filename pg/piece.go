@@ -253,7 +253,7 @@ type pushKey struct {
 func (p *PG) push(to peer, wanted want, bytes int64, why purpose, done func(error)) {
 	out := &push{to, wanted, roomWanted{min(p.backend.sizeOn(to, bytes), int64(p.node.PieceBytes)) + writeOverhead, why}, done}
 	p.recovery.pushes[pushKey{to, wanted.Object}] = out
-	p.arrangeLoans(to, wanted, life{}, func(loans []loan, end func()) {
+	p.arrangeLoans(to, wanted, func(loans []loan, end func()) {
 		out.wanted.Loans = loans
 		out.done = func(err error) {
 			done(err)

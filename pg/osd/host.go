@@ -55,7 +55,7 @@ func (h host) Trace(event pg.Event) {
 	switch event.Mark {
 	case pg.MarkDuplicate, pg.MarkBackoff, pg.MarkPartial, pg.MarkStaged, pg.MarkYield,
 		pg.MarkNoSpace, pg.MarkQuota, pg.MarkFenced, pg.MarkDisputed, pg.MarkScrub,
-		pg.MarkDecoded, pg.MarkOvertaken, pg.MarkTooLarge, pg.MarkLent, pg.MarkOmapLent, pg.MarkRollback, pg.MarkCloneFound, pg.MarkHurried:
+		pg.MarkDecoded, pg.MarkOvertaken, pg.MarkTooLarge, pg.MarkLent, pg.MarkApart, pg.MarkOmapLent, pg.MarkRollback, pg.MarkCloneFound, pg.MarkHurried:
 		level = slog.LevelDebug
 	case pg.MarkBlocked, pg.MarkIncomplete, pg.MarkUnfound, pg.MarkDamaged, pg.MarkReverted, pg.MarkForgotten,
 		pg.MarkTooFull, pg.MarkRepaired, pg.MarkLostCopied:

@@ -20,12 +20,18 @@ import (
 func init() {
 	extensions = append(extensions, extension{
 		rage: (*storm).takeSnapshots, check: (*storm).checkSnapshots,
+		notice: func(s *storm, _ *osd, event pg.Event) {
+			if event.Mark == pg.MarkApart && strings.Contains(event.Detail, tailedName) {
+				s.marks[markTailApart]++
+			}
+		},
 		rare: []pg.Mark{pg.MarkCloneFound, pg.MarkRollback, pg.MarkLent, pg.MarkOmapLent, pg.MarkTrimmed, markSharingChecked},
 	})
 }
 
 const (
 	markSharingChecked pg.Mark = "sharing checked on clones"
+	markTailApart      pg.Mark = "sharing excused"
 	// tailedName is an object whose tail is written once, so that every clone of it must share that.
 	tailedName, tailOffset = "tailed", 400
 )
@@ -302,8 +308,8 @@ func (s *storm) awaitTrimming() {
 	}
 }
 
-// checkSharing verifies that each disk has the tail once, however its clones came there. Mending un-shares what it
-// writes, and so is excused.
+// checkSharing verifies that each disk has the tail once, however its clones came there. It excuses mending, which
+// does not share what it writes, and a copy made when the OSDs that had both siblings were out of reach.
 func (s *storm) checkSharing() {
 	type holder struct {
 		osd   osdmap.OSDID
@@ -311,7 +317,7 @@ func (s *storm) checkSharing() {
 	}
 	origins := map[holder]int{}
 	s.placedObjects(func(o *osd, name journal.Object, copied *stored) {
-		if name.Name != tailedName || s.harmed(tailedName) || s.hazard == recklessness || len(copied.origin) == 0 {
+		if name.Name != tailedName || s.harmed(tailedName) || s.hazard == recklessness || s.marks[markTailApart] > 0 || len(copied.origin) == 0 {
 			return
 		}
 		tail := copied.origin[len(copied.origin)-1]
