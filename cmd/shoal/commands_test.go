@@ -110,6 +110,7 @@ func TestCommands(t *testing.T) {
 	}{
 		{"reports", testReports}, {"objects", testObjects}, {"names", testNames}, {"keys", testKeys}, {"pgs", testPGs},
 		{"settings", testSettings}, {"profiles", testProfiles}, {"pools", testPools}, {"osds", testOSDs},
+		{"erasure", testErasurePools}, {"snapshots", testSnapshotCommands}, {"scaling", testScaling}, {"balancer", testBalancer},
 		{"space", testSpace}, {"history", testHistory}, {"hosts", testHosts},
 	} {
 		passed := t.Run(part.name, func(t *testing.T) {

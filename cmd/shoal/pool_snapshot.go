@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"shoal/cluster/monclient"
@@ -13,6 +14,7 @@ import (
 	"shoal/cmd/shoal/internal/display"
 	"shoal/cmd/shoal/internal/node"
 	"shoal/cmd/shoal/internal/units"
+	"shoal/fs"
 )
 
 func (a *app) poolSnapshotCommands() []*cobra.Command {
@@ -30,11 +32,20 @@ until data changes. While a PG is down, this waits as I/O does.`
 }
 
 func (a *app) makePoolSnapshot(ctx context.Context, pool, name string, timeout time.Duration) error {
-	monitors, err := a.dialMonitors()
+	cluster, err := a.connect(ctx)
 	if err != nil {
 		return err
 	}
-	defer monitors.Close()
+	defer cluster.Close()
+	found, err := findPool(cluster.Map(), pool)
+	if err != nil {
+		return err
+	}
+	// Closed files are stored already, so a failure here does not break the snapshot's promise.
+	if silent, _ := fs.StoreBatches(ctx, cluster, found.ID); silent > 0 {
+		note("warning: %s did not answer, so the snapshot may lack their last second of mkdir, rm or chmod", english.Plural(silent, "mount", ""))
+	}
+	monitors := cluster.Monitors()
 	asking, cancel := context.WithTimeout(ctx, node.QuorumPatience)
 	defer cancel()
 	snapshot, err := monitors.BeginSnapshot(asking, pool, name)
