@@ -51,9 +51,6 @@ func (m *Map) changeExceptions(changed []Exception) {
 	m.exceptions = table
 }
 
-// Crushed returns CRUSH's choice for a PG, whatever exception there is to it.
-func (m *Map) Crushed(pg PGID) []OSDID { return m.crushed(pg) }
-
 // Shares returns, by OSD id, the share of a pool's PGs that each would hold if they followed the weights exactly.
 func (m *Map) Shares(pool *Pool) []float64 {
 	if m.topsUpHosts(pool) && m.Crush.Placeable(pool.Rule, pool.Size, m.reweights) < pool.Size {
@@ -67,7 +64,7 @@ func (m *Map) Shares(pool *Pool) []float64 {
 func (m *Map) Allows(domains *crush.Domains, pg PGID, set []OSDID) bool {
 	var modelRoom, setRoom [MaxShards]int32
 	model, devices := modelRoom[:0], setRoom[:0]
-	for _, id := range m.crushed(pg) {
+	for _, id := range m.Crushed(pg) {
 		model = append(model, int32(id))
 	}
 	for _, id := range set {
@@ -122,7 +119,7 @@ func (d *Draft) reviewExceptions() {
 // carryOver makes the same substitutions in CRUSH's new choice as a set made in the old. If only an OSD that the PG had
 // left is gone, nothing moves.
 func (d *Draft) carryOver(domains *crush.Domains, pg PGID, set []OSDID) []OSDID {
-	was, is := d.base.crushed(pg), d.next.crushed(pg)
+	was, is := d.base.Crushed(pg), d.next.Crushed(pg)
 	gone := func(id OSDID) bool { return !d.next.OSD(id).In() || domains == nil || !domains.Has(int32(id)) }
 	if len(was) == len(set) && (!slices.ContainsFunc(was, gone) || !d.next.Allows(domains, pg, set)) {
 		substituted := slices.Clone(is)

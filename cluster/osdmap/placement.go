@@ -110,10 +110,11 @@ func (m *Map) Raw(pg PGID) []OSDID {
 			return osds
 		}
 	}
-	return m.crushed(pg)
+	return m.Crushed(pg)
 }
 
-func (m *Map) crushed(pg PGID) []OSDID {
+// Crushed returns CRUSH's choice for a PG, whatever exception there is to it.
+func (m *Map) Crushed(pg PGID) []OSDID {
 	table := m.placements[pg.Pool]
 	if int64(pg.Seed) >= int64(len(table)) {
 		return nil

@@ -273,6 +273,15 @@ func TestAnOSDThatGoesOutMovesOnlyItsOwnCopies(t *testing.T) {
 	}
 }
 
+func TestAThousandOSDsAreEvenInAFewRounds(t *testing.T) {
+	c := newCluster(t, 10, 100, 10, one, shapes[1].rule)
+	c.addPool(osdmap.Pool{Rule: 1, PGNum: 8192})
+	if rounds := c.balance(Limits{Moves: 1024}); rounds > 3 {
+		t.Errorf("it took %d rounds", rounds)
+	}
+	c.expectEven()
+}
+
 func BenchmarkAThousandOSDs(b *testing.B) {
 	c := newCluster(b, 10, 100, 10, one, shapes[1].rule)
 	c.addPool(osdmap.Pool{Rule: 1, PGNum: 32768})
