@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -136,4 +137,23 @@ func TestFioRunsWhilePoolsSplitAndMerge(t *testing.T) {
 	disk := c.daemon("osd.2").Path
 	c.run("daemon", "stop", "osd.2")
 	c.expectText(c.run("store", "fsck", "--path", disk), " 0 errors")
+
+	// A shard with clones goes out and in again.
+	type row struct {
+		PGID, Name, Version string
+		Snap                int
+	}
+	listed := decode[[]row](c, "store", "list", "--path", disk)
+	index := slices.IndexFunc(listed, func(r row) bool { return r.Snap != 0 && strings.Contains(r.PGID, "s") })
+	if index < 0 {
+		t.Fatalf("the disk lists no clone on a shard: %+v", listed)
+	}
+	shard, file := listed[index].PGID, filepath.Join(c.scratch, "export")
+	c.expectText(c.run("store", "info", "--path", disk, "--pgid", shard), "pgid: "+shard)
+	c.run("store", "export", "--path", disk, "--pgid", shard, file)
+	c.expectText(c.run("store", "import", "--path", disk, file, "--yes"), "imported PG "+shard)
+	if again := decode[[]row](c, "store", "list", "--path", disk); !slices.Equal(again, listed) {
+		t.Errorf("the disk had\n%+v\nand after the import has\n%+v", listed, again)
+	}
+	c.run("store", "fsck", "--path", disk, "--pgid", shard)
 }
