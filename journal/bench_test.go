@@ -62,3 +62,22 @@ func BenchmarkOpenEmpty(b *testing.B) {
 		must(b, s.Close())
 	}
 }
+
+// BenchmarkCloneOfAMillionKeys times a clone together with the change that follows it.
+func BenchmarkCloneOfAMillionKeys(b *testing.B) {
+	s := create(b, b.TempDir(), Options{Logger: quiet})
+	for batch := range 1000 {
+		txn := &Txn{}
+		for number := range 1000 {
+			txn.SetKey(named("a"), Omap, fmt.Appendf(nil, "%03d-%03d", batch, number), make([]byte, 40))
+		}
+		must(b, commit(s, txn))
+	}
+	b.ReportAllocs()
+	for snap := uint64(1); b.Loop(); snap++ {
+		txn := &Txn{}
+		txn.Clone(snapOf("a", snap), named("a"))
+		txn.SetKey(named("a"), Omap, []byte("500-500"), fmt.Append(nil, snap))
+		must(b, commit(s, txn))
+	}
+}
