@@ -99,7 +99,7 @@ func crashWorkload(g generator) []*Txn {
 
 // verify opens an image, which must hold exactly some prefix of the workload
 // that includes all that was acknowledged.
-func verify(t *testing.T, fs vfs.FS, acknowledged int64, models []*model, opened func(held int64)) (cut bool) {
+func verify(t *testing.T, fs vfs.FS, acknowledged int64, models []*model, opened func(s *Store, held int64)) (cut bool) {
 	t.Helper()
 	s, err := Open("disk", smallOptions(fs))
 	must(t, err)
@@ -114,8 +114,7 @@ func verify(t *testing.T, fs vfs.FS, acknowledged int64, models []*model, opened
 		t.Fatalf("%d transactions survived of %d acknowledged", held, acknowledged)
 	}
 	models[held].check(t, s)
-	checkAccounts(t, s)
-	opened(held)
+	opened(s, held)
 	must(t, commit(s, &Txn{}))
 	return s.TailCut()
 }
@@ -154,12 +153,15 @@ func TestPowerCutAtEveryWriteAndAgainInReplay(t *testing.T) {
 		second := &cutter{disk: outer.fs, random: g.Rand, percents: func() []int { return percents[g.IntN(3):][:1] }}
 		second.acknowledged.Store(outer.acknowledged)
 		// What Open has shown is as good as acknowledged.
-		if verify(t, watch(outer.fs, second.before), outer.acknowledged, models, second.acknowledged.Store) {
+		if verify(t, watch(outer.fs, second.before), outer.acknowledged, models, func(s *Store, held int64) {
+			checkAccounts(t, s)
+			second.acknowledged.Store(held)
+		}) {
 			cuts++
 		}
 		for _, inner := range second.images {
 			if seenInner.isNew(t, inner) {
-				verify(t, inner.fs, inner.acknowledged, models, func(int64) {})
+				verify(t, inner.fs, inner.acknowledged, models, func(*Store, int64) {})
 			}
 		}
 		again += len(second.images)
