@@ -30,7 +30,16 @@ func (c erasure) chooseHead(infos map[peer]*pglog.Info, candidates []peer) pglog
 	if c.code.Suffice(c.shardsOf(sound), anySize) {
 		candidates = sound
 	}
-	return infos[slices.MinFunc(candidates, byHead(infos))].LastUpdate
+	// A loss of power can leave all of them in doubt. What is on as many as an acknowledged write takes may be one.
+	slices.SortFunc(candidates, byHead(infos))
+	for infos[candidates[0]].Doubtful && c.countShards(candidates[1:]) >= c.pg.pool.MinSize {
+		candidates = candidates[1:]
+	}
+	return infos[candidates[0]].LastUpdate
+}
+
+func (c erasure) countShards(peers []peer) int {
+	return len(slices.DeleteFunc(c.shardsOf(peers), func(kept bool) bool { return !kept }))
 }
 
 // anySize is that of an object which has data in every shard.

@@ -88,10 +88,17 @@ type source struct {
 
 func (c erasure) newGather(id pglog.ID, version pglog.Version, size int64, wanted []spans.Set) *gather {
 	g := &gather{Gathering: c.code.Gather(size, wanted), erasure: c, of: columns{Part: part{Object: id, Version: version}}, size: size}
-	for _, who := range c.holders(id) {
-		g.sources = append(g.sources, &source{peer: who})
-	}
+	g.include(c.holders(id))
 	return g
+}
+
+// include adds to the sources.
+func (g *gather) include(peers []peer) {
+	for _, who := range peers {
+		if !slices.ContainsFunc(g.sources, func(s *source) bool { return s.peer == who }) {
+			g.sources = append(g.sources, &source{peer: who})
+		}
+	}
 }
 
 // holders returns the members of the acting set that should have an object, the primary first.
@@ -131,7 +138,7 @@ func (g *gather) round(then func()) bool {
 	var awaited int
 	g.Seek(order, func(shard int, wanted spans.Set) (asked spans.Set) {
 		for _, s := range g.sources {
-			if int(s.Shard) != shard || s.lacks || slices.Contains(g.shunned, s.peer) {
+			if int(s.Shard) != shard || s.lacks || slices.Contains(g.shunned, s.peer) || !g.pg.node.osdmap.IsUp(s.OSD) {
 				continue
 			}
 			if fresh := spans.Subtract(spans.Subtract(wanted, asked), s.asked); len(fresh) > 0 {
@@ -183,11 +190,7 @@ func (g *gather) exhaust(then func()) {
 	for _, s := range g.sources {
 		s.asked = nil
 	}
-	for _, who := range g.everyone(g.of.Part.Object) {
-		if !slices.ContainsFunc(g.sources, func(s *source) bool { return s.peer == who }) {
-			g.sources = append(g.sources, &source{peer: who})
-		}
-	}
+	g.include(g.everyone(g.of.Part.Object))
 	g.exhaust(then)
 }
 
@@ -213,6 +216,16 @@ func (g *gather) tooFew(shard int) bool {
 		}
 	}
 	return known < g.code.K
+}
+
+// copied returns the columns of a shard that some instance of it has given.
+func (g *gather) copied(shard int) (columns spans.Set) {
+	for _, s := range g.sources {
+		if int(s.Shard) == shard && s.has && !s.lacks {
+			columns = spans.Union(columns, spans.Subtract(s.asked, s.bad))
+		}
+	}
+	return columns
 }
 
 // mendShard has a member write over those of its bad columns that are known now.
@@ -251,7 +264,7 @@ func (g *gather) collect(then func()) {
 			}
 			p.trace(MarkDamaged, "%s on %s %s", id, s.peer, describeBad(s.bad))
 			beyond := spans.Intersect(s.bad, g.Lacking(int(s.Shard)))
-			if p.noteUnreadable(s.OSD, &salvage{part: g.of.Part, bad: beyond}); !member || slices.Equal(beyond, s.bad) {
+			if p.noteUnreadable(s.OSD, &salvage{part: g.of.Part, bad: beyond}); !member || slices.Equal(beyond, s.bad) || g.tied(id) {
 				continue
 			}
 			p.suspect(id)

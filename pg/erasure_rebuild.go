@@ -31,8 +31,16 @@ func (c erasure) obtain(r *objectRecovery) bool {
 }
 
 // rebuild copies the data from an instance that has the same shard, or else makes it up from k others.
+//
+// In a tie, a shard made up from some of the others would fit them, and so outvote the rest. It is then copied even
+// from an instance that is blamed, and what cannot be copied counts as lost until the tie is settled.
 func (c erasure) rebuild(wanted want, to peer, then func(*piece, *buffer.Buffer, error)) {
-	c.askForDraft(&draft{wanted, to.Shard}, c.everyone(wanted.Object), func(drafted *piece) {
+	p, tied := c.pg, c.tied(wanted.Object)
+	var alike []peer
+	if tied {
+		alike = slices.DeleteFunc(append(p.mightHave(wanted.Object), p.self()), func(who peer) bool { return who.Shard != to.Shard })
+	}
+	c.askForDraft(&draft{wanted, to.Shard}, slices.Concat(alike, c.everyone(wanted.Object)), func(drafted *piece) {
 		if drafted == nil {
 			then(nil, nil, errFewShards)
 			return
@@ -41,6 +49,7 @@ func (c erasure) rebuild(wanted want, to peer, then func(*piece, *buffer.Buffer,
 		ranges := make([]spans.Set, c.code.Shards)
 		ranges[shard] = spans.Subtract(spans.Union(cut.part().Ranges), lentBy(wanted.Loans))
 		g := c.newGather(cut.Object, cut.Version, cut.Size, ranges)
+		g.include(alike)
 		g.collect(func() {
 			defer g.Release()
 			if g.tooFew(shard) {
@@ -51,6 +60,9 @@ func (c erasure) rebuild(wanted want, to peer, then func(*piece, *buffer.Buffer,
 			defer data.Release()
 			others := slices.DeleteFunc(slices.Clone(cut.Steps), func(step object.Step) bool { return step.Kind == object.StepWrite })
 			cut.Steps, cut.Lost = append(others, (&part{Ranges: written}).writes()...), spans.Intersect(g.Lacking(shard), ranges[shard])
+			if tied {
+				cut.Lost = spans.Subtract(ranges[shard], g.copied(shard))
+			}
 			then(&cut, data, nil)
 		})
 	})

@@ -45,6 +45,12 @@ func (c erasure) compareData(samples []sample, version pglog.Version) (undecided
 	return !certain && slices.ContainsFunc(wrong, func(shard int) bool { return !slices.Contains(blamed, shard) })
 }
 
+// tied reports whether an object's shards do not fit, and neither a scrub nor the operator has said which are wrong.
+func (c erasure) tied(id pglog.ID) bool {
+	listed, finding := c.pg.findings(id)
+	return (listed.Tied || finding.Tied) && !c.pg.scrub.replaced[id]
+}
+
 func (c erasure) mend(e *exam, right sample, _ spans.Set) {
 	p := c.pg
 	wanted := make([]spans.Set, c.code.Shards)

@@ -15,8 +15,10 @@ import (
 )
 
 // newShards makes an erasure pool with units of 8 bytes, and in it the object "text", which has a key.
-func newShards(t *testing.T, k, m int) *script {
-	s := newScript(t, shape{osds: k + m, logEntries: 100, erasure: osdmap.Erasure{K: k, M: m, StripeUnit: 8}})
+func newShards(t *testing.T, k, m int) *script { return newShardsAmong(t, k, m, k+m) }
+
+func newShardsAmong(t *testing.T, k, m, osds int) *script {
+	s := newScript(t, shape{osds: osds, logEntries: 100, erasure: osdmap.Erasure{K: k, M: m, StripeUnit: 8}})
 	s.do("text", object.NewOp().Write(0, []byte(alphabet)).SetKey(object.Omap, "key", []byte("old")))
 	s.clean()
 	return s
@@ -171,19 +173,23 @@ func TestAnObjectWithTooFewShardsIsUnfoundUntilGivenUp(t *testing.T) {
 	}
 }
 
+// loseLastWrite has "text" put in capitals, and cuts the power. One disk loses that write with a torn tail.
+func (s *script) loseLastWrite(victim *osd) {
+	earlier := newDisk()
+	earlier.records = slices.Clone(victim.disk.records)
+	for name, o := range victim.disk.objects {
+		earlier.objects[name] = &stored{info: o.info, keys: o.keys}
+		earlier.objects[name].share(o, 0, len(o.data))
+	}
+	s.do("text", object.NewOp().Write(0, []byte(strings.ToUpper(alphabet))))
+	s.kill(s.acting()...)
+	victim.disk, victim.tailCut = earlier, true
+}
+
 func TestAShardThatLostItsTailRollsNothingBack(t *testing.T) {
 	for _, m := range []int{1, 2} {
 		s := newShards(t, 2, m)
-		victim := s.acting()[1]
-		earlier := newDisk()
-		earlier.records = slices.Clone(victim.disk.records)
-		for name, o := range victim.disk.objects {
-			earlier.objects[name] = &stored{info: o.info, keys: o.keys}
-			earlier.objects[name].share(o, 0, len(o.data))
-		}
-		s.do("text", object.NewOp().Write(0, []byte(strings.ToUpper(alphabet))))
-		s.kill(s.acting()...)
-		victim.disk, victim.tailCut = earlier, true
+		s.loseLastWrite(s.acting()[1])
 		for _, o := range s.osds {
 			o.start()
 		}
