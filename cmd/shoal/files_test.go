@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -66,14 +67,18 @@ func TestFiles(t *testing.T) {
 		name string
 		run  func(c *cluster, second string)
 	}{
-		{"programs work while OSDs are killed", checkPrograms},
+		{"programs work while OSDs are killed", func(c *cluster, second string) { checkPrograms(c, second, 3) }},
 		{"an idle tree does not change", checkIdleTree},
 		{"calls wait and can be killed", checkWaiting},
 		{"locate", checkLocate},
+		{"snapshots of the pool", checkSnapshotDirectory},
 		{"a pool that fills up", checkFilling},
 		{"credentials", checkCredentials},
 		{"mount(8)", checkMountHelper},
 		{"log level", checkMountLogLevel},
+		{"a sparse tebibyte", checkSparseTebibyte},
+		{"a joined file", checkJoinedFile},
+		{"a frozen holder of a volume", checkFrozenVolumeHolder},
 		{"killed and frozen lock holders", checkLockHolders},
 	} {
 		passed := t.Run(part.name, func(t *testing.T) {
@@ -85,6 +90,38 @@ func TestFiles(t *testing.T) {
 			return
 		}
 	}
+}
+
+func TestFilesOnAnErasurePool(t *testing.T) {
+	c := startCluster(t, "--mons", "1")
+	c.run("osd", "pool", "create", "copies", "8")
+	c.must(os.Remove(c.file("")))
+	c.run("osd", "pool", "create", "data", "8", "--erasure", "2+2")
+	c.waitClean()
+	second, _ := c.mountAgain("second")
+	c.until("df counts 2 bytes for each one, where 3 copies take 3", func() bool {
+		_, shards := c.expectSaneSpace(second, 2)
+		_, copies := c.expectSaneSpace(c.file("../copies"), 3)
+		return copies > 0 && math.Abs(float64(shards)/float64(copies)-1.5) < 0.05
+	})
+	checkPrograms(c, second, 2)
+	checkSnapshotDirectory(c, second)
+	c.script(".", `SHOAL_MOUNTS=$1:$2 go test -short -count 1 shoal/fs/mount`, c.file(""), second)
+	c.run("fsck", "data")
+}
+
+// checkSnapshotDirectory relies on the tree that checkPrograms has copied.
+func checkSnapshotDirectory(c *cluster, second string) {
+	const shoal = `shoal() { "$binary" --dir "$state" "$@"; }; binary=$1 state=$2 source=$3 other=$4; `
+	c.script(c.file(""), shoal+`mkdir then; exec 3>then/open; echo before >&3; sync then/open; cp -a "$source" then/tree; mkdir then/last; sync then then/tree then/tree/*/
+		shoal osd pool mksnap data one
+		echo after >&3; exec 3>&-; rm -r then/tree/1 then/last; truncate -s 1M then/tree/large; echo more >>then/tree/sparse
+		cd "$other"; test "$(ls .snap)" = one; fails grep -qx .snap < <(ls -A); fails diff -rq then .snap/one/then
+		test -z "$(rsync -aHnci --delete "$source/" .snap/one/then/tree)"; test -d .snap/one/then/last; test "$(cat .snap/one/then/open)" = before
+		fails touch .snap/one/new; fails shoal file locate .snap/one/then/open
+		exec 3<.snap/one/then/tree/large; shoal osd pool rmsnap data one; shoal osd pool mksnap data one
+		fails cmp -s - "$source/large" <&3; test "$(echo $(cat .snap/one/then/open))" = "before after"
+		shoal osd pool rmsnap data one; test -z "$(ls .snap)"`, c.binary, c.dir, filepath.Join(c.scratch, "source"), second)
 }
 
 // programs each check their own results. $1 is a tree on the local disk, and $2 this directory on another mount.
@@ -106,7 +143,7 @@ var programs = map[string]string{
 	"fio": `for engine in psync mmap; do fio --name=$engine --ioengine=$engine --size=4m --bsrange=4k-64k --rw=randwrite --verify=crc32c --end_fsync=1; done`,
 }
 
-func checkPrograms(c *cluster, second string) {
+func checkPrograms(c *cluster, second string, cost int64) {
 	source := filepath.Join(c.scratch, "source")
 	c.must(os.Mkdir(source, 0o755))
 	c.script(source, `for d in 1 2 3; do mkdir $d; for f in $(seq 8); do head -c $((f * f * 999)) /dev/urandom >$d/$f; done; done
@@ -125,7 +162,7 @@ func checkPrograms(c *cluster, second string) {
 	kills := 0
 	for ; kills < 2 && busy(); kills++ {
 		c.run("daemon", "kill", osdName(kills))
-		c.until("the OSD is down", func() bool { c.expectSaneSpace(c.file("")); return c.status().OSDMap.Up == 3 })
+		c.until("the OSD is down", func() bool { c.expectSaneSpace(c.file(""), cost); return c.status().OSDMap.Up == 3 })
 		c.run("daemon", "start", osdName(kills))
 		c.waitClean()
 	}
@@ -139,12 +176,12 @@ func checkPrograms(c *cluster, second string) {
 	}
 }
 
-// expectSaneSpace checks that df shows usable bytes: a third of the disks' at most, and nothing negative.
-func (c *cluster) expectSaneSpace(path string) (used, available int64) {
+// expectSaneSpace checks that df shows usable bytes: at most the disks' over what a byte costs, and nothing negative.
+func (c *cluster) expectSaneSpace(path string, cost int64) (used, available int64) {
 	c.t.Helper()
 	var pool, disk unix.Statfs_t
 	c.must(errors.Join(unix.Statfs(path, &pool), unix.Statfs(c.dir, &disk)))
-	if pool.Blocks == 0 || pool.Bavail > pool.Blocks || pool.Bfree != pool.Bavail || int64(pool.Bavail)*pool.Bsize > int64(disk.Blocks)*disk.Bsize/3 {
+	if pool.Blocks == 0 || pool.Bavail > pool.Blocks || pool.Bfree != pool.Bavail || int64(pool.Bavail)*pool.Bsize > int64(disk.Blocks)*disk.Bsize/cost {
 		c.t.Fatalf("statfs gave %+v, on a disk with %+v", pool, disk)
 	}
 	return int64(pool.Blocks-pool.Bfree) * pool.Bsize, int64(pool.Bavail) * pool.Bsize
@@ -156,7 +193,7 @@ func checkIdleTree(c *cluster, second string) {
 	before, after := filepath.Join(c.scratch, "before.tar"), filepath.Join(c.scratch, "after.tar")
 	c.script(second, archive, before)
 	c.run("daemon", "stop", "osd.2")
-	c.expectSaneSpace(second)
+	c.expectSaneSpace(second, 3)
 	c.script(second, archive+`; cmp "$1" "$2"`, after, before)
 	c.run("daemon", "start", "osd.2")
 }
@@ -228,9 +265,9 @@ func checkFilling(c *cluster, _ string) {
 		return err == nil && info.Size() >= 16*mebibyte
 	})
 	c.script(dir, `test -s f; test "$(ls)" = $'f\nold'; test "$(cat old)" = kept; cmp -n "$(stat -c %s f)" f /dev/zero`)
-	c.until("df shows a full pool", func() bool { used, available := c.expectSaneSpace(dir); return used >= 16*mebibyte && available == 0 })
+	c.until("df shows a full pool", func() bool { used, available := c.expectSaneSpace(dir, 3); return used >= 16*mebibyte && available == 0 })
 	c.script(dir, `truncate -s 12M f; fallocate --punch-hole -l 8M f`)
-	c.until("df shows the holes", func() bool { used, _ := c.expectSaneSpace(dir); return used < 5*mebibyte })
+	c.until("df shows the holes", func() bool { used, _ := c.expectSaneSpace(dir, 3); return used < 5*mebibyte })
 	c.must(os.Remove(filepath.Join(dir, "f")))
 	c.until("the pool takes writes again", func() bool { return os.WriteFile(filepath.Join(dir, "f"), []byte("new"), 0o644) == nil })
 }

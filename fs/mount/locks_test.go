@@ -56,7 +56,8 @@ func TestRangeLocksAcrossMounts(t *testing.T) {
 }
 
 func TestFlockWaitsCanBeInterrupted(t *testing.T) {
-	a, b := twoMounts(t)
+	cluster := memstore.New("data")
+	a, b := mountPool(t, cluster), mountPool(t, cluster)
 	holder := openFile(t, a.at("f"), os.O_RDONLY)
 	must(t, unix.Flock(int(holder.Fd()), unix.LOCK_EX))
 	for _, m := range []*mounted{a, b} {
