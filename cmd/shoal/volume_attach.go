@@ -60,7 +60,10 @@ func (a *app) attach(ctx context.Context, v volume.Volume, readOnly bool) error 
 		return err
 	}
 	defer file.Close()
-	if err := lockVolume(ctx, file, lock); err != nil {
+	if err = lockVolume(ctx, file, lock); err == nil {
+		v.Size, err = confirmVolume(ctx, file, v)
+	}
+	if err != nil {
 		return fmt.Errorf("volume %q: %w", v.Name, err)
 	}
 	device, err := a.dir.Attach(file, v.Name)
@@ -86,6 +89,24 @@ func lockVolume(ctx context.Context, file *os.File, kind int) (err error) {
 		return volume.ErrInUse
 	}
 	return err
+}
+
+// confirmVolume makes sure that a locked file is still the volume, and returns its size. It makes the kernel ask the
+// mount, since the last holder may have changed the size that a loop device starts with.
+func confirmVolume(ctx context.Context, file *os.File, v volume.Volume) (size int64, err error) {
+	var status unix.Statx_t
+	if err := unix.Statx(int(file.Fd()), "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS, &status); err != nil {
+		return 0, err
+	}
+	switch {
+	case v.ReadOnly:
+		// Each client numbers the files of a pool's snapshot for itself.
+	case status.Ino != uint64(v.ID):
+		err = volume.ErrReplaced
+	default:
+		err = v.CheckNamed(ctx)
+	}
+	return int64(status.Size), err
 }
 
 // retry reports whether an attempt succeeded in time.

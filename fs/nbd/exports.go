@@ -2,8 +2,11 @@ package nbd
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
+
+	"golang.org/x/sync/semaphore"
 
 	"shoal/cluster/osdmap"
 	"shoal/fs"
@@ -24,15 +27,17 @@ type export struct {
 	disk   *volume.Disk
 	err    error
 	users  int
+	// share is what its connections together may have of the server's memory.
+	share *semaphore.Weighted
 }
 
 // acquire opens a volume, or joins the connections that have it open for writing.
-func (x *exports) acquire(ctx context.Context, v volume.Volume, pool osdmap.PoolID, readOnly bool, logger *slog.Logger) (*export, error) {
+func (x *exports) acquire(ctx context.Context, v volume.Volume, readOnly bool, logger *slog.Logger) (*export, error) {
 	x.mu.Lock()
 	e := x.writing[v.ID]
 	first := readOnly || e == nil || e.fenced()
 	if first {
-		e = &export{id: v.ID, pool: pool, opened: make(chan struct{})}
+		e = &export{id: v.ID, pool: v.Pool, opened: make(chan struct{}), share: semaphore.NewWeighted(exportMemory)}
 	}
 	if first && !readOnly {
 		if x.writing == nil {
@@ -49,6 +54,16 @@ func (x *exports) acquire(ctx context.Context, v volume.Volume, pool osdmap.Pool
 	if <-e.opened; e.err != nil {
 		x.release(ctx, e, logger)
 		return nil, e.err
+	}
+	if first {
+		return e, nil
+	}
+	// Connections that are idle have not noticed if another writer has had the volume.
+	if err := e.disk.Confirm(ctx); err != nil {
+		if x.release(ctx, e, logger); errors.Is(err, volume.ErrFenced) {
+			return x.acquire(ctx, v, readOnly, logger)
+		}
+		return nil, err
 	}
 	return e, nil
 }

@@ -46,6 +46,9 @@ var errMalformed = refuse(replyInvalid, "the option's data is malformed")
 func (c *connection) handshake(ctx context.Context) error {
 	deadline := time.Now().Add(handshakePatience)
 	_ = c.socket.SetReadDeadline(deadline)
+	// Until it has shown a credential, a client has nothing to wait for, and gains no time by not reading.
+	stranger := time.AfterFunc(handshakePatience, func() { c.hangUp(errors.New("the client did not start TLS in time")) })
+	defer stranger.Stop()
 	greeting := order.AppendUint64(order.AppendUint64(nil, magicGreeting), magicOption)
 	if err := c.send(order.AppendUint16(greeting, fixedNewstyle|noZeroes)); err != nil {
 		return err
@@ -59,6 +62,9 @@ func (c *connection) handshake(ctx context.Context) error {
 	}
 	c.zeroless = order.Uint32(flags[:])&noZeroes != 0
 	for c.export == nil {
+		if !c.needsTLS || c.grant != nil {
+			stranger.Stop()
+		}
 		option, data, err := c.readOption()
 		began := time.Now()
 		if err == nil {
@@ -182,14 +188,17 @@ func (c *connection) list(ctx context.Context) error {
 
 // find looks an export up, and says whether this client may only read it.
 func (c *connection) find(ctx context.Context, name string) (v volume.Volume, readOnly bool, err error) {
-	pool := c.poolNamed(volume.PoolOf(name))
-	if err := c.permit(pool, false); err != nil {
+	if err := c.permit(c.poolNamed(volume.PoolOf(name)), false); err != nil {
 		return v, false, refusal{replyPolicy, err}
 	}
 	if v, err = volume.Find(ctx, c.Files, name); err != nil {
 		return v, false, refusal{replyUnknown, err}
 	}
-	return v, v.ReadOnly || c.permit(pool, true) != nil, nil
+	// The name may have passed to another pool meanwhile.
+	if err := c.permit(v.Pool, false); err != nil {
+		return v, false, refusal{replyPolicy, err}
+	}
+	return v, v.ReadOnly || c.permit(v.Pool, true) != nil, nil
 }
 
 // choose opens an export for transmission.
@@ -198,7 +207,7 @@ func (c *connection) choose(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	chosen, err := c.exports.acquire(ctx, v, c.poolNamed(volume.PoolOf(name)), readOnly, c.logger)
+	chosen, err := c.exports.acquire(ctx, v, readOnly, c.logger)
 	if err != nil {
 		return refusal{replyPolicy, err}
 	}

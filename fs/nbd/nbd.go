@@ -32,8 +32,10 @@ const (
 	maxRequests = 128
 	// maxPiece is how much of a request's data is in memory at once. A longer one is served piece by piece.
 	maxPiece = 4 << 20
-	// connectionMemory bounds the data in progress for one connection, and serverMemory for all.
+	// connectionMemory bounds the data in progress for one connection, and serverMemory for all. exportMemory keeps
+	// the writers of a volume whose PGs are down from holding up the other volumes.
 	connectionMemory = 32 << 20
+	exportMemory     = 64 << 20
 	serverMemory     = 128 << 20
 	// handshakePatience bounds all the client's part of a handshake.
 	handshakePatience = 30 * time.Second

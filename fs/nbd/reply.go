@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"shoal/cluster/monclient"
 	"shoal/cluster/object"
 	"shoal/fs/volume"
 )
@@ -29,7 +30,8 @@ func (c *connection) conclude(r request, outcome error) {
 	switch {
 	case errors.Is(outcome, errAnswered):
 		return
-	case errors.Is(outcome, context.Canceled), errors.Is(outcome, volume.ErrFenced):
+	case errors.Is(outcome, context.Canceled), errors.Is(outcome, volume.ErrFenced), errors.Is(outcome, object.ErrFenced),
+		errors.Is(outcome, monclient.ErrNoQuorum):
 		// An error would reach the client's file system. After a hang-up it can connect anew and ask again.
 		c.hangUp(outcome)
 		return

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"shoal/cluster/buffer"
 )
@@ -39,7 +40,7 @@ func (c *connection) transmit(ctx, life context.Context) (err error) {
 		}
 		_ = requests.Wait()
 	}()
-	for {
+	for ctx.Err() == nil {
 		r, err := c.readRequest()
 		if err != nil || r.command == commandDisconnect {
 			return err
@@ -68,6 +69,8 @@ func (c *connection) transmit(ctx, life context.Context) (err error) {
 			return nil
 		})
 	}
+	// The client may have connected again, and what is still buffered here would undo its later writes.
+	return context.Cause(ctx)
 }
 
 func (c *connection) readRequest() (request, error) {
@@ -117,17 +120,19 @@ func (c *connection) check(r request) error {
 
 // reserve waits for the memory of a piece.
 func (c *connection) reserve(ctx context.Context, size int64) (release func(), err error) {
-	if err := c.own.Acquire(ctx, size); err != nil {
-		return nil, err
+	budgets, taken := [...]*semaphore.Weighted{c.own, c.export.share, c.memory}, 0
+	release = func() {
+		for _, budget := range budgets[:taken] {
+			budget.Release(size)
+		}
 	}
-	if err := c.memory.Acquire(ctx, size); err != nil {
-		c.own.Release(size)
-		return nil, err
+	for ; taken < len(budgets); taken++ {
+		if err := budgets[taken].Acquire(ctx, size); err != nil {
+			release()
+			return nil, err
+		}
 	}
-	return func() {
-		c.memory.Release(size)
-		c.own.Release(size)
-	}, nil
+	return release, nil
 }
 
 // receive takes a write's data from the client, and returns what finishes the write. An error ends the connection.

@@ -2,6 +2,7 @@ package s3
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"net/http"
 	"net/netip"
@@ -11,17 +12,22 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"shoal/cluster/osdmap"
 	"shoal/fs"
 )
 
+// datePatience bounds the wait for the dates of buckets, so that a pool whose PGs are down hides no other.
+const datePatience = 2 * time.Second
+
 var bucketName = regexp.MustCompile(`^[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]$`)
 
-// listBuckets reads nothing in the pools, so that one whose PGs are down hides no other. So it knows no dates.
 func (r *request) listBuckets() error {
 	type bucket struct {
 		Name         exact
 		CreationDate string
+		top          fs.ID
 	}
 	var reply struct {
 		XMLName struct{} `xml:"ListAllMyBucketsResult"`
@@ -46,8 +52,22 @@ func (r *request) listBuckets() error {
 			reply.ContinuationToken = exact(pool.Name)
 			break
 		}
-		reply.Buckets.Bucket = append(reply.Buckets.Bucket, bucket{exact(pool.Name), timestamp(time.Unix(0, 0))})
+		reply.Buckets.Bucket = append(reply.Buckets.Bucket, bucket{exact(pool.Name), timestamp(time.Unix(0, 0)), pool.Attr.ID})
 	}
+	brief, cancel := context.WithTimeout(r.ctx, datePatience)
+	defer cancel()
+	var group errgroup.Group
+	group.SetLimit(batchWidth)
+	for index, listed := range reply.Buckets.Bucket {
+		group.Go(func() error {
+			// Reading changes no access time, so that of the top directory is when it was made.
+			if top, err := r.files.Stat(brief, listed.top); err == nil {
+				reply.Buckets.Bucket[index].CreationDate = timestamp(top.Accessed)
+			}
+			return nil
+		})
+	}
+	_ = group.Wait()
 	return r.reply(reply)
 }
 

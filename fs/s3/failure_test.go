@@ -37,6 +37,14 @@ func TestASlowCopyKeepsItsClient(t *testing.T) {
 	}
 }
 
+func TestAPoolThatWaitsHidesNoBucket(t *testing.T) {
+	s := newSite(t)
+	release := make(chan struct{})
+	defer close(release)
+	s.store.SetHook(func(object.Name, []object.Step) error { <-release; return nil })
+	s.equal(s.do("GET", "/", "").texts("Buckets/Bucket/Name"), "data", "other")
+}
+
 func isWrite(step object.Step) bool { return step.Kind == object.StepWrite }
 
 func TestFailuresOfStorageAreNoSuccess(t *testing.T) {

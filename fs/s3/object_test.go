@@ -264,6 +264,10 @@ func TestBuckets(t *testing.T) {
 	page := s.do("GET", "/?max-buckets=2", "")
 	s.equal(page.texts("Buckets/Bucket/Name"), "data", "fresh")
 	s.equal(s.do("GET", "/?continuation-token="+page.text("ContinuationToken"), "").texts("Buckets/Bucket/Name"), "other")
+	s.eventually("the bucket has the date on which it was made", func() bool {
+		made, err := time.Parse(time.RFC3339, s.do("GET", "/?prefix=fresh", "").text("Buckets/Bucket/CreationDate"))
+		return err == nil && time.Since(made).Abs() < time.Hour
+	})
 	s.do("HEAD", "/fresh", "").ok()
 	s.do("GET", "/fresh?location", "").ok()
 	s.do("PUT", "/absent/k", "").fails(noSuchBucket)

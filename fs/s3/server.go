@@ -67,6 +67,7 @@ type gateway struct {
 	// life ends when requests have had their time to finish.
 	life      context.Context
 	active    *semaphore.Weighted
+	decoding  *semaphore.Weighted
 	heartbeat time.Duration
 }
 
@@ -75,7 +76,10 @@ type gateway struct {
 func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	life, end := context.WithCancel(context.WithoutCancel(ctx))
 	logger := cmp.Or(config.Logger, slog.Default())
-	g := &gateway{config.Files, newKeyring(config.Keys, logger), logger, life, semaphore.NewWeighted(maxActive), cmp.Or(config.heartbeat, defaultHeartbeat)}
+	g := &gateway{
+		files: config.Files, keys: newKeyring(config.Keys, logger), logger: logger, life: life,
+		active: semaphore.NewWeighted(maxActive), decoding: semaphore.NewWeighted(maxDecoding), heartbeat: cmp.Or(config.heartbeat, defaultHeartbeat),
+	}
 	var workers sync.WaitGroup
 	workers.Go(func() { g.keys.run(life) })
 

@@ -1,6 +1,7 @@
 package s3
 
 import (
+	"cmp"
 	"crypto/hmac"
 	"crypto/sha256"
 	"encoding/hex"
@@ -65,6 +66,10 @@ func (r *request) authenticate() error {
 				r.Header.Set(name, values[0])
 			}
 		}
+	}
+	if s.payload == unsignedPayload {
+		// What the sender of a presigned request says of its body counts, though the signature does not cover it.
+		r.signature.payload = cmp.Or(r.Header.Get("X-Amz-Content-Sha256"), s.payload)
 	}
 	return nil
 }

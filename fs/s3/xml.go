@@ -18,6 +18,8 @@ const (
 	maxDocument = 4 << 20
 	// maxTags bounds what a document of tiny elements can make the decoder allocate.
 	maxTags = 10 * maxParts
+	// maxDecoding bounds the documents that are decoded at a time, since attributes take many times their length.
+	maxDecoding = 2
 )
 
 // namespace is the xmlns attribute of a result.
@@ -93,6 +95,10 @@ func (r *request) readDocument(document any, checksum claimedChecksum) error {
 	if bytes.Count(encoded, []byte("<")) > maxTags {
 		return malformedXML.because("The document has too many elements.")
 	}
+	if err := r.decoding.Acquire(r.ctx, 1); err != nil {
+		return err
+	}
+	defer r.decoding.Release(1)
 	if err := xml.Unmarshal(encoded, document); err != nil {
 		return malformedXML.because("The body is not the XML that this call takes: %.200v.", err)
 	}

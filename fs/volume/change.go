@@ -34,10 +34,23 @@ func (v Volume) hold(ctx context.Context, options fs.OpenOptions, waiting func()
 	if errors.Is(err, fs.ErrLocked) {
 		err = ErrInUse
 	}
+	if err == nil {
+		err = v.CheckNamed(ctx)
+	}
 	if err != nil {
 		return nil, errors.Join(err, file.Close(ctx))
 	}
 	return file, nil
+}
+
+// CheckNamed fails if the volume's name no longer leads to it. It is for whoever has just got the lock: the last holder
+// may have removed the volume, and what is written to a file with no name is lost.
+func (v Volume) CheckNamed(ctx context.Context) error {
+	attr, err := v.files.Lookup(ctx, v.dir, v.entry)
+	if errors.Is(err, fs.ErrNotFound) || err == nil && attr.ID != v.ID {
+		return ErrReplaced
+	}
+	return err
 }
 
 func exclusive() fs.Lock { return fs.Lock{Kind: fs.Exclusive, Whole: true, Owner: owners.Add(1)} }

@@ -41,6 +41,10 @@ func (v Volume) Open(ctx context.Context, options OpenOptions) (d *Disk, err err
 		}
 		if d.writer, _, err = v.files.Open(ctx, v.ID, fs.OpenOptions{Write: true}); err != nil {
 			err = errors.Join(err, d.reader.Close(ctx))
+		} else if err = d.Confirm(ctx); err != nil {
+			// A writer that was opened after the lock was lost would not fail with it.
+			_ = d.Close(ctx)
+			return nil, err
 		}
 	case v.Snapshot != "":
 		d.reader, _, err = v.files.OpenFileSnapshot(ctx, v.ID, v.Snapshot)
@@ -65,6 +69,12 @@ func (d *Disk) Close(ctx context.Context) (err error) {
 
 // Fenced reports whether the Disk has lost the volume for good. Every call then fails with ErrFenced.
 func (d *Disk) Fenced() bool { return d.fenced.Load() }
+
+// Confirm makes sure that the Disk still has its lock, or takes it again as any call would.
+func (d *Disk) Confirm(ctx context.Context) error {
+	_, err := d.Read(ctx, 0, 0)
+	return err
+}
 
 // Size returns the size as it is now.
 func (d *Disk) Size(ctx context.Context) (int64, error) {

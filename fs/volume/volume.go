@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"shoal/cluster/osdmap"
 	"shoal/fs"
 )
 
@@ -26,14 +27,17 @@ const (
 
 // The expected failures, besides those of package fs.
 var (
-	ErrInUse  = errors.New("it is in use, by an NBD server, an attached device or a program that has locked the file")
-	ErrFenced = errors.New("this client was cut off from the cluster, and the volume may have been changed meanwhile")
+	ErrInUse    = errors.New("it is in use, by an NBD server, an attached device or a program that has locked the file")
+	ErrReplaced = errors.New("it has just been removed or replaced; if that was meant, try again")
+	ErrFenced   = errors.New("this client was cut off from the cluster, and the volume may have been changed meanwhile")
 )
 
 // Volume is a file, or a snapshot of one, as it was when it was looked up.
 type Volume struct {
 	Name string
 	ID   fs.ID
+	// Pool is where the name led. The ID of what is in a pool's snapshot does not tell.
+	Pool osdmap.PoolID
 	// Snapshot is empty for the file itself.
 	Snapshot        string
 	Size, Allocated int64
@@ -52,21 +56,23 @@ func PoolOf(name string) string {
 }
 
 // walk finds a directory. It follows no symbolic link, so nothing leads out of the pool that is named.
-func walk(ctx context.Context, files *fs.FS, path string) (fs.ID, error) {
-	dir := fs.Root
+func walk(ctx context.Context, files *fs.FS, path string) (dir fs.ID, pool osdmap.PoolID, _ error) {
+	dir = fs.Root
 	for name := range strings.SplitSeq(path, "/") {
 		attr, err := lookup(ctx, files, dir, name)
 		switch {
 		case errors.Is(err, fs.ErrNotFound) && dir == fs.Root:
-			return 0, fmt.Errorf("%w: there is no pool %q", err, name)
+			return 0, 0, fmt.Errorf("%w: there is no pool %q", err, name)
 		case err != nil:
-			return 0, err
+			return 0, 0, err
 		case attr.Mode&syscall.S_IFMT != syscall.S_IFDIR:
-			return 0, fmt.Errorf("%q: %w", name, fs.ErrNotDirectory)
+			return 0, 0, fmt.Errorf("%q: %w", name, fs.ErrNotDirectory)
+		case dir == fs.Root:
+			pool = attr.ID.Pool()
 		}
 		dir = attr.ID
 	}
-	return dir, nil
+	return dir, pool, nil
 }
 
 func lookup(ctx context.Context, files *fs.FS, dir fs.ID, name string) (fs.Attr, error) {
@@ -87,7 +93,7 @@ func place(ctx context.Context, files *fs.FS, name string) (v Volume, err error)
 		return v, fmt.Errorf("%w: write the name as POOL/NAME", fs.ErrInvalid)
 	}
 	v.entry = name[slash+1:]
-	if v.dir, err = walk(ctx, files, name[:slash]); err == nil {
+	if v.dir, v.Pool, err = walk(ctx, files, name[:slash]); err == nil {
 		v.files = files.For(v.dir)
 	}
 	return v, err
@@ -166,7 +172,7 @@ func Pools(ctx context.Context, files *fs.FS) (names []string, err error) {
 // List yields the volumes in a directory, which is written POOL or POOL/PATH. An error ends it.
 func List(ctx context.Context, files *fs.FS, path string) iter.Seq2[Volume, error] {
 	return func(yield func(Volume, error) bool) {
-		dir, err := walk(ctx, files, path)
+		dir, pool, err := walk(ctx, files, path)
 		if err != nil {
 			yield(Volume{}, err)
 			return
@@ -181,7 +187,7 @@ func List(ctx context.Context, files *fs.FS, path string) iter.Seq2[Volume, erro
 					continue
 				}
 			}
-			v := Volume{Name: path + "/" + entry.Name, files: files, dir: dir, entry: entry.Name}
+			v := Volume{Name: path + "/" + entry.Name, Pool: pool, files: files, dir: dir, entry: entry.Name}
 			if !yield(v.with(entry.Attr), err) || err != nil {
 				return
 			}
