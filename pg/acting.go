@@ -12,7 +12,7 @@ import (
 // last interval that can have started; every acknowledged write is in each of those.
 func (p *PG) chooseAuthority(infos map[peer]*pglog.Info) (best peer, found bool) {
 	started := p.lastStarted(infos)
-	candidates := slices.DeleteFunc(sortedPeers(infos), func(who peer) bool { return infos[who].Incomplete || infos[who].Started < started })
+	candidates := slices.DeleteFunc(sortedPeers(infos), func(who peer) bool { return infos[who].Incomplete || !infos[who].Current(started) })
 	if len(candidates) == 0 {
 		return peer{}, false
 	}

@@ -291,8 +291,20 @@ var divergenceMarks = [...]Mark{
 
 func (p *PG) merge(txn *journal.Txn, page *logPage) {
 	was := p.log.Info.LastUpdate
+	if len(page.Entries) == 0 {
+		p.noteRewind(page.After)
+	}
 	for _, divergence := range p.log.Merge(txn, page.After, page.Entries) {
 		p.trace(divergenceMarks[divergence], "the log goes back from %s to %s", was, page.After)
+	}
+}
+
+// noteRewind is told before a log is cut back to where the chosen one ends. What is rolled back may be all that made
+// k shards of a write which another member, now away, has recorded a start with. That start was never complete, or
+// we would have it too, so this log has to count against that member's although it has not started since.
+func (p *PG) noteRewind(to pglog.Version) {
+	if intervals := &p.log.Intervals; p.log.Shard.Coded() && to != p.log.Info.LastUpdate && !intervals.Cut {
+		p.log.Info.Rewound = intervals.Since
 	}
 }
 
