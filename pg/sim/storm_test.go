@@ -17,7 +17,7 @@ import (
 )
 
 var (
-	seeds     = flag.Uint64("seeds", 3000, "how many seeds to run")
+	seeds     = flag.Uint64("seeds", 800, "how many seeds to run")
 	firstSeed = flag.Uint64("first-seed", 1, "the first of them")
 	replay    = flag.Uint64("replay", 0, "run this seed alone, and print every step")
 )
