@@ -160,6 +160,9 @@ func (n *node) failLocked(err error) error {
 	if interrupted(err) && n.fs.life.Err() == nil {
 		return err
 	}
+	if errors.Is(err, ErrStale) && n.stored.joined() {
+		err = n.fs.whatIsGone(n.fs.life, n.id)
+	}
 	for file := range n.files {
 		if file.writable {
 			file.failure = cmp.Or(file.failure, err)

@@ -31,6 +31,14 @@ func (n *node) claimPartsLocked(ctx context.Context) error {
 	return n.claimPartsLocked(ctx)
 }
 
+// whatIsGone explains why a change to a joined file found no head. It returns ErrStale only if that is the file's own.
+func (f *FS) whatIsGone(ctx context.Context, id ID) error {
+	if _, err := f.load(ctx, id); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: inode %x of pool %d has lost a part, which `shoal fsck` names; copy the file to keep the rest", ErrCorrupt, id.number(), id.pool())
+}
+
 // releaseParts lets go of the parts of a joined file that is dead.
 func (f *FS) releaseParts(ctx context.Context, whole ID, r *record, runs *format.Runs) error {
 	parts := runs.Parts()
@@ -109,12 +117,21 @@ func (s *scan) visitJoined(ctx context.Context, id ID, r record) error {
 		part := id.sibling(parts[at])
 		found, _, err := s.fs.loadForDelete(ctx, part)
 		if absent(err) || err == nil && (found.Dead || found.Whole != id.number()) {
+			s.mu.Lock()
+			s.lostParts[part] = true
+			s.mu.Unlock()
 			s.suspect(suspicion{kind: Unreadable, id: id, link: parts[at]}, finding{
 				detail: fmt.Sprintf("its part %d, inode %x, is missing", at+1, parts[at]), state: r.version.String(),
 			})
 		}
 		return s.unlessDamaged(part, "", err)
 	})
+}
+
+// spareLostParts takes back the findings that the objects of a missing part belong to no file. Its joined file still
+// reads them.
+func (s *scan) spareLostParts() {
+	maps.DeleteFunc(s.found, func(key suspicion, _ finding) bool { return key.kind == Stray && key.index > 0 && s.lostParts[key.id] })
 }
 
 // isClaimedByWhole reports whether an object that its own inode does not claim is one that a joined file has written.

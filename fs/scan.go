@@ -41,6 +41,8 @@ type scan struct {
 	parents map[ID]ID
 	// judged has the inodes that look half removed, but have an Unlink or a name that is judged in their place.
 	judged map[ID]bool
+	// lostParts has the parts that joined files list and that are missing.
+	lostParts map[ID]bool
 	// newer says that a record is in a later format, which may account for anything else that looks wrong.
 	newer atomic.Bool
 }
@@ -53,7 +55,7 @@ type link struct {
 func newScan(f *FS, root ID, options CheckOptions) *scan {
 	s := &scan{
 		fs: f, root: root, options: options, found: make(map[suspicion]finding),
-		unmatched: make(map[link]int), parents: make(map[ID]ID), judged: make(map[ID]bool),
+		unmatched: make(map[link]int), parents: make(map[ID]ID), judged: make(map[ID]bool), lostParts: make(map[ID]bool),
 	}
 	s.entries.SetLimit(scanWidth)
 	return s
@@ -83,6 +85,7 @@ func (s *scan) run(ctx context.Context) error {
 			delete(s.found, key)
 		}
 	}
+	s.spareLostParts()
 	err := errors.Join(s.findNameless(ctx), s.findShared(ctx), s.findCycles(ctx))
 	for key, grounds := range s.found {
 		if s.newer.Load() && grounds.repair != nil {
@@ -96,7 +99,7 @@ func (s *scan) run(ctx context.Context) error {
 func (s *scan) checkSize() error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if len(s.unmatched)+len(s.parents) > maxScanned {
+	if len(s.unmatched)+len(s.parents)+len(s.lostParts) > maxScanned {
 		return fmt.Errorf("%w: a check can keep track of %d links and directories", ErrTooLarge, maxScanned)
 	}
 	return nil
