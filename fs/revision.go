@@ -47,6 +47,10 @@ func (n *node) stampedLocked(s stamp) {
 	if n.stored.stamp = s; n.dirtyLocked() {
 		n.last, n.revised = s.times.Changed.Time(), s.revision
 	}
+	if n.unstoredLocked() {
+		// Others may see that revision before these bytes.
+		n.revised = newRevision()
+	}
 	n.generation++
 }
 

@@ -74,3 +74,15 @@ func TestRevisionChangesIfAnOverwriteIsNeverCommitted(t *testing.T) {
 		}
 	}
 }
+
+func TestAPunchDoesNotUseUpTheRevisionOfAWrite(t *testing.T) {
+	cluster := stripedCluster(t)
+	u, reader := connect(t, cluster), connect(t, cluster)
+	must(t, u.put("f", noise(1, 30_000)))
+	file := openUntended(u)
+	must(t, errors.Join(file.WriteAt(background, []byte("x"), 20_000), file.PunchHole(background, 5000, 1)))
+	before := reader.mustFind("f").Revision
+	if must(t, file.Close(background)); reader.mustFind("f").Revision == before {
+		t.Fatal("the write was stored under the revision that the file had without it")
+	}
+}
