@@ -252,3 +252,13 @@ func TestSnapshotErrors(t *testing.T) {
 	}
 	expect(t, u.snapshot("s"), ErrTooManyFileSnapshots)
 }
+
+func TestAnOpenSnapshotCannotTruncateItsFile(t *testing.T) {
+	u, data := connect(t, stripedCluster(t)), noise(1, 30_000)
+	must(t, errors.Join(u.put("f", data), u.snapshot("s")))
+	file, _, err := u.OpenFileSnapshot(background, u.mustFind("f").ID, "s")
+	must(t, err)
+	_, err = file.Truncate(background, 0)
+	u.expectFile("f", data)
+	expect(t, err, ErrReadOnly)
+}

@@ -14,6 +14,9 @@ import (
 // Truncate is SetAttr for the size alone, but fails if the File has lost its locks or data with a session. Emptying
 // the file makes any other loss of data moot, so the File can then be written again.
 func (file *File) Truncate(ctx context.Context, size int64) (attr Attr, err error) {
+	if file.snapshot != nil {
+		return attr, ErrReadOnly
+	}
 	err = file.node.fs.inSession(ctx, func(ctx context.Context) error {
 		n, err := file.lock(ctx)
 		if err != nil {
