@@ -208,8 +208,8 @@ func (s *overwriteSync) concludeLocked(n *node) error {
 	case !s.times || !n.dirtyLocked():
 	case n.revised == s.revision && !n.unstoredLocked():
 		n.committedLocked(result.Output(1).Value)
-	default:
-		// The flush by age would hold up every call, and is not needed while syncs keep the times recent.
+	case len(n.reach) < maxUncounted:
+		// The flush by age would hold up every call. While syncs keep the times recent, it is needed only to empty reach.
 		n.first = time.Now()
 	}
 	return nil

@@ -181,3 +181,27 @@ func TestTooManyExtentsEndInOneThatCoversTheRest(t *testing.T) {
 		t.Fatalf("the last of %d is %v", len(s.extents), last)
 	}
 }
+
+// Each sync here is overtaken by a later write, so none of them commits.
+func TestSyncsDoNotPutOffTheFlushWithoutBound(t *testing.T) {
+	u := connect(t, stripedCluster(t))
+	must(t, u.put("f", noise(1, 30_000)))
+	file := openUntended(u)
+	n := file.node
+	for _, objects := range []int64{1, maxUncounted} {
+		must(t, file.WriteAt(background, []byte("x"), 20_000))
+		must(t, file.with(background, func(*node) error {
+			n.reach = make(map[int64]int64)
+			for index := range objects {
+				n.reach[index] = 1
+			}
+			first, overtaken := n.first, overwriteSync{times: true, call: finished{}}
+			err := overtaken.concludeLocked(n)
+			if putOff := n.first != first; putOff != (objects == 1) {
+				t.Errorf("with %d objects remembered, the flush was put off: %v", objects, putOff)
+			}
+			n.reach = nil
+			return err
+		}))
+	}
+}
