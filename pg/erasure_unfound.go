@@ -19,6 +19,9 @@ func (p *PG) serveInquiry(asked *inquiry, respond responder) {
 	if common := pglog.Common(info, &asked.Log); !p.placed(p.self()) && common != info.LastUpdate && info.CanFollow(&asked.Log) && !common.Before(info.Settled) {
 		p.trace(MarkStrayRewound, "to %s", common)
 		txn := new(journal.Txn)
+		if common == asked.Log.LastUpdate {
+			p.noteRewind(common)
+		}
 		p.log.Merge(txn, common, nil)
 		p.node.commit(txn, nil, nil)
 	}

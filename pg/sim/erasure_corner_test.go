@@ -37,6 +37,41 @@ func (s *script) untilActing(members ...*osd) {
 	s.run(time.Second)
 }
 
+func (s *script) setMinSize(count int) {
+	s.monitor.change(func(d *osdmap.Draft) error { return d.SetPool(poolName, "min_size", fmt.Sprint(count)) })
+}
+
+func TestAWriteThatSomeShardsRolledBackStaysRolledBack(t *testing.T) {
+	s := newShards(t, 4, 2)
+	all := s.acting()
+	first, last := all[0], all[5]
+	heal := s.tear(object.NewOp().Write(0, []byte(strings.ToUpper(alphabet))), last)
+
+	// Five settle on the write, but only the primary gets to record that the PG starts.
+	s.watch = func(_ *osd, event pg.Event) {
+		if event.Mark == pg.MarkActivated {
+			s.watch = nil
+			rejoin := s.partition([]place{first.place()}, []place{all[1].place(), all[2].place(), all[3].place(), all[4].place()})
+			s.after(20*time.Millisecond, func() {
+				s.kill(first)
+				rejoin()
+			})
+		}
+	}
+	s.kill(last)
+	heal()
+	s.until("the crash", func() bool { return first.process == nil })
+
+	// The others roll it back, and do not get to start either.
+	s.setMinSize(6)
+	last.start()
+	s.until("the rollback", func() bool { return s.marks[pg.MarkRolledBack] == 4 })
+	s.run(time.Second)
+	first.start()
+	s.clean()
+	s.expect("text", alphabet)
+}
+
 func TestOneLostTailAmongTornOnesRollsNothingBack(t *testing.T) {
 	for _, m := range []int{1, 2} {
 		s := newShards(t, 2, m)
