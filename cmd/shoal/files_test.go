@@ -113,7 +113,7 @@ func TestFilesOnAnErasurePool(t *testing.T) {
 // checkSnapshotDirectory relies on the tree that checkPrograms has copied.
 func checkSnapshotDirectory(c *cluster, second string) {
 	const shoal = `shoal() { "$binary" --dir "$state" "$@"; }; binary=$1 state=$2 source=$3 other=$4; `
-	c.script(c.file(""), shoal+`mkdir then; exec 3>then/open; echo before >&3; sync then/open; cp -a "$source" then/tree; mkdir then/last; sync then then/tree then/tree/*/
+	c.script(c.file(""), shoal+`mkdir then; exec 3>then/open; echo before >&3; sync then/open; cp -a "$source" then/tree; mkdir then/last
 		shoal osd pool mksnap data one
 		echo after >&3; exec 3>&-; rm -r then/tree/1 then/last; truncate -s 1M then/tree/large; echo more >>then/tree/sparse
 		cd "$other"; test "$(ls .snap)" = one; fails grep -qx .snap < <(ls -A); fails diff -rq then .snap/one/then

@@ -3,6 +3,7 @@ package mount
 import (
 	"context"
 	"errors"
+	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sync/semaphore"
@@ -92,12 +93,25 @@ func (l loan) Bytes(into []byte) ([]byte, fuse.Status) {
 	return fuse.ReadResultVector(l.data.Parts).Bytes(into)
 }
 
-func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, _ []byte) (fuse.ReadResult, fuse.Status) {
+// dropPages returns the memory of the whole pages in a buffer whose content is of no use. They stay usable.
+func dropPages(buffer []byte) {
+	page := unix.Getpagesize()
+	skipped := int(-uintptr(unsafe.Pointer(unsafe.SliceData(buffer))) % uintptr(page))
+	if length := (len(buffer) - skipped) / page * page; length > 0 {
+		_ = unix.Madvise(buffer[skipped:][:length], unix.MADV_DONTNEED)
+	}
+}
+
+func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, spare []byte) (fuse.ReadResult, fuse.Status) {
 	ctx, done := a.begin(in.Pid)
 	defer done()
 	size := int64(in.Size)
-	if err := a.reading.Acquire(ctx, size); err != nil {
-		return nil, a.status(err)
+	if !a.reading.TryAcquire(size) {
+		// go-fuse has a buffer for every read, and takes any number of them from the kernel.
+		dropPages(spare)
+		if err := a.reading.Acquire(ctx, size); err != nil {
+			return nil, a.status(err)
+		}
 	}
 	data, err := a.open.get(in.Fh).Read(ctx, int64(in.Offset), int(size))
 	if err != nil {
