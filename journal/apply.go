@@ -174,8 +174,12 @@ func (a *applier) punch(r *row, from, length int64) {
 	}
 	to := from + min(length, r.size-from)
 	a.view(func(iter *pebble.Iterator) error {
-		return visitExtents(iter, r.id, from, to, func(start int64, e extent) {
+		var left []claim
+		err := visitExtents(iter, r.id, from, to, func(start int64, e extent) {
 			end := start + e.length
+			if r.family != 0 && from <= start && end <= to {
+				left = append(left, claimOf(start, e))
+			}
 			a.count(e.segment, tally{extents: -1})
 			a.release(e.slice(max(from, start)-start, min(to, end)-start))
 			if start < from {
@@ -187,6 +191,10 @@ func (a *applier) punch(r *row, from, length int64) {
 				a.delete(extentKey(r.id, end))
 			}
 		})
+		if err != nil || len(left) == 0 {
+			return err
+		}
+		return a.disown(iter, r, Range{from, to - from}, left)
 	})
 }
 

@@ -126,6 +126,32 @@ func (a *applier) release(e extent) {
 	a.count(e.segment, tally{bytes: -freed, shared: freed - e.length})
 }
 
+// claim is what an owner key says of an object: one of its stretches has data in a segment.
+type claim struct{ segment, stretch int64 }
+
+func claimOf(start int64, e extent) claim { return claim{e.segment, start / extentBytes} }
+
+// disown deletes the owner keys of extents that a punch has removed, but for those that its neighbours need. Other owner
+// keys go with their segment, which their dead bytes bring closer. Shared data can have any number of holders in turn
+// while its segment stays full. The iterator shows the row as it was before the punch.
+func (a *applier) disown(iter *pebble.Iterator, r *row, punched Range, left []claim) error {
+	settled := map[claim]bool{}
+	keep := func(start int64, e extent) { settled[claimOf(start, e)] = true }
+	if err := visitExtents(iter, r.id, punched.Offset/extentBytes*extentBytes, punched.Offset, keep); err != nil {
+		return err
+	}
+	if err := visitExtents(iter, r.id, punched.end(), min(r.size, roundUp(punched.end(), extentBytes)), keep); err != nil {
+		return err
+	}
+	for _, c := range left {
+		if !settled[c] {
+			settled[c] = true
+			a.delete(ownerKey(c.segment, r.id, c.stretch*extentBytes))
+		}
+	}
+	return nil
+}
+
 func (a *applier) join(r *row, family int64) {
 	if r.family == 0 {
 		r.family = family
