@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 
+	"shoal/cluster/object"
 	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
@@ -41,8 +42,10 @@ type backfill struct {
 	// fewShards holds the objects that could not be rebuilt, which are left to recovery.
 	fewShards []pglog.ID
 
-	// hurry is a clone that a rollback waits for. Up to it the cursor moves without a reservation.
-	hurry pglog.ID
+	// hurry is a clone that a rollback waits for. Up to it the cursor moves without a reservation, and the
+	// target takes as much as it would of a client's writes. If that was too little, it is full until fullUntil.
+	hurry     pglog.ID
+	fullUntil Time
 
 	begun bool
 	// passed is set once the cursor is past every object, and done once the target has synced that.
@@ -67,7 +70,7 @@ func (m *member) holds(id pglog.ID) bool {
 func (p *PG) advanceBackfill(m *member) {
 	b := m.backfill
 	defer func() {
-		if clone := b.hurry; clone.Snap != 0 && (m.holds(clone) || !m.holds(clone.Head())) {
+		if clone := b.hurry; clone.Snap != 0 && (m.holds(clone) || !m.holds(clone.Head()) || p.node.now < b.fullUntil) {
 			b.hurry = pglog.ID{}
 			p.wakeHead(clone)
 		}
@@ -96,21 +99,27 @@ func (p *PG) advanceBackfill(m *member) {
 }
 
 func (p *PG) mayBackfill(b *backfill) bool {
-	return (p.claim.held && p.claim.job == backfillJob) || (b.cursor.Compare(b.hurry) < 0 && p.claim.retryAt == 0)
+	return (p.claim.held && p.claim.job == backfillJob) || (b.cursor.Compare(b.hurry) < 0 && p.node.now >= b.fullUntil)
 }
 
-// hurryBackfills reports whether some target has an object's head but not yet a clone, and has it sent.
-func (p *PG) hurryBackfills(clone pglog.ID) (hurried bool) {
+// hurryBackfills has a clone sent to the targets that have only its head so far. It is not settled while there are
+// any, and returns a refusal if one has no room.
+func (p *PG) hurryBackfills(clone pglog.ID) (refusal *object.Result, settled bool) {
+	settled = true
 	for _, m := range p.members {
-		if m.holds(clone.Head()) && !m.holds(clone) {
-			if hurried = true; m.backfill.hurry != clone {
-				p.trace(MarkHurried, "%s to %s", clone, m.peer)
-				m.backfill.hurry = clone
-				p.later(p.repair)
-			}
+		if !m.holds(clone.Head()) || m.holds(clone) {
+			continue
+		}
+		if p.node.now < m.backfill.fullUntil {
+			return noSpaceOn(m.OSD), true
+		}
+		if settled = false; m.backfill.hurry != clone {
+			p.trace(MarkHurried, "%s to %s", clone, m.peer)
+			m.backfill.hurry = clone
+			p.later(p.repair)
 		}
 	}
-	return hurried
+	return nil, settled
 }
 
 func (p *PG) release(live *liveObject) {
@@ -184,7 +193,11 @@ func (p *PG) nextToBackfill(b *backfill) (next pglog.ID, found bool) {
 
 // backfillObject starts what the target needs for one object, or reports that it cannot yet.
 func (p *PG) backfillObject(m *member, id pglog.ID, theirs pglog.Version) bool {
-	b := m.backfill
+	b, why := m.backfill, forBackfill
+	if id.Compare(b.hurry) <= 0 {
+		why = forGrowth
+		p.recoverNow(id)
+	}
 	if item, missing := p.log.Missing[id]; missing {
 		return p.recovery.unfound[id] != nil && p.backfillUnfound(m, item, theirs)
 	}
@@ -200,10 +213,13 @@ func (p *PG) backfillObject(m *member, id pglog.ID, theirs pglog.Version) bool {
 		live, before, transfer := p.live(id), b.cursor, p.beginTransfer(ours.Size)
 		live.holds++
 		b.pushing = append(b.pushing, before)
-		p.push(m.peer, want{Object: id, Version: ours.Version}, ours.Size, forBackfill, func(err error) {
+		p.push(m.peer, want{Object: id, Version: ours.Version}, ours.Size, why, func(err error) {
 			b.pushing = slices.DeleteFunc(b.pushing, func(other pglog.ID) bool { return other == before })
 			if err != nil && (b.retreat == nil || before.Compare(*b.retreat) < 0) {
 				b.retreat = &before
+			}
+			if errors.Is(err, errNoRoom) && why == forGrowth {
+				b.fullUntil = p.node.now + tooFullRetry
 			}
 			if errors.Is(err, errFewShards) {
 				b.fewShards = append(b.fewShards, id)

@@ -29,6 +29,7 @@ type clients struct {
 	idle     map[wire.ClientID][]idleChange
 }
 
+// clientObject names one of a client's streams. That of its reads in a snapshot has the snapshot's id in object.
 type clientObject struct {
 	client wire.ClientID
 	object pglog.ID
@@ -135,7 +136,7 @@ func (p *PG) takeRequest(request *Request) {
 		p.answer(request, object.Result{Code: code, Detail: detail})
 		return
 	}
-	key := clientObject{request.Client, id}
+	key := clientObject{request.Client, id.At(uint64(request.Snap))}
 	if round, refused := p.clients.refused[key]; refused {
 		if request.Round <= round {
 			p.backOff(request)
@@ -268,7 +269,7 @@ func (p *PG) backOffQueue(live *liveObject) {
 	}
 	for _, request := range live.queue {
 		if request.Command == nil {
-			key := clientObject{request.Client, live.id}
+			key := clientObject{request.Client, live.id.At(uint64(request.Snap))}
 			p.clients.refused[key] = max(p.clients.refused[key], request.Round)
 		}
 		p.backOff(request)

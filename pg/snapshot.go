@@ -228,11 +228,15 @@ func (e *evaluation) rollBack(index int, step object.Step) object.Code {
 // copyClone waits until every member that will apply the change has the clone.
 func (e *evaluation) copyClone(id pglog.ID, kind object.StepKind) object.Code {
 	p := e.pg
-	if !p.available(id, true) || p.busy(id) || p.hurryBackfills(id) {
-		e.await(id)
-		return object.ErrIO
+	var refusal *object.Result
+	settled := p.available(id, true) && !p.busy(id)
+	if settled {
+		refusal, settled = p.hurryBackfills(id)
 	}
-	if refusal, settled := p.disputed(id, e.request); !settled {
+	if settled && refusal == nil {
+		refusal, settled = p.disputed(id, e.request)
+	}
+	if !settled {
 		e.await(id)
 		return object.ErrIO
 	} else if refusal != nil {

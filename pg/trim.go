@@ -58,7 +58,10 @@ func (p *PG) advanceTrim() {
 	if t.stepping = true; !t.running {
 		// The store has to show the clones that were made before now.
 		*t = trim{running: true, stepping: true, removed: p.pool.SnapsRemoved}
-		p.afterSync(finish)
+		p.afterSync(func() {
+			p.giveUpDeadClones()
+			finish()
+		})
 		return
 	}
 	doomed := p.findDeadClones()
@@ -98,6 +101,34 @@ func (p *PG) findDeadClones() (doomed []*pglog.Entry) {
 		return true
 	})
 	return doomed
+}
+
+// giveUpDeadClones deletes the unfound clones that serve no live snapshot, which would otherwise hold up scrubs, and reads
+// of older snapshots. What one serves is known from its log entry, or else only that it is nothing newer than its name.
+func (p *PG) giveUpDeadClones() {
+	unfound := slices.DeleteFunc(sortedRecoveries(p.recovery.unfound), func(r *objectRecovery) bool {
+		return r.id.Snap == 0 || p.isLive(osdmap.SnapID(r.id.Snap))
+	})
+	if len(unfound) == 0 || !p.serving() {
+		return
+	}
+	logged := map[pglog.ID]*disk.Snaps{}
+	for entry := range p.log.Entries() {
+		if item, missing := p.missingAnywhere(entry.Object); missing && item.Need == entry.After().Version {
+			logged[entry.Object] = entry.Snaps
+		}
+	}
+	live := p.node.osdmap.Snapshots(p.id.Pool)
+	for _, r := range unfound {
+		needed := len(live) > 0 && uint64(live[0].ID) < r.id.Snap
+		if snaps := logged[r.id]; snaps != nil {
+			needed = slices.ContainsFunc(snaps.Serves, p.isLive)
+		}
+		if !needed {
+			r.verdict = deleteVerdict
+			p.resumeObject(r)
+		}
+	}
 }
 
 // isLive takes a snapshot that the map has not heard of for live, so that no clone is deleted on a guess.

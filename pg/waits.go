@@ -18,7 +18,16 @@ func (n *Node) WaitsFor(request *Request) string {
 	if request.Command == nil {
 		id = pglog.IDOf(request.Object)
 	}
-	if p := n.leading(request.PG); p != nil && p.clients.objects[id] != nil {
+	p := n.leading(request.PG)
+	if p != nil && request.Snap != 0 {
+		// It moves to the queue of whichever object it needs.
+		for _, live := range p.clients.objects {
+			if slices.Contains(live.queue, request) {
+				id = live.id
+			}
+		}
+	}
+	if p != nil && p.clients.objects[id] != nil {
 		live := p.clients.objects[id]
 		if index := slices.IndexFunc(live.writes, func(w *write) bool { return w.request == request }); index >= 0 {
 			return p.unsyncedOn(live.writes[index]) + " to sync"
@@ -59,6 +68,8 @@ func (p *PG) queueWaitsFor(live *liveObject, request *Request) string {
 		return "an earlier request for the object"
 	case !p.available(live.id, object.Changes(request.Steps)):
 		return "recovery of the object"
+	case live.awaits.Snap != 0:
+		return fmt.Sprintf("every member to have the clone for snapshot %d", live.awaits.Snap)
 	case request.gathering:
 		return "other shards of the object"
 	case len(live.writes) > 0:

@@ -4,7 +4,8 @@
 //
 // The requests for one object form a stream. A stream is always resent whole and in order, under a new
 // round, and replies from earlier rounds are ignored. That keeps the object's requests in order, and
-// means that no copy of a request is still on its way once its reply has been accepted.
+// means that no copy of a request is still on its way once its reply has been accepted. The reads in each
+// snapshot are a stream apart, since a clone can be in reach while its head is not, and the reverse.
 //
 // A Tracker is for one goroutine at a time.
 package inflight
@@ -50,6 +51,7 @@ type Request struct {
 type streamKey struct {
 	pool   osdmap.PoolID
 	object object.Name
+	snap   osdmap.SnapID
 	// command gives each Command a stream of its own.
 	command uint64
 }
@@ -98,7 +100,7 @@ func (t *Tracker) next() uint64 {
 // Start sends a request, or holds it until its PG has a primary.
 func (t *Tracker) Start(request *Request) {
 	request.id = t.next()
-	key := streamKey{pool: request.PG.Pool, object: request.Object}
+	key := streamKey{pool: request.PG.Pool, object: request.Object, snap: request.Snap}
 	if request.Command != nil {
 		key.command = request.id
 	}
