@@ -1,6 +1,7 @@
 package pg
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"time"
@@ -182,15 +183,18 @@ type outline struct {
 	version        pglog.Version
 	size, modified int64
 	keys           uint32
-	snaps          string
+	pool, managed  osdmap.SnapID
+	cloneOf        pglog.Version
+	serves         string
 }
 
 func (s sample) outline() outline {
-	o := outline{version: s.Version, size: s.Size, modified: s.Modified, keys: s.Keys}
-	if s.Snaps != nil {
-		o.snaps = fmt.Sprint(*s.Snaps)
+	snaps := s.Snaps.OrNone()
+	var serves []byte
+	for _, id := range snaps.Serves {
+		serves = binary.AppendUvarint(serves, uint64(id))
 	}
-	return o
+	return outline{s.Version, s.Size, s.Modified, s.Keys, snaps.Pool, snaps.SelfManaged, snaps.Of, string(serves)}
 }
 
 // agrees lets data pass that cannot be compared, because different bytes of it are bad.

@@ -251,7 +251,11 @@ type pushKey struct {
 // push sends an object of about so many bytes to a member. The caller keeps writes away from it until done,
 // which runs later.
 func (p *PG) push(to peer, wanted want, bytes int64, why purpose, done func(error)) {
-	out := &push{to, wanted, roomWanted{min(p.backend.sizeOn(to, bytes), int64(p.node.PieceBytes)) + writeOverhead, why}, done}
+	// Changed bytes can all lie in one shard, so only a whole object is divided among them.
+	if wanted.Have.IsZero() || wanted.Dirty.All {
+		bytes = p.backend.sizeOn(to, bytes)
+	}
+	out := &push{to, wanted, roomWanted{min(bytes, int64(p.node.PieceBytes)) + writeOverhead, why}, done}
 	p.recovery.pushes[pushKey{to, wanted.Object}] = out
 	p.arrangeLoans(to, wanted, func(loans []loan, end func()) {
 		out.wanted.Loans = loans

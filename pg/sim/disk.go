@@ -183,9 +183,15 @@ func (d *disk) names() []journal.Object {
 }
 
 func (d *disk) Objects(from journal.Object, visit func(journal.Object, journal.Stat) bool) error {
-	for _, name := range d.names() {
-		row, _, _ := d.Stat(name)
-		if name.Pool == from.Pool && name.Shard == from.Shard && name.Compare(from) >= 0 && !visit(name, row) {
+	var names []journal.Object
+	for name := range d.objects {
+		if name.Pool == from.Pool && name.Shard == from.Shard && name.Compare(from) >= 0 {
+			names = append(names, name)
+		}
+	}
+	slices.SortFunc(names, journal.Object.Compare)
+	for _, name := range names {
+		if row, _, _ := d.Stat(name); !visit(name, row) {
 			break
 		}
 	}
