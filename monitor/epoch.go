@@ -37,7 +37,9 @@ type proposal struct {
 // makeEpoch puts all that is waiting into one epoch. What arrives while that is being committed shares the
 // next, so a busy leader batches and an idle one adds no delay.
 func (o *office) makeEpoch() {
+	dated := o.daemon.datedClient()
 	now := o.lock()
+	o.table.NoteDatedClient(dated)
 	history := o.history
 	base, draft := history.Map, history.Map.Draft()
 	o.addNoticesLocked(draft, now)

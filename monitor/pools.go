@@ -31,12 +31,14 @@ func init() {
 	})
 }
 
-// upgraded returns an error while some OSD would stop at a map that has a new kind of thing in it.
+// upgraded returns an error while some OSD or client would stop at a map that has a new kind of thing in it.
 func (o *office) upgraded(what string) error {
+	client := o.daemon.datedClient()
 	o.lock()
 	defer o.mu.Unlock()
-	if id, found := o.table.Dated(); found {
-		return fmt.Errorf("%s runs an older Shoal, which knows nothing of %s: upgrade its machine first", id, what)
+	o.table.NoteDatedClient(client)
+	if name, found := o.table.Dated(); found {
+		return fmt.Errorf("%s runs an older Shoal, which knows nothing of %s: upgrade its machine first", name, what)
 	}
 	return nil
 }

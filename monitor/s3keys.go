@@ -16,7 +16,7 @@ func init() {
 
 func createS3Key(o *office, r request, answer *monclient.Answer) (any, error) {
 	key, err := arguments[osdmap.S3Key](r)
-	if err := errors.Join(err, o.daemon.checkAuthority()); err != nil {
+	if err := errors.Join(err, o.daemon.checkAuthority(), o.upgraded("S3 keys")); err != nil {
 		return nil, err
 	}
 	key.Creator = o.nameOf(r)

@@ -20,7 +20,7 @@ import (
 // has closed, and the client then starts again.
 type session struct {
 	calls atomic.Int32
-	// hello belongs to the connection's reader.
+	// hello is written by the connection's reader, under the daemon's lock.
 	hello monclient.Hello
 	// The subscription belongs to the connection's reader.
 	taken       chan struct{}
@@ -42,11 +42,12 @@ func (d *daemon) Frame(conn *transport.Conn, frame transport.Frame) {
 	var err error
 	switch frame.Kind {
 	case monclient.KindHello:
+		var hello monclient.Hello
 		if len(frame.Header) > 0 {
-			err = codec.Unmarshal(frame.Header, &client.hello)
+			err = codec.Unmarshal(frame.Header, &hello)
 		}
 		d.mu.Lock()
-		d.sessions[conn] = client
+		d.sessions[conn], client.hello = client, hello
 		_ = conn.Send(monclient.KindBeacon, d.beacon())
 		d.mu.Unlock()
 	case monclient.KindCall:
@@ -77,6 +78,19 @@ func (d *daemon) Closed(conn *transport.Conn, _ error) {
 	if id, err := osdmap.ParseOSDID(conn.Peer().Name); err == nil && conn.Peer().Role == auth.OSD {
 		d.witness.doubt(id)
 	}
+}
+
+// datedClient names a connected program that cannot read the newest format of maps, if there is one. Every
+// machine's supervisor is connected, so that covers its monitor too.
+func (d *daemon) datedClient() string {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for conn, client := range d.sessions {
+		if client.hello.MapFormat < osdmap.Format() {
+			return fmt.Sprintf("%s at %s", conn.Peer(), conn.RemoteAddr())
+		}
+	}
+	return ""
 }
 
 func signal(wake chan struct{}) {

@@ -79,6 +79,14 @@ func (change *Incremental) oldestFormat() int {
 	return 1
 }
 
+// Format returns the oldest format that holds the map.
+func (m *Map) Format() int {
+	if len(m.exceptions) > 0 {
+		return format
+	}
+	return (&Incremental{Header: m.Header, OSDs: m.OSDs, Pools: m.Pools, Access: m.Access}).oldestFormat()
+}
+
 func (change *Incremental) encode() []byte {
 	change.Format = change.oldestFormat()
 	encoded, err := codec.Marshal(change)

@@ -16,8 +16,10 @@ import (
 const (
 	// maxMergeStep bounds the PGs that one step merges away.
 	maxMergeStep = 128
-	// mergePatience is how long frozen PGs may take to report, while their clients wait.
-	mergePatience = 10 * time.Second
+	// MergePatience is how long frozen PGs may take to report, while their clients wait.
+	MergePatience = 10 * time.Second
+	// maxRestDoublings bounds the rest after merges that ran out of patience.
+	maxRestDoublings = 6
 )
 
 // Merge is the state of a pool's merge handshake. It is zero when no PG is about to merge.
@@ -25,6 +27,15 @@ type Merge struct {
 	// Pending is the pg_num that the pool is about to have, and Since the epoch that froze the PGs.
 	Pending uint32 `msgpack:"pending"`
 	Since   Epoch  `msgpack:"since"`
+}
+
+// Setback describes a pool's merges that ran out of patience. Trying the same again at once would keep the PGs
+// frozen for good, so the next waits, and takes half as many.
+type Setback struct {
+	Times int
+	// PGs is how many the last of them was to merge away, and Ago is how long ago it was called off.
+	PGs uint32
+	Ago time.Duration
 }
 
 // Frozen reports whether a PG is about to merge, with another or into one. Its log must not grow meanwhile.
@@ -41,7 +52,14 @@ func reshaped(before, after *Pool, seed uint32) bool {
 
 // mergeable returns the lowest pg_num that one step can reach now, and what keeps it from the next lower.
 func (m *Map) mergeable(pool *Pool, facts PGCountFacts) (count uint32, obstacle string) {
-	least := max(pool.WantedPGNum(), pool.PGPNum, pool.PGNum-min(pool.PGNum, maxMergeStep))
+	step := uint32(maxMergeStep)
+	if setback := facts.Setbacks[pool.ID]; setback.Times > 0 {
+		if setback.Ago < MergePatience<<min(setback.Times, maxRestDoublings) {
+			return pool.PGNum, "a rest to end, since its PGs were too slow to get ready to merge"
+		}
+		step = max(setback.PGs/2, 1)
+	}
+	least := max(pool.WantedPGNum(), pool.PGPNum, pool.PGNum-min(pool.PGNum, step))
 	for count = pool.PGNum; count > least; count-- {
 		if obstacle = m.mergeObstacle(PGID{pool.ID, count - 1}, PGID{pool.ID, stableMod(count-1, count-1)}, facts); obstacle != "" {
 			break
@@ -102,7 +120,7 @@ func (d *Draft) concludeMerge(pool *Pool, facts PGCountFacts) {
 		pool.PGNum, pool.Merge = pool.Merge.Pending, Merge{}
 	case hopeless:
 		d.thaw(pool, fmt.Sprintf("pg %s is not ready", pg))
-	case facts.FrozenFor(pool.ID) >= mergePatience:
+	case facts.FrozenFor(pool.ID) >= MergePatience:
 		d.thaw(pool, fmt.Sprintf("pg %s is slow to get ready", pg))
 	}
 }

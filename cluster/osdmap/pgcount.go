@@ -26,6 +26,7 @@ type PGCountFacts struct {
 	MaxMisplaced float64
 	// FrozenFor says how long ago the pool's present Merge began.
 	FrozenFor func(PoolID) time.Duration
+	Setbacks  map[PoolID]Setback
 }
 
 // WantedPGNum returns the pg_num that the pool has, or is on its way to.

@@ -82,7 +82,7 @@ func TestAMergeNeedsEveryPGCleanSinceTheFreeze(t *testing.T) {
 	}{
 		"old report":   {PGStanding{Since: m.Epoch - 1, Active: true, Clean: true}, 0, m.Pools[0].Merge},
 		"peering":      {PGStanding{Since: m.Epoch}, 0, m.Pools[0].Merge},
-		"silent":       {PGStanding{}, mergePatience, Merge{}},
+		"silent":       {PGStanding{}, MergePatience, Merge{}},
 		"recovering":   {PGStanding{Since: m.Epoch, Active: true}, 0, Merge{}},
 		"inconsistent": {PGStanding{Since: m.Epoch, Active: true, Clean: true, Inconsistent: true}, 0, Merge{}},
 	} {

@@ -14,10 +14,33 @@ import (
 type steering struct {
 	balancing balancing
 	scaling   scaling
-	// frozenAt is when each merge that is under way was first seen.
-	frozenAt map[osdmap.Merge]time.Time
+	merging   map[osdmap.PoolID]merging
 	// dated holds the OSDs that run a Shoal which cannot read the newest format of maps.
 	dated map[osdmap.OSDID]bool
+	// datedClient names some other program that is connected and cannot.
+	datedClient string
+}
+
+// merging follows the merges of a pool that is being resized.
+type merging struct {
+	// merge was first seen at frozenAt, when the pool had pgNum.
+	merge    osdmap.Merge
+	frozenAt time.Time
+	pgNum    uint32
+
+	setback   osdmap.Setback
+	setbackAt time.Time
+}
+
+func (m merging) follow(pool *osdmap.Pool, now time.Time) merging {
+	if m.merge != pool.Merge {
+		if m.merge.Pending != 0 && pool.PGNum >= m.pgNum && now.Sub(m.frozenAt) >= osdmap.MergePatience {
+			m.setback, m.setbackAt = osdmap.Setback{Times: m.setback.Times + 1, PGs: m.pgNum - m.merge.Pending}, now
+		}
+		m.merge, m.frozenAt, m.pgNum = pool.Merge, now, pool.PGNum
+	}
+	m.setback.Ago = now.Sub(m.setbackAt)
+	return m
 }
 
 // NoteFormat records the newest format of maps that an OSD reads.
@@ -29,13 +52,17 @@ func (t *Table) NoteFormat(id osdmap.OSDID, format int) {
 	}
 }
 
-// Dated returns an OSD that is up and would stop at a map of the newest format.
-func (t *Table) Dated() (osdmap.OSDID, bool) {
+// NoteDatedClient names a connected program that cannot read the newest format of maps. The empty name says that there is none.
+func (t *Table) NoteDatedClient(name string) { t.datedClient = name }
+
+// Dated names a running program that would stop at a map of the newest format. A client does not count once the
+// map has that format, since there is nothing left to spare it.
+func (t *Table) Dated() (name string, found bool) {
 	ids := slices.Sorted(maps.Keys(t.dated))
 	if index := slices.IndexFunc(ids, t.current.IsUp); index >= 0 {
-		return ids[index], true
+		return ids[index].String(), true
 	}
-	return osdmap.NoOSD, false
+	return t.datedClient, t.datedClient != "" && t.current.Format() < osdmap.Format()
 }
 
 // Steer takes the next steps of the pools that are being resized. With nothing else going on, it lets the autoscaler
@@ -72,18 +99,18 @@ func (t *Table) resizing() *osdmap.Pool {
 }
 
 func (t *Table) countFacts(now time.Time) osdmap.PGCountFacts {
-	frozenAt := map[osdmap.Merge]time.Time{}
-	for _, pool := range t.current.Pools {
-		if pool.Merge != (osdmap.Merge{}) {
-			if frozenAt[pool.Merge] = t.frozenAt[pool.Merge]; frozenAt[pool.Merge].IsZero() {
-				frozenAt[pool.Merge] = now
-			}
+	merges, setbacks := map[osdmap.PoolID]merging{}, map[osdmap.PoolID]osdmap.Setback{}
+	for index := range t.current.Pools {
+		if pool := &t.current.Pools[index]; pool.Resizing() {
+			merges[pool.ID] = t.merging[pool.ID].follow(pool, now)
+			setbacks[pool.ID] = merges[pool.ID].setback
 		}
 	}
-	t.frozenAt = frozenAt
+	t.merging = merges
 	return osdmap.PGCountFacts{
 		MaxMisplaced: t.current.Value(osdmap.MaxMisplacedRatio),
-		FrozenFor:    func(pool osdmap.PoolID) time.Duration { return now.Sub(frozenAt[t.current.Pool(pool).Merge]) },
+		FrozenFor:    func(pool osdmap.PoolID) time.Duration { return now.Sub(merges[pool].frozenAt) },
+		Setbacks:     setbacks,
 		Standing: func(pg osdmap.PGID) osdmap.PGStanding {
 			if report := t.judge(pg, now); report.epoch > 0 && !report.state.Has(wire.Stale) {
 				return report.stat.Standing()
@@ -104,8 +131,8 @@ func (t *Table) unsettled(now time.Time) string {
 	if down := slices.IndexFunc(t.current.OSDs, func(osd osdmap.OSD) bool { return osd.In() && !osd.Up }); down >= 0 {
 		return osdmap.OSDID(down).String() + " is down"
 	}
-	if id, found := t.Dated(); found {
-		return id.String() + " runs an older Shoal"
+	if name, found := t.Dated(); found {
+		return name + " runs an older Shoal"
 	}
 	for pg := range t.current.PGs() {
 		const unwell = wire.Stale | wire.Degraded | wire.Undersized | wire.Remapped | wire.Inconsistent

@@ -74,6 +74,9 @@ func TestTheBalancerWaitsForACleanClusterAndMovesLittleAtATime(t *testing.T) {
 	f.NoteFormat(3, 0)
 	expectWait(clean, "osd.3 runs an older")
 	f.NoteFormat(3, osdmap.Format())
+	f.NoteDatedClient("a mount")
+	expectWait(clean, "a mount runs an older")
+	f.NoteDatedClient("")
 	if f.steer(wire.Report{UsedBytes: 86 * gib, FreeBytes: 14 * gib}, clean) {
 		t.Error("PGs are moved to OSDs that are nearly full")
 	}

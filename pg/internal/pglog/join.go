@@ -100,12 +100,12 @@ func (l *Log) takeOver(parts []*Log, epoch osdmap.Epoch) {
 	info.Tail, info.Settled = info.LastUpdate, info.LastUpdate
 }
 
-// join makes the PG due for a scrub as soon as either part was.
+// join makes the PG due for a scrub as soon as either part was. It keeps its own count, which is how someone who
+// has ordered a scrub knows that it is done.
 func (s *Stamp) join(other Stamp) {
-	wanted := s.Wanted > s.Count || other.Wanted > other.Count
-	*s = Stamp{Count: max(s.Count, other.Count), Time: min(s.Time, other.Time), Objects: s.Objects + other.Objects, Repaired: s.Repaired + other.Repaired}
-	if wanted {
-		s.Wanted = s.Count + 1
+	s.Time, s.Objects, s.Repaired = min(s.Time, other.Time), s.Objects+other.Objects, s.Repaired+other.Repaired
+	if other.Wanted > other.Count {
+		s.Wanted = max(s.Wanted, s.Count+1)
 	}
 }
 
