@@ -17,6 +17,7 @@ import (
 )
 
 func TestOSDsEnforceCredentials(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--no-mount", "--mons", "1")
 	c.run("osd", "pool", "create", "other", "1")
 	c.put("data", "kept", "safe")

@@ -62,6 +62,7 @@ func TestPipelinedAppendsHappenOnceAndInOrderAcrossKills(t *testing.T) {
 }
 
 func TestObjectSteps(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--no-mount", "--mons", "1")
 	ctx, connection, pool := c.connect()
 	name := object.Name{Namespace: "\xff", Name: "a\x00b"}

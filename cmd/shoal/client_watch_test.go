@@ -36,6 +36,7 @@ func (c *cluster) share(name string, check func(*cluster)) {
 }
 
 func TestWatchesAndSessions(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--no-mount", "--mons", "1")
 	c.share("answers", checkNotifyGathersAnswers)
 	c.share("overflow", checkSlowWatcherIsToldWhatItMissed)

@@ -102,6 +102,7 @@ func (c *cluster) expectFields(line string, paths string) {
 }
 
 func TestCommands(t *testing.T) {
+	t.Parallel()
 	shared := startCluster(t, "--no-mount")
 	shared.waitClean()
 	for _, part := range []struct {

@@ -15,6 +15,7 @@ var everyPair = flag.Bool("every-pair", false, "have TestErasure lose each of th
 
 // TestErasure has a 2+2 pool as the only pool on the four disks of a trial cluster.
 func TestErasure(t *testing.T) {
+	t.Parallel()
 	shared := startCluster(t)
 	shared.run("osd", "pool", "rm", "data", "--yes")
 	shared.run("osd", "pool", "create", "data", "8", "--erasure", "2+2")

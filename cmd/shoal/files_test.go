@@ -60,6 +60,7 @@ func (c *cluster) expectErrno(err error, want syscall.Errno) {
 	}
 }
 
+// TestFiles runs alone: a process that another test forked would wait to close its files on a frozen mount.
 func TestFiles(t *testing.T) {
 	shared := startCluster(t)
 	second, _ := shared.mountAgain("second")
@@ -93,6 +94,7 @@ func TestFiles(t *testing.T) {
 }
 
 func TestFilesOnAnErasurePool(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--mons", "1")
 	c.run("osd", "pool", "create", "copies", "8")
 	c.must(os.Remove(c.file("")))
@@ -106,7 +108,7 @@ func TestFilesOnAnErasurePool(t *testing.T) {
 	})
 	checkPrograms(c, second, 2)
 	checkSnapshotDirectory(c, second)
-	c.script(".", `SHOAL_MOUNTS=$1:$2 go test -short -count 1 shoal/fs/mount`, c.file(""), second)
+	c.script(".", `SHOAL_MOUNTS=$1:$2 go test -vet=off -ldflags=-w -short -count 1 shoal/fs/mount`, c.file(""), second)
 	c.run("fsck", "data")
 }
 

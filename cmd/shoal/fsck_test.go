@@ -25,6 +25,7 @@ type fsckReport struct {
 
 // The checks share a cluster, and go from a sound tree to a damaged one.
 func TestTreeOfFiles(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t)
 	second := filepath.Join(t.TempDir(), "second")
 	c.run("mount", second, "--detach")

@@ -17,6 +17,7 @@ import (
 )
 
 func TestObjectTools(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--no-mount", "--mons", "1")
 	c.share("ranges", checkObjectRanges)
 	c.share("cp", checkObjectCopy)

@@ -39,6 +39,7 @@ func (c *cluster) poolCount(pool, key string) int {
 }
 
 func TestFioRunsWhilePoolsSplitAndMerge(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--mons", "1")
 	pools := []string{"copies", "shards"}
 	c.run("osd", "pool", "rm", "data", "--yes")

@@ -63,6 +63,7 @@ func (c *cluster) untilHealth(code string, raised bool) {
 }
 
 func TestFlippedBytesAreNeverServed(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--osds", "3", "--mons", "1")
 	content := noiseText(7, 5<<20)
 	c.put("data", "precious", content)
@@ -155,6 +156,7 @@ func TestFlippedBytesAreNeverServed(t *testing.T) {
 }
 
 func TestAPGExplainsItself(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--osds", "2", "--mons", "1", "--no-mount")
 	c.run("osd", "set", "noout")
 	c.put("data", "note", "before")

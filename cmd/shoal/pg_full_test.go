@@ -46,6 +46,7 @@ func bytesOnDisk(dir string) (bytes int64) {
 }
 
 func TestAFullClusterRestartsDeletesAndWritesAgain(t *testing.T) {
+	t.Parallel()
 	const diskBytes = 200 << 20
 	c := startCluster(t, "--osds", "3", "--mons", "1", "--no-mount", "--disk-size", fmt.Sprint(diskBytes))
 	c.waitClean()
@@ -106,6 +107,7 @@ func fillFile(path string, limit int) error {
 }
 
 func TestTheMountSaysWhenThereIsNoRoom(t *testing.T) {
+	t.Parallel()
 	const diskBytes = 128 << 20
 	c := startCluster(t, "--osds", "3", "--mons", "1", "--disk-size", fmt.Sprint(diskBytes))
 	kept := noiseText(4, 1<<20)

@@ -17,6 +17,7 @@ func (c *cluster) pg(id string) pgReport {
 
 // A fails, B takes a write, B fails, and A returns. A cannot know what it missed, so it must wait for B.
 func TestAPGWaitsForTheOSDThatMayHaveTakenWrites(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--osds", "2", "--mons", "1", "--no-mount")
 	c.run("osd", "set", "noout")
 	c.expectText(c.run("osd", "pool", "get", "data", "all"), "\nmin_size: 1\n", "size: 2\n")
@@ -84,6 +85,7 @@ func (c *cluster) inState(state string) bool {
 }
 
 func TestADownOSDIsMarkedOutAndReplaced(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--mons", "1", "--no-mount")
 	c.fill("filled")
 	acting := decode[pgReport](c, "osd", "map", "filled", "object0").Acting
@@ -105,6 +107,7 @@ func TestADownOSDIsMarkedOutAndReplaced(t *testing.T) {
 }
 
 func TestAnAddedDiskIsBackfilled(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--osds", "3", "--mons", "1", "--no-mount")
 	c.fill("filled")
 	used, disk := filepath.Join(c.scratch, "used"), filepath.Join(c.scratch, "new disk")

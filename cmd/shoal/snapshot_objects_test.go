@@ -35,6 +35,7 @@ func (c *cluster) expectAt(ctx context.Context, pool *client.Pool, snap osdmap.S
 }
 
 func TestObjectsInSnapshots(t *testing.T) {
+	t.Parallel()
 	c := startCluster(t, "--osds", "3", "--mons", "1", "--no-mount")
 	c.run("osd", "pool", "create", "coded", "2", "--erasure", "2+1")
 	c.run("osd", "pool", "create", "copied", "2")

@@ -129,6 +129,7 @@ func (c *cluster) expectCopies(pool string, tree map[string]string) {
 }
 
 func TestCopiesSurviveKills(t *testing.T) {
+	t.Parallel()
 	goroot, err := exec.Command("go", "env", "GOROOT").Output()
 	c := newCluster(t)
 	c.must(err)
