@@ -46,7 +46,7 @@ func (p *PG) unsyncedOn(w *write) string {
 	}
 	for _, m := range p.members {
 		if m.committed < w.entry.Version.Counter {
-			behind = append(behind, m.peer.String())
+			behind = append(behind, m.String())
 		}
 	}
 	return strings.Join(behind, ", ")

@@ -267,7 +267,10 @@ func checkFilling(c *cluster, _ string) {
 		return err == nil && info.Size() >= 16*mebibyte
 	})
 	c.script(dir, `test -s f; test "$(ls)" = $'f\nold'; test "$(cat old)" = kept; cmp -n "$(stat -c %s f)" f /dev/zero`)
-	c.until("df shows a full pool", func() bool { used, available := c.expectSaneSpace(dir, 3); return used >= 16*mebibyte && available == 0 })
+	c.until("df shows a full pool", func() bool {
+		used, available := c.expectSaneSpace(dir, 3)
+		return used >= 16*mebibyte && available == 0
+	})
 	c.script(dir, `truncate -s 12M f; fallocate --punch-hole -l 8M f`)
 	c.until("df shows the holes", func() bool { used, _ := c.expectSaneSpace(dir, 3); return used < 5*mebibyte })
 	c.must(os.Remove(filepath.Join(dir, "f")))

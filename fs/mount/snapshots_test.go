@@ -24,7 +24,7 @@ func TestSnapshotsAreReadOnlyTrees(t *testing.T) {
 		test "$(echo $(ls -A))" = "d last"; test "$(ls -id .snap/s/last | cut -d' ' -f1)" != "$(ls -id last | cut -d' ' -f1)"
 		if diff -q .snap/s/d/f d/f; then exit 1; fi; df .snap/s; test ! -e .snap/s/.snap; test ! -e d/.snap
 		flock .snap/s/last true; cp -a .snap/s restored; diff -r .snap/s restored; cp .snap/s/d/f d/f`)
-	if value, err := getXattr(m.at("data/.snap/s/d/f"), "user.a"); err != nil || string(value) != "old" {
+	if value, err := getXattr(m.at("data/.snap/s/d/f"), "user.a"); err != nil || value != "old" {
 		t.Fatalf("the attribute is %q (%v)", value, err)
 	}
 	in, live := func(name string) string { return m.at("data/.snap/" + name) }, m.at("data/last")

@@ -20,7 +20,7 @@ func TestAReadThatWaitsGivesUpItsBuffer(t *testing.T) {
 	const pages = 8
 	memory, err := unix.Mmap(-1, 0, pages*page, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
 	must(t, err)
-	defer unix.Munmap(memory)
+	defer func() { must(t, unix.Munmap(memory)) }()
 	for index := range memory {
 		memory[index] = 1
 	}

@@ -93,7 +93,7 @@ func (b *body) Read(data []byte) (int, error) {
 	} else if b.left < 0 {
 		return 0, entityTooLarge.because("The body is too large for this call. Nothing was stored.")
 	}
-	if _, _ = b.digests.Write(data[:count]); b.sha256 != nil {
+	if _, _ = b.Write(data[:count]); b.sha256 != nil {
 		b.sha256.Write(data[:count])
 	}
 	if errors.Is(err, io.EOF) {
