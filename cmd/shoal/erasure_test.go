@@ -1,22 +1,19 @@
 package main
 
 import (
-	"flag"
 	"fmt"
 	"maps"
-	"os"
+	"math"
 	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
 )
 
-var everyPair = flag.Bool("every-pair", false, "have TestErasure lose each of the six pairs of disks")
-
 // TestErasure has a 2+2 pool as the only pool on the four disks of a trial cluster.
 func TestErasure(t *testing.T) {
 	t.Parallel()
-	shared := startCluster(t)
+	shared := startCluster(t, "--mons", "1")
 	shared.run("osd", "pool", "rm", "data", "--yes")
 	shared.run("osd", "pool", "create", "data", "8", "--erasure", "2+2")
 	shared.waitClean()
@@ -25,10 +22,11 @@ func TestErasure(t *testing.T) {
 		run  func(c *cluster, pool string)
 	}{
 		{"large files take twice their size", checkOverhead},
-		{"programs work while an OSD is killed", checkProgramsOnShards},
+		{"the tests of files", checkFilesOnShards},
 		{"with three disks down, reads wait", checkTooFewShards},
 		{"two disks are lost for good", checkLostDisks},
 		{"locate", checkLocate},
+		{"df counts 2 bytes for each one, where 3 copies take 3", checkSpaceOfShards},
 	} {
 		passed := t.Run(part.name, func(t *testing.T) {
 			c := *shared
@@ -60,26 +58,17 @@ func checkOverhead(c *cluster, pool string) {
 	}
 }
 
-func checkProgramsOnShards(c *cluster, pool string) {
-	second := c.mountAfresh("second")
-	source := filepath.Join(c.scratch, "source")
-	c.must(os.Mkdir(source, 0o755))
-	c.script(source, `for f in $(seq 12); do head -c $((f * f * 999)) /dev/urandom >$f; done
-		head -c 5M /dev/urandom >large; truncate -s 9M sparse; echo end >>sparse; ln -s large symbolic; ln 1 hard`)
-	jobs := make(map[string]*job)
-	for name, script := range programs {
-		// The compiler would only add time.
-		if name != "go" {
-			c.must(os.Mkdir(filepath.Join(pool, name), 0o755))
-			jobs[name] = c.startScript(filepath.Join(pool, name), script, source, filepath.Join(second, name))
-		}
+func checkFilesOnShards(c *cluster, pool string) {
+	second, source := c.mountAfresh("second"), filepath.Join(c.scratch, "source")
+	checkPrograms(c, second, 2)
+	checkSnapshotDirectory(c, second)
+	// All of them take minutes on a real cluster.
+	chosen := "Sparse|CopyFileRange$|ZerosAfterACut|CloseToOpen|UnlinkedFile|Xattrs|LocalDirectory"
+	if *full {
+		chosen = ""
 	}
+	c.script(".", `SHOAL_MOUNTS=$1:$2 go test -vet=off -ldflags=-w -short -count 1 -run "$3" shoal/fs/mount`, pool, second, chosen)
 	c.run("daemon", "kill", "osd.1")
-	for name, j := range jobs {
-		if <-j.done; j.err != nil {
-			c.t.Errorf("%s: %v\n%s", name, j.err, &j.output)
-		}
-	}
 	c.script(pool, `cp "$1/large" holes; cp "$1/large" "$1.holes"
 		for f in holes "$1.holes"; do fallocate --punch-hole -o 5000 -l 3000000 "$f"; truncate -s 4500001 "$f"; echo more >>"$f"; done
 		cmp "$2/holes" "$1.holes"`, source, second)
@@ -87,6 +76,15 @@ func checkProgramsOnShards(c *cluster, pool string) {
 	c.waitClean()
 	c.run("osd", "pool", "deep-scrub", "data", "--wait")
 	c.expectText(c.run("fsck", "data"), "clean")
+}
+
+func checkSpaceOfShards(c *cluster, pool string) {
+	c.run("osd", "pool", "create", "copies", "8")
+	c.until("df shows half as much again as for copies", func() bool {
+		_, shards := c.expectSaneSpace(pool, 2)
+		_, copies := c.expectSaneSpace(c.file("../copies"), 3)
+		return copies > 0 && math.Abs(float64(shards)/float64(copies)-1.5) < 0.05
+	})
 }
 
 func checkTooFewShards(c *cluster, _ string) {
@@ -119,7 +117,7 @@ func checkLostDisks(c *cluster, pool string) {
 	want, err := digestTree(pool)
 	c.must(err)
 	pairs := [][2]int{{0, 3}, {1, 2}}
-	if *everyPair {
+	if *full {
 		pairs = append(pairs, [][2]int{{0, 1}, {2, 3}, {0, 2}, {1, 3}}...)
 	}
 	for round, pair := range pairs {

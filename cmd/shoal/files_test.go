@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -91,25 +90,6 @@ func TestFiles(t *testing.T) {
 			return
 		}
 	}
-}
-
-func TestFilesOnAnErasurePool(t *testing.T) {
-	t.Parallel()
-	c := startCluster(t, "--mons", "1")
-	c.run("osd", "pool", "create", "copies", "8")
-	c.must(os.Remove(c.file("")))
-	c.run("osd", "pool", "create", "data", "8", "--erasure", "2+2")
-	c.waitClean()
-	second, _ := c.mountAgain("second")
-	c.until("df counts 2 bytes for each one, where 3 copies take 3", func() bool {
-		_, shards := c.expectSaneSpace(second, 2)
-		_, copies := c.expectSaneSpace(c.file("../copies"), 3)
-		return copies > 0 && math.Abs(float64(shards)/float64(copies)-1.5) < 0.05
-	})
-	checkPrograms(c, second, 2)
-	checkSnapshotDirectory(c, second)
-	c.script(".", `SHOAL_MOUNTS=$1:$2 go test -vet=off -ldflags=-w -short -count 1 shoal/fs/mount`, c.file(""), second)
-	c.run("fsck", "data")
 }
 
 // checkSnapshotDirectory relies on the tree that checkPrograms has copied.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"flag"
 	"fmt"
 	"io"
 	"os"
@@ -26,6 +27,8 @@ import (
 const patience = time.Minute
 
 var binary string
+
+var full = flag.Bool("full", false, "run the longest tests at their full size, for which CI has no time")
 
 func TestMain(m *testing.M) {
 	if role := os.Getenv(roleVariable); role != "" {

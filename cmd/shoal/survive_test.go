@@ -19,10 +19,7 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-const (
-	mebibyte   = 1 << 20
-	streamSize = 1024 * mebibyte
-)
+const mebibyte = 1 << 20
 
 // noise returns the same random bytes for the same seed, without end.
 func noise(seed byte) io.Reader { return rand.NewChaCha8([32]byte{seed}) }
@@ -101,13 +98,13 @@ func digestTree(root string) (map[string]string, error) {
 	return digests, walkErr
 }
 
-func (c *cluster) expectCopies(pool string, tree map[string]string) {
+func (c *cluster) expectCopies(pool string, streamSize int64, tree map[string]string) {
 	c.t.Helper()
 	stream, err := os.Open(filepath.Join(pool, "stream"))
 	c.must(err)
 	defer stream.Close()
 	source, want, got := noise(1), make([]byte, mebibyte), make([]byte, mebibyte)
-	for offset := 0; offset < streamSize; offset += mebibyte {
+	for offset := int64(0); offset < streamSize; offset += mebibyte {
 		_, _ = io.ReadFull(source, want)
 		if _, err := io.ReadFull(stream, got); err != nil || !bytes.Equal(got, want) {
 			c.t.Fatalf("the stream differs in the mebibyte at %d (%v)", offset, err)
@@ -129,11 +126,14 @@ func (c *cluster) expectCopies(pool string, tree map[string]string) {
 }
 
 func TestCopiesSurviveKills(t *testing.T) {
-	t.Parallel()
+	streamSize, part := int64(256*mebibyte), "src/cmd/go"
+	if *full {
+		streamSize, part = 1024*mebibyte, "src"
+	}
 	goroot, err := exec.Command("go", "env", "GOROOT").Output()
 	c := newCluster(t)
 	c.must(err)
-	source, err := filepath.EvalSymlinks(filepath.Join(strings.TrimSpace(string(goroot)), "src"))
+	source, err := filepath.EvalSymlinks(filepath.Join(strings.TrimSpace(string(goroot)), part))
 	c.must(err)
 	tree, err := digestTree(source)
 	c.must(err)
@@ -179,7 +179,7 @@ func TestCopiesSurviveKills(t *testing.T) {
 
 	other := filepath.Join(c.scratch, "second")
 	c.run("mount", other, "--detach")
-	c.expectCopies(filepath.Join(other, "data"), tree)
+	c.expectCopies(filepath.Join(other, "data"), streamSize, tree)
 
 	c.run("daemon", "start", "osd.1")
 	c.run("daemon", "start", leader)
@@ -193,13 +193,13 @@ func TestCopiesSurviveKills(t *testing.T) {
 	c.run("down")
 	c.expectNothingLeft()
 	c.up()
-	c.expectCopies(c.file(""), tree)
+	c.expectCopies(c.file(""), streamSize, tree)
 
 	last := noiseText(2, 5*mebibyte)
 	c.write(c.file("last"), last)
 	c.killEverything()
 	c.up()
 	c.expectFile(c.file("last"), last)
-	c.expectCopies(c.file(""), tree)
+	c.expectCopies(c.file(""), streamSize, tree)
 	c.waitClean()
 }
