@@ -191,8 +191,9 @@ func (c *cluster) waitClean() {
 
 func (c *cluster) until(what string, condition func() bool) {
 	c.t.Helper()
-	for deadline := time.Now().Add(patience); !condition(); time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	// Most conditions run a command. Asking less often as a wait grows leaves the cores to the other tests.
+	for began := time.Now(); !condition(); time.Sleep(20*time.Millisecond + min(time.Since(began)/5, 300*time.Millisecond)) {
+		if time.Since(began) > patience {
 			c.t.Fatalf("gave up waiting until %s", what)
 		}
 	}

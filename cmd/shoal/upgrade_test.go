@@ -22,7 +22,7 @@ func TestAClusterOfAnEarlierFormatOpensWhole(t *testing.T) {
 		cmp dir/numbers <(seq 1 20000); test "$(getfattr --only-values -n user.note dir/numbers)" = kept
 		test "$(cat link)" = small; test link -ef dir/sub/small; test "$(readlink symlink)" = dir/numbers
 		cmp sparse <(head -c 9000000 /dev/zero; echo far); test "$(cat late)" = "written while a disk was down"
-		cmp large <(yes overwritten | head -c 4194302; echo patch; yes overwritten | head -c 5000000 | tail -c +4194309)`
+		cmp large <(set +o pipefail; yes overwritten | head -c 4194302; echo patch; yes overwritten | head -c 5000000 | tail -c +4194309)`
 	c.script(c.file(""), check)
 	c.expectObject("other", "raw", "second\n")
 	c.script(c.scratch, `"$1" --dir "$2" object get data raw - | cmp - <(seq 1 1000); test "$("$1" --dir "$2" object omap get data raw key)" = value`, c.binary, c.dir)

@@ -86,7 +86,7 @@ func checkNBDClients(c *cluster) {
 		repeat image "$1" & first=$!
 		repeat copy "$1" & second=$!
 		repeat random "$1" & third=$!
-		until [ -s back ]; do kill -0 $second; sleep 0.01; done
+		until [ -s back ]; do kill -0 $second; sleep 0.1; done
 		touch begun
 		wait $first; wait $second; wait $third
 		cmp source "$2/qemu"; cmp source "$2/copy"
@@ -104,11 +104,11 @@ func checkNBDRestart(c *cluster) {
 		mkfifo commands
 		stdbuf -oL qemu-io --image-opts "$1" <commands >log 2>&1 & client=$!
 		exec 3>commands
-		for block in 1 2 3; do echo "write -P $block $((block * 5))M 64k" >&3; until [ "$(grep -c wrote log)" = $block ]; do kill -0 $client; sleep 0.01; done; done
+		for block in 1 2 3; do echo "write -P $block $((block * 5))M 64k" >&3; until [ "$(grep -c wrote log)" = $block ]; do kill -0 $client; sleep 0.1; done; done
 		"$2" --dir "$3" daemon kill nbd 3>&-
 		echo "write -P 4 20M 64k" >&3
 		"$2" --dir "$3" daemon start nbd 3>&-
-		until [ "$(grep -c 'wrote\|failed' log)" = 4 ]; do kill -0 $client; sleep 0.05; done
+		until [ "$(grep -c 'wrote\|failed' log)" = 4 ]; do kill -0 $client; sleep 0.2; done
 		for block in 1 2 3 4; do echo "read -P $block $((block * 5))M 64k" >&3; done
 		exec 3>&-
 		wait $client
@@ -161,7 +161,7 @@ func checkNBDOverTLS(c *cluster) {
 		fails as reader data/shared -c 'write 0 4k'
 		fails as writer private/disk -r -c 'read 0 4k'
 		"$shoal" --dir "$dir" auth rm writer --yes
-		while as writer data/shared -c 'read 0 4k'; do sleep 0.05; done`, c.binary, c.dir, host, port)
+		while as writer data/shared -c 'read 0 4k'; do sleep 0.2; done`, c.binary, c.dir, host, port)
 }
 
 func checkAttachedVolume(c *cluster) {
@@ -191,7 +191,7 @@ func checkAttachedVolume(c *cluster) {
 	c.script(c.scratch, `nbdcopy "$1" image; e2fsck -fn image; e2fsck -fn "$2"`, c.export("data/ext4"), c.file("ext4"))
 	device = strings.TrimSpace(c.run("volume", "attach", "data/ext4"))
 	c.run("down")
-	c.script(c.scratch, `while grep -qs ext4 "/sys/block/${1#/dev/}/loop/backing_file"; do sleep 0.05; done`, device)
+	c.script(c.scratch, `while grep -qs ext4 "/sys/block/${1#/dev/}/loop/backing_file"; do sleep 0.2; done`, device)
 }
 
 func checkNBDSocket(c *cluster) {
