@@ -273,6 +273,7 @@ func (p *PG) takeLog(from peer, page *logPage) {
 		return
 	}
 	txn := new(journal.Txn)
+	p.noteCatchUp(page, source.info.LastUpdate)
 	p.merge(txn, page)
 	p.peering.merging, p.peering.merged = true, true
 	p.commit(txn, nil, func() {
@@ -304,6 +305,16 @@ func (p *PG) merge(txn *journal.Txn, page *logPage) {
 // we would have it too, so this log has to count against that member's although it has not started since.
 func (p *PG) noteRewind(to pglog.Version) {
 	if intervals := &p.log.Intervals; p.log.Shard.Coded() && to != p.log.Info.LastUpdate && !intervals.Cut {
+		p.log.Info.Rewound = intervals.Since
+	}
+}
+
+// noteCatchUp is told before a primary takes a page of the chosen log. Deletions in it are carried out at once, perhaps
+// of the last copy of an acknowledged version. So once the log is level, it has to count against that of a member which
+// recorded an earlier start that was never complete, or that member would undo the deletion.
+func (p *PG) noteCatchUp(page *logPage, head pglog.Version) {
+	last := len(page.Entries) - 1
+	if intervals := &p.log.Intervals; !p.log.Shard.Coded() && last >= 0 && page.Entries[last].Version == head && !intervals.Cut {
 		p.log.Info.Rewound = intervals.Since
 	}
 }

@@ -122,3 +122,56 @@ func TestAnAbandonedPullLeavesNothingStaged(t *testing.T) {
 	s.clean()
 	s.expect("large", object.ErrNotFound.Error())
 }
+
+// The acknowledged version is deleted by a primary that follows an unacknowledged log, and a third member has recorded
+// a start at that version without ever having had it.
+func TestAStartThatWasNeverCompleteDoesNotUndoADeletion(t *testing.T) {
+	s := newScript(t, shape{osds: 3, size: 3, minSize: 2, logEntries: 3000})
+	behind, ahead, holder := s.acting()[0], s.acting()[1], s.acting()[2]
+	s.do("object", writing("first")())
+	s.kill(behind)
+	s.do("object", writing("acknowledged")())
+
+	heal := s.partition([]place{ahead.place()}, []place{holder.place()})
+	s.client.do("object", object.NewOp().Delete(), func(*object.Result) {})
+	s.client.do("object", writing("again")(), func(*object.Result) {})
+	s.run(50 * time.Millisecond)
+	s.kill(ahead)
+	heal()
+
+	heal = nil
+	transcribe := s.watch
+	s.watch = func(o *osd, event pg.Event) {
+		if transcribe(o, event); o == behind && event.Mark == pg.MarkActivated && heal == nil {
+			heal = s.partition([]place{behind.place()}, []place{holder.place()})
+		}
+	}
+	s.run(time.Second)
+	behind.start()
+	s.until("the start", func() bool { return heal != nil })
+	s.run(50 * time.Millisecond)
+	s.kill(behind)
+	heal()
+
+	s.monitor.change(func(d *osdmap.Draft) error { return d.SetPrimaryAffinity(ahead.id, 0) })
+	s.run(time.Second)
+	// The holder merges before it asks for up_thru, and dies before it hears the answer.
+	describe := s.monitor.onEpoch
+	s.monitor.onEpoch = func(m *osdmap.Map, causes string) {
+		if describe(m, causes); m.IsUp(ahead.id) && m.OSD(holder.id).UpThru >= m.OSD(ahead.id).UpFrom {
+			s.monitor.onEpoch = describe
+			s.after(0, func() { s.kill(holder, ahead) })
+		}
+	}
+	ahead.start()
+	s.until("the holder has caught up", func() bool { return holder.process == nil })
+
+	for _, o := range []*osd{behind, holder, ahead} {
+		s.flag(osdmap.NoUp, o != behind)
+		o.start()
+		s.run(time.Second)
+	}
+	s.flag(osdmap.NoUp, false)
+	s.clean()
+	s.expect("object", "again")
+}

@@ -47,7 +47,8 @@ type Info struct {
 
 	// Started is the last epoch in which this member activated: its own last_epoch_started.
 	Started osdmap.Epoch `msgpack:"started"`
-	// Rewound is the first epoch of the last interval in which this shard rolled back to the end of the chosen log.
+	// Rewound is the first epoch of the last interval in which this shard rolled back to the end of the chosen log, or
+	// this copy, as primary, caught up with it.
 	Rewound osdmap.Epoch `msgpack:"rewound"`
 	// An Incomplete copy has only the objects up to LastBackfill.
 	Incomplete   bool `msgpack:"incomplete"`
