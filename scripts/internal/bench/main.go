@@ -115,7 +115,7 @@ func (s settings) measure(on system, chosen []named[func(*trial)], record func(f
 	return using(on, func() {
 		t := &trial{settings: s, on: on, record: record}
 		took := timed(on.start)
-		if _, distributed := on.(daemons); distributed {
+		if _, hasOSDs := on.(objectStore); hasOSDs {
 			record(startTime, took.Seconds())
 		}
 		for _, workload := range chosen {
