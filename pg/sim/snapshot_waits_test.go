@@ -145,3 +145,37 @@ func TestARollbackDoesNotWaitForABackfillThatHasNoRoom(t *testing.T) {
 	s.expectCode("text", object.NewOp().Rollback(uint64(ids[29])), 0)
 	s.expect("text", text(29))
 }
+
+// A member has missed a write that was never acknowledged, the clone that followed it, and the change that called for
+// the clone. It catches up with the head alone before the other disk is destroyed.
+func TestASnapshotKeepsWhatAMemberHadBeforeItFellBehind(t *testing.T) {
+	for name, change := range map[string]func() *object.Op{
+		"write":  writing("later"),
+		"delete": func() *object.Op { return object.NewOp().Delete() },
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 100})
+			ahead, behind := s.acting()[0], s.acting()[1]
+			s.do("text", writing("first")())
+			heal := s.partition([]place{ahead.place()}, []place{behind.place()})
+			s.client.do("text", writing("other")(), func(*object.Result) {})
+			s.run(50 * time.Millisecond)
+			s.kill(behind)
+			heal()
+			id := s.snap()
+			s.do("text", change())
+
+			s.flag(osdmap.NoRecover, true)
+			behind.start()
+			s.state(wire.Active | wire.Degraded | wire.RecoveryWait)
+			s.do("text", writing("last!")())
+			s.kill(ahead)
+			s.monitor.change(func(d *osdmap.Draft) error { return d.MarkLost(ahead.id) })
+			s.flag(osdmap.NoRecover, false)
+			s.until("the search", func() bool { return s.marks[pg.MarkUnfound] > 0 })
+			s.command(wire.RevertUnfound)
+			s.expectAt(id, "text", "first")
+			s.expect("text", "last!")
+		})
+	}
+}

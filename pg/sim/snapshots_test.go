@@ -143,8 +143,14 @@ func TestRecoveryAndBackfillKeepTheSharing(t *testing.T) {
 				}
 				s.expectFaults(s.scrub(s.pg, wire.DeepScrub))
 				// Shards differ in length by less than a unit.
-				if got, want := away.distinctBytes(), witness.distinctBytes(); got > want+pool.erasure.StripeUnit || s.marks[pg.MarkOmapLent] == 0 {
+				if got, want := away.distinctBytes(), witness.distinctBytes(); got > want+pool.erasure.StripeUnit {
 					t.Fatalf("%s holds %d bytes, and %s only %d\n%s", away.id, got, witness.id, want, &s.text)
+				}
+				// A whole copy that returns has cloned its own head, omap and all, and needs only the changes.
+				if name == "replicated" && victim < 2 {
+					s.reached(pg.MarkPartial, 4)
+				} else if s.marks[pg.MarkOmapLent] == 0 {
+					t.Fatalf("no omap was lent\n%s", &s.text)
 				}
 			})
 		}

@@ -19,7 +19,7 @@ type Missing struct {
 	// Have is the version on disk, if any, and Dirty says where it may differ from Need.
 	Have  Version `msgpack:"h"`
 	Dirty Dirty   `msgpack:"d"`
-	// Born, if known, is the entry that created the object. An older copy is of a namesake since deleted.
+	// Born, if known, is the entry that created a head. An older copy is of a namesake since deleted. Clones have none.
 	Born Version `msgpack:"b"`
 }
 
@@ -45,7 +45,7 @@ func (s MissingSet) Follow(entry *Entry) {
 	if !known {
 		item = Missing{Object: entry.Object, Have: entry.Prior}
 	}
-	if entry.Prior.IsZero() {
+	if entry.Prior.IsZero() && entry.Object.Snap == 0 {
 		item.Born = entry.Version
 	}
 	item.Need, item.Size, item.Dirty = entry.After().Version, entry.Size, item.Dirty.Union(entry.Dirty)
@@ -108,8 +108,9 @@ func (l *Log) follow(txn *journal.Txn, entries []*Entry) {
 			touched, wasMissing[entry.Object] = append(touched, entry.Object), l.Missing.Has(entry.Object)
 		}
 		if l.cloneLocally(txn, entry) {
-			delete(l.Missing, entry.Object)
-		} else if l.Missing.Follow(entry); entry.Deleted {
+			continue
+		}
+		if l.Missing.Follow(entry); entry.Deleted {
 			l.Remove(txn, entry.Object)
 		}
 	}
@@ -122,16 +123,27 @@ func (l *Log) follow(txn *journal.Txn, entries []*Entry) {
 	}
 }
 
-// cloneLocally carries out an entry that makes a clone, if this copy has the head. Otherwise recovery could
-// overwrite the head first, and leave what a snapshot holds with fewer copies than it was acknowledged with.
+// cloneLocally carries out an entry that makes a clone, from the head that this copy has. Otherwise recovery or a
+// deletion could replace the head first, and leave what a snapshot holds with fewer copies than it was acknowledged
+// with. If the head has fallen behind, the clone is missing by as much, and can be reverted to.
 func (l *Log) cloneLocally(txn *journal.Txn, entry *Entry) bool {
 	head := entry.Object.Head()
-	if entry.Object == head || !entry.Prior.IsZero() || entry.Deleted || l.Missing.Has(head) {
+	if entry.Object == head || !entry.Prior.IsZero() || entry.Deleted {
 		return false
+	}
+	made := entry.After()
+	switch behind, missing := l.Missing[head]; {
+	case !missing:
+		delete(l.Missing, entry.Object)
+	case l.Shard.Coded() || behind.Have.IsZero() || behind.Have.Before(behind.Born):
+		return false
+	default:
+		made.Version, made.Snaps = behind.Have, &disk.Snaps{Serves: entry.Snaps.Serves, Of: behind.Have}
+		l.Missing[entry.Object] = Missing{Object: entry.Object, Need: entry.Version, Size: entry.Size, Have: behind.Have, Dirty: behind.Dirty}
 	}
 	name := l.Shard.Stored(entry.Object)
 	txn.Clone(name, l.Shard.Stored(head))
-	entry.After().Stamp(txn, name)
+	made.Stamp(txn, name)
 	l.SetLost(txn, entry.Object, l.Lost[head])
 	return true
 }
