@@ -43,6 +43,7 @@ type adapter struct {
 	lastSeen         lastSeen
 	staleDirectories staleDirectories
 	callers          callers
+	interrupts       interrupts
 	bare             bare
 	sizes            sizes
 	lookups          lookupCounts

@@ -3,10 +3,8 @@ package mount
 import (
 	"context"
 	"errors"
-	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
 
 	"shoal/fs"
@@ -74,56 +72,22 @@ func (a *adapter) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fu
 	return fuse.OK
 }
 
-// loan hands fetched bytes to the kernel with no copy in this process.
-type loan struct {
-	data *fs.Data
-	room *semaphore.Weighted
-	size int64
-}
-
-func (l loan) Done() {
-	l.data.Release()
-	l.room.Release(l.size)
-}
-
-func (l loan) Size() int                       { return l.data.Len() }
-func (l loan) Slices() ([][]byte, fuse.Status) { return l.data.Parts, fuse.OK }
-
-func (l loan) Bytes(into []byte) ([]byte, fuse.Status) {
-	return fuse.ReadResultVector(l.data.Parts).Bytes(into)
-}
-
-// dropPages returns the memory of the whole pages in a buffer whose content is of no use. They stay usable.
-func dropPages(buffer []byte) {
-	page := unix.Getpagesize()
-	skipped := int(-uintptr(unsafe.Pointer(unsafe.SliceData(buffer))) % uintptr(page))
-	if length := (len(buffer) - skipped) / page * page; length > 0 {
-		_ = unix.Madvise(buffer[skipped:][:length], unix.MADV_DONTNEED)
-	}
-}
-
-func (a *adapter) Read(_ <-chan struct{}, in *fuse.ReadIn, spare []byte) (fuse.ReadResult, fuse.Status) {
+// read lends the fetched bytes to reply, so that they reach the kernel with no copy in this process.
+func (a *adapter) read(in *fuse.ReadIn, reply func(parts [][]byte, status fuse.Status)) {
 	ctx, done := a.begin(in.Pid)
 	defer done()
-	size := int64(in.Size)
-	if !a.reading.TryAcquire(size) {
-		// go-fuse has a buffer for every read, and takes any number of them from the kernel.
-		dropPages(spare)
-		if err := a.reading.Acquire(ctx, size); err != nil {
-			return nil, a.status(err)
-		}
+	if err := a.reading.Acquire(ctx, int64(in.Size)); err != nil {
+		reply(nil, a.status(err))
+		return
 	}
-	data, err := a.open.get(in.Fh).Read(ctx, int64(in.Offset), int(size))
+	defer a.reading.Release(int64(in.Size))
+	data, err := a.open.get(in.Fh).Read(ctx, int64(in.Offset), int(in.Size))
 	if err != nil {
-		a.reading.Release(size)
-		return nil, a.status(err)
+		reply(nil, a.status(err))
+		return
 	}
-	if data.Len() == 0 {
-		// go-fuse never ends the loan of no bytes.
-		a.reading.Release(size)
-		return fuse.ReadResultData(nil), fuse.OK
-	}
-	return loan{data, a.reading, size}, fuse.OK
+	defer data.Release()
+	reply(data.Parts, fuse.OK)
 }
 
 func (a *adapter) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {

@@ -35,6 +35,8 @@ func Check() error {
 }
 
 func checkDevice(path string) error {
+	openingDevice.Lock()
+	defer openingDevice.Unlock()
 	device, err := os.OpenFile(path, os.O_RDWR, 0)
 	switch {
 	case err == nil:
@@ -153,14 +155,14 @@ func prepare(path string) error {
 	return nil
 }
 
-// keepDeviceFromChildren sets close-on-exec on /dev/fuse, which go-fuse omits when it mounts directly.
-// A child that held the device would make the mount hang, not fail, once this process died.
-func keepDeviceFromChildren() {
+// deviceDescriptors lists those that this process has for the device.
+func deviceDescriptors() (descriptors []int) {
 	entries, _ := os.ReadDir("/proc/self/fd")
 	for _, entry := range entries {
 		target, _ := os.Readlink("/proc/self/fd/" + entry.Name())
 		if descriptor, err := strconv.Atoi(entry.Name()); err == nil && target == devicePath {
-			unix.CloseOnExec(descriptor)
+			descriptors = append(descriptors, descriptor)
 		}
 	}
+	return descriptors
 }

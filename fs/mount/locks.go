@@ -45,8 +45,8 @@ func (a *adapter) SetLk(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
 }
 
 // SetLkw gives up on any signal. The kernel then starts the call again if the signal's handler asks for that.
-func (a *adapter) SetLkw(interrupt <-chan struct{}, in *fuse.LkIn) fuse.Status {
-	err := a.lock(in, interrupt)
+func (a *adapter) SetLkw(_ <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	err := a.lock(in, a.interrupts.of(in.Unique))
 	if errors.Is(err, fs.ErrLocked) {
 		return fuse.EINTR
 	}

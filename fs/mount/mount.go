@@ -27,7 +27,7 @@ const (
 	maxRequest = 1 << 20
 	// maxBackground bounds the kernel's asynchronous requests: paging, and the release of closed files.
 	maxBackground = 64
-	// maxRequestBytes bounds the requests that have been taken from the kernel. A write counts as a full one.
+	// maxRequestBytes bounds the requests that have been taken from the kernel. A write of over 32 KiB counts as a full one.
 	maxRequestBytes = 128 << 20
 	// maxReadBytes bounds the reads that are being fetched or handed to the kernel.
 	maxReadBytes = 64 << 20
@@ -103,19 +103,18 @@ func (a *adapter) run(ctx context.Context, path string, options Options) error {
 	if err := prepare(path); err != nil {
 		return err
 	}
-	server, err := fuse.NewServer(a, path, mountOptions(options, a.logger))
+	requests, err := a.attach(path, mountOptions(options, a.logger))
 	if err != nil {
-		return fmt.Errorf("mount %q: %w (%s)", path, err, mountAdvice())
+		return fmt.Errorf("mount %q: %w", path, err)
 	}
-	keepDeviceFromChildren()
 	// The loop ends when the kernel lets go of the mount, which for a busy one is after this returns.
 	unmounted := make(chan struct{})
 	go func() {
 		defer close(unmounted)
-		server.Serve()
+		requests.serve()
 	}()
 	go a.callers.watch(unmounted)
-	if err := server.WaitMount(); err != nil {
+	if err := a.server.WaitMount(); err != nil {
 		return errors.Join(fmt.Errorf("mount %q: %w", path, err), Unmount(path))
 	}
 	device := deviceAt(path)
@@ -144,19 +143,18 @@ func mountAdvice() string {
 func mountOptions(options Options, logger *slog.Logger) *fuse.MountOptions {
 	direct := mountsDirectly()
 	settings := &fuse.MountOptions{
-		Name:                    subtype,
-		FsName:                  cmp.Or(options.Source, subtype),
-		Options:                 []string{"default_permissions"},
-		AllowOther:              direct && os.Geteuid() == 0,
-		DirectMountStrict:       direct,
-		DirectMountFlags:        unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME,
-		MaxWrite:                maxRequest,
-		MaxBackground:           maxBackground,
-		EnableLocks:             true,
-		MaxInflightRequestBytes: maxRequestBytes,
-		DisableSplice:           true,
-		ExtraCapabilities:       fuse.CAP_DIRECT_IO_ALLOW_MMAP,
-		Logger:                  slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
+		Name:              subtype,
+		FsName:            cmp.Or(options.Source, subtype),
+		Options:           []string{"default_permissions"},
+		AllowOther:        direct && os.Geteuid() == 0,
+		DirectMountStrict: direct,
+		DirectMountFlags:  unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME,
+		MaxWrite:          maxRequest,
+		MaxBackground:     maxBackground,
+		EnableLocks:       true,
+		DisableSplice:     true,
+		ExtraCapabilities: fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		Logger:            slog.NewLogLogger(logger.Handler(), slog.LevelWarn),
 	}
 	if options.ReadOnly {
 		settings.Options = append(settings.Options, "ro")

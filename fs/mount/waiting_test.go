@@ -1,51 +1,56 @@
 package mount
 
 import (
+	"bytes"
 	"context"
+	"os"
+	"path/filepath"
+	"runtime"
+	"sync"
 	"testing"
 	"time"
-	"unsafe"
 
-	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
-
-	"shoal/fs"
 	"shoal/fs/internal/memstore"
 )
 
-func TestAReadThatWaitsGivesUpItsBuffer(t *testing.T) {
-	ctx, a, page := context.Background(), mountPool(t, memstore.New("data")).adapter, unix.Getpagesize()
-	file, _, err := a.files.Create(ctx, a.root, "f", fs.Spec{Mode: 0o644})
+func TestReadsThatWaitTakeNoBuffers(t *testing.T) {
+	const readers = 48
+	m := mountPool(t, memstore.New("data"))
+	content, path := bytes.Repeat([]byte("x"), maxRequest), filepath.Join(m.path, "f")
+	must(t, os.WriteFile(path, content, 0o644))
+	file, err := os.Open(path)
 	must(t, err)
-	const pages = 8
-	memory, err := unix.Mmap(-1, 0, pages*page, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS)
-	must(t, err)
-	defer func() { must(t, unix.Munmap(memory)) }()
-	for index := range memory {
-		memory[index] = 1
+	defer file.Close()
+	heap := func() int64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		return int64(stats.HeapAlloc)
 	}
-	resident := func() (flags [pages]byte) {
-		_, _, errno := unix.Syscall(unix.SYS_MINCORE, uintptr(unsafe.Pointer(&memory[0])), uintptr(len(memory)), uintptr(unsafe.Pointer(&flags)))
-		if errno != 0 {
-			t.Error(errno)
-		}
-		return flags
+	waiting := func() int {
+		m.adapter.callers.mu.Lock()
+		defer m.adapter.callers.mu.Unlock()
+		return len(m.adapter.callers.waiting)
 	}
 
-	must(t, a.reading.Acquire(ctx, maxReadBytes))
-	// The buffer shares its first and last pages with others' bytes.
-	buffer, outcome := memory[1:len(memory)-1], make(chan fuse.Status)
-	go func() {
-		_, status := a.Read(nil, &fuse.ReadIn{Fh: a.addOpen(file, 0), Size: uint32(len(buffer))}, buffer)
-		outcome <- status
-	}()
-	want := [pages]byte{0: 1, pages - 1: 1}
-	for deadline := time.Now().Add(20 * time.Second); resident() != want && time.Now().Before(deadline); {
+	must(t, m.adapter.reading.Acquire(context.Background(), maxReadBytes))
+	into := make([]byte, readers*maxRequest)
+	before := heap()
+	var group sync.WaitGroup
+	for index := range readers {
+		group.Go(func() {
+			if _, err := file.ReadAt(into[index*maxRequest:][:maxRequest], 0); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	for deadline := time.Now().Add(time.Minute); waiting() < readers && time.Now().Before(deadline); {
 		time.Sleep(time.Millisecond)
 	}
-	got := resident()
-	a.reading.Release(maxReadBytes)
-	if status := <-outcome; !status.Ok() || got != want {
-		t.Fatalf("the read gave %v, and had the pages %v while it waited", status, got)
+	count, grown := waiting(), heap()-before
+	m.adapter.reading.Release(maxReadBytes)
+	group.Wait()
+	if count < readers || grown > readers*maxRequest/4 || !bytes.Equal(into, bytes.Repeat(content, readers)) {
+		t.Fatalf("%d reads waited, with %d bytes of heap", count, grown)
 	}
 }
