@@ -43,13 +43,6 @@ func Append(data []byte, v any) ([]byte, error) {
 	return encoded, nil
 }
 
-type decoder struct {
-	source  bytes.Reader
-	library *msgpack.Decoder
-}
-
-var decoders = sync.Pool{New: func() any { return &decoder{library: msgpack.NewDecoder(nil)} }}
-
 // Unmarshal decodes data, which must be exactly one value, into what v points to. The result shares no
 // memory with data. Fields that data lacks are left alone, so the target should be a zero value.
 func Unmarshal(data []byte, v any) error {
@@ -63,20 +56,11 @@ func Unmarshal(data []byte, v any) error {
 	return nil
 }
 
-func decode(data []byte, v any) (err error) {
-	defer func() {
-		// The library panics on some well-formed input, such as an array used as a map key.
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("value does not fit its type: %v", cause)
-		}
-	}()
-	d := decoders.Get().(*decoder)
-	d.source.Reset(data)
-	d.library.Reset(&d.source)
-	err = d.library.Decode(v)
-	if len(data) <= maxScratch {
-		d.source.Reset(nil)
-		decoders.Put(d)
+func decode(data []byte, v any) error {
+	target := reflect.ValueOf(v)
+	if target.Kind() != reflect.Pointer || target.IsNil() || target.Elem().Kind() == reflect.Interface {
+		return withLibrary(data, func(d *msgpack.Decoder) error { return d.Decode(v) })
 	}
+	_, err := planFor(target.Type().Elem()).decode(data, target.UnsafePointer())
 	return err
 }

@@ -154,3 +154,39 @@ func FuzzUnmarshal(f *testing.F) {
 		}
 	})
 }
+
+func TestDecodingMatchesTheLibrary(t *testing.T) {
+	type inner struct {
+		Small int8     `msgpack:"s"`
+		Wide  uint16   `msgpack:"w"`
+		Names []string `msgpack:"n"`
+	}
+	type outer struct {
+		inner
+		Flag   bool             `msgpack:"f"`
+		Middle int32            `msgpack:"m"`
+		Large  uint64           `msgpack:"l"`
+		Signed int              `msgpack:"i"`
+		Data   []byte           `msgpack:"d"`
+		Next   *inner           `msgpack:"p"`
+		List   []*inner         `msgpack:"c"`
+		Pair   [2]int16         `msgpack:"a"`
+		ByName map[string]inner `msgpack:"b"`
+	}
+	part := rapid.Make[inner]()
+	rapid.Check(t, func(t *rapid.T) {
+		value := outer{
+			part.Draw(t, "inner"), rapid.Bool().Draw(t, "flag"), rapid.Int32().Draw(t, "middle"), rapid.Uint64().Draw(t, "large"), rapid.Int().Draw(t, "signed"),
+			rapid.SliceOf(rapid.Byte()).Draw(t, "data"), rapid.Ptr(part, true).Draw(t, "next"), rapid.SliceOf(rapid.Ptr(part, true)).Draw(t, "list"),
+			rapid.Make[[2]int16]().Draw(t, "pair"), rapid.MapOf(rapid.String(), part).Draw(t, "map"),
+		}
+		// The library writes empty fields too, and numbers at their full width.
+		for _, marshal := range []func(any) ([]byte, error){Marshal, msgpack.Marshal} {
+			var ours, theirs outer
+			encoded, err := marshal(&value)
+			if err := errors.Join(err, Unmarshal(encoded, &ours), msgpack.Unmarshal(encoded, &theirs)); err != nil || !reflect.DeepEqual(ours, theirs) {
+				t.Fatalf("got %+v, and the library %+v: %v", ours, theirs, err)
+			}
+		}
+	})
+}

@@ -7,25 +7,33 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"unsafe"
 
 	"github.com/vmihailenco/msgpack/v5"
 )
 
-// plan is what the encoder needs to know of a type, worked out once.
+// plan is what encoding and decoding need to know of a type, worked out once. Values are reached by their
+// addresses, since reflection on each field would cost more than all the rest.
 type plan struct {
+	typ  reflect.Type
+	kind reflect.Kind
+	size uintptr
 	// delegated types encode themselves, through the library.
-	delegated bool
-	element   *plan
-	fields    []field
+	delegated, decodesItself bool
+	bound                    Bounded
+	element                  *plan
+	fields                   []field
 	// fault is set for a struct that would lose data.
 	fault error
 }
 
 type field struct {
-	name  string
-	index []int
-	plan  *plan
+	name   string
+	offset uintptr
+	plan   *plan
 }
+
+func (p *plan) at(address unsafe.Pointer) reflect.Value { return reflect.NewAt(p.typ, address).Elem() }
 
 var plans sync.Map
 
@@ -34,6 +42,13 @@ var selfEncoders = []reflect.Type{
 	reflect.TypeFor[msgpack.Marshaler](),
 	reflect.TypeFor[encoding.BinaryMarshaler](),
 	reflect.TypeFor[encoding.TextMarshaler](),
+}
+
+var selfDecoders = []reflect.Type{
+	reflect.TypeFor[msgpack.CustomDecoder](),
+	reflect.TypeFor[msgpack.Unmarshaler](),
+	reflect.TypeFor[encoding.BinaryUnmarshaler](),
+	reflect.TypeFor[encoding.TextUnmarshaler](),
 }
 
 func planFor(t reflect.Type) *plan {
@@ -48,7 +63,12 @@ func buildPlan(t reflect.Type, started map[reflect.Type]*plan) *plan {
 	if p := started[t]; p != nil {
 		return p
 	}
-	p := &plan{delegated: t == reflect.TypeFor[error]() || slices.ContainsFunc(selfEncoders, reflect.PointerTo(t).Implements)}
+	p := &plan{typ: t, kind: t.Kind(), size: t.Size()}
+	p.delegated = t == reflect.TypeFor[error]() || slices.ContainsFunc(selfEncoders, reflect.PointerTo(t).Implements)
+	if p.kind == reflect.Slice {
+		p.bound, _ = reflect.Zero(t).Interface().(Bounded)
+	}
+	p.decodesItself = p.delegated || p.bound == nil && slices.ContainsFunc(selfDecoders, reflect.PointerTo(t).Implements)
 	started[t] = p
 	if p.delegated {
 		return p
@@ -68,7 +88,7 @@ func buildPlan(t reflect.Type, started map[reflect.Type]*plan) *plan {
 func (p *plan) addField(f reflect.StructField, started map[reflect.Type]*plan) {
 	name, options, _ := strings.Cut(f.Tag.Get("msgpack"), ",")
 	if f.Name == "_msgpack" && (strings.Contains(options, "as_array") || strings.Contains(options, "asArray")) {
-		p.delegated = true
+		p.delegated, p.decodesItself = true, true
 	}
 	if name == "-" || !f.IsExported() && !f.Anonymous {
 		return
@@ -79,7 +99,7 @@ func (p *plan) addField(f reflect.StructField, started map[reflect.Type]*plan) {
 		// The type is walked again because its own plan is unfinished if the two refer to each other.
 		for index := range f.Type.NumField() {
 			promoted := f.Type.Field(index)
-			promoted.Index = slices.Concat(f.Index, promoted.Index)
+			promoted.Offset += f.Offset
 			p.addField(promoted, started)
 		}
 		return
@@ -87,7 +107,7 @@ func (p *plan) addField(f reflect.StructField, started map[reflect.Type]*plan) {
 	if name == "" {
 		name = f.Name
 	}
-	added := field{name: name, index: f.Index, plan: inner}
+	added := field{name: name, offset: f.Offset, plan: inner}
 	if p.hasName(added) {
 		p.fault = fmt.Errorf("two fields are named %q", name)
 	}

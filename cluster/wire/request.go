@@ -59,28 +59,43 @@ func (r *Request) Needs() osdmap.Epoch { return max(r.Epoch, r.Seen) }
 // SnapContext is a list whose length is checked before room is made for it.
 type SnapContext []osdmap.SnapID
 
+// CheckLength implements codec.Bounded.
+func (SnapContext) CheckLength(length int) error {
+	return atMost(length, MaxContext, "snapshots in its context")
+}
+
 // DecodeMsgpack implements msgpack.CustomDecoder.
 func (s *SnapContext) DecodeMsgpack(decoder *msgpack.Decoder) (err error) {
-	*s, err = decodeAtMost[osdmap.SnapID](decoder, MaxContext, "snapshots in its context")
+	*s, err = decodeChecked[osdmap.SnapID](decoder, s.CheckLength)
 	return err
 }
 
 // Steps is a list whose length is checked before room is made for it.
 type Steps []object.Step
 
+// CheckLength implements codec.Bounded.
+func (Steps) CheckLength(length int) error { return atMost(length, object.MaxSteps, "steps") }
+
 // DecodeMsgpack implements msgpack.CustomDecoder.
 func (s *Steps) DecodeMsgpack(decoder *msgpack.Decoder) (err error) {
-	*s, err = decodeAtMost[object.Step](decoder, object.MaxSteps, "steps")
+	*s, err = decodeChecked[object.Step](decoder, s.CheckLength)
 	return err
 }
 
-func decodeAtMost[T any](decoder *msgpack.Decoder, limit int, what string) ([]T, error) {
+func atMost(length, limit int, what string) error {
+	if length > limit {
+		return fmt.Errorf("%w: an operation has at most %d %s", object.ErrTooLarge, limit, what)
+	}
+	return nil
+}
+
+func decodeChecked[T any](decoder *msgpack.Decoder, check func(int) error) ([]T, error) {
 	count, err := decoder.DecodeArrayLen()
+	if err == nil {
+		err = check(count)
+	}
 	if err != nil {
 		return nil, err
-	}
-	if count > limit {
-		return nil, fmt.Errorf("%w: an operation has at most %d %s", object.ErrTooLarge, limit, what)
 	}
 	list := make([]T, max(count, 0))
 	for index := range list {
