@@ -3,6 +3,7 @@ package journal
 import (
 	"context"
 	"fmt"
+	"runtime"
 	"slices"
 	"time"
 )
@@ -68,6 +69,13 @@ func (s *Store) WaitRoom(ctx context.Context) error {
 	}
 }
 
+// HasRoom reports whether WaitRoom would have nothing to wait for.
+func (s *Store) HasRoom() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.hasRoomLocked()
+}
+
 func (s *Store) hasRoomLocked() bool {
 	return s.queuedBytes <= min(QueueBytes, 8*s.scale.Load()) && (!s.paced || s.closing)
 }
@@ -131,6 +139,10 @@ func (s *Store) nextGroup(g *group) bool {
 			return false
 		}
 		s.queueChanged.Wait()
+		// Whatever else is ready to run may have more for the same sync.
+		s.mu.Unlock()
+		runtime.Gosched()
+		s.mu.Lock()
 	}
 	// An invalid transaction starts a group, so that those before it succeed.
 	count, size, limit := 1, s.queue[0].size.weight(), min(groupBytes, s.scale.Load())

@@ -7,6 +7,8 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sys/unix"
+
+	"shoal/journal/internal/aio"
 )
 
 // directFS is a file system that can bypass the page cache.
@@ -15,8 +17,9 @@ type directFS interface {
 	direct(vfs.File) vfs.File
 }
 
-type vectorWriter interface {
-	writeVectorAt(vector [][]byte, offset int64) error
+// syncedWriter is a file that can write and sync in one call.
+type syncedWriter interface {
+	writeSyncedAt(vector [][]byte, offset int64) error
 }
 
 func openSegmentFile(fs vfs.FS, path string, write bool) (file vfs.File, err error) {
@@ -35,6 +38,9 @@ func openSegmentFile(fs vfs.FS, path string, write bool) (file vfs.File, err err
 }
 
 func writeSynced(file vfs.File, offset int64, vector ...[]byte) error {
+	if writer, ok := file.(syncedWriter); ok {
+		return writer.writeSyncedAt(vector, offset)
+	}
 	if err := writeVector(file, offset, vector); err != nil {
 		return err
 	}
@@ -42,9 +48,6 @@ func writeSynced(file vfs.File, offset int64, vector ...[]byte) error {
 }
 
 func writeVector(file vfs.File, offset int64, vector [][]byte) error {
-	if writer, ok := file.(vectorWriter); ok {
-		return writer.writeVectorAt(vector, offset)
-	}
 	for _, buffer := range vector {
 		if _, err := file.WriteAt(buffer, offset); err != nil {
 			return err
@@ -123,20 +126,40 @@ func (f directFile) withFallback(transfer func() (int, error)) (int, error) {
 }
 
 func (f directFile) ReadAt(buffer []byte, offset int64) (int, error) {
+	if queue := aio.Shared(); queue != nil {
+		if n, err := queue.ReadAt(f.Fd(), buffer, offset); err == nil && n == len(buffer) {
+			return n, nil
+		}
+	}
+	// Whatever went wrong, the plain call deals with it or names it.
 	return f.withFallback(func() (int, error) { return f.File.ReadAt(buffer, offset) })
 }
 
-func (f directFile) writeVectorAt(vector [][]byte, offset int64) error {
+// writeSome writes the start of a vector, and makes that durable.
+func (f directFile) writeSome(vector [][]byte, offset int64) (int, error) {
+	if queue := aio.Shared(); queue != nil {
+		// These errors say that the kernel or the file system has not taken the call.
+		n, err := queue.WriteSyncedAt(f.Fd(), vector, offset)
+		if !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.EOPNOTSUPP) && !errors.Is(err, unix.EAGAIN) {
+			return n, err
+		}
+	}
+	n, err := f.withFallback(func() (int, error) { return unix.Pwritev(int(f.Fd()), vector, offset) })
+	if err != nil {
+		return 0, err
+	}
+	return n, f.SyncData()
+}
+
+func (f directFile) writeSyncedAt(vector [][]byte, offset int64) error {
 	const maxVector = 1024 // IOV_MAX
 	for len(vector) > 0 {
-		n, err := f.withFallback(func() (int, error) {
-			return unix.Pwritev(int(f.Fd()), vector[:min(len(vector), maxVector)], offset)
-		})
+		n, err := f.writeSome(vector[:min(len(vector), maxVector)], offset)
 		switch {
 		case errors.Is(err, unix.EINTR):
 			continue
 		case err != nil:
-			return os.NewSyscallError("pwritev", err)
+			return os.NewSyscallError("write", err)
 		case n == 0:
 			return io.ErrShortWrite
 		}

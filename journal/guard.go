@@ -254,8 +254,15 @@ func (f *guardedFile) WriteAt(data []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
-func (f *guardedFile) writeVectorAt(vector [][]byte, offset int64) error {
-	return f.guard.allocate(f.keep(), func() error { return writeVector(f.File, offset, vector) })
+// writeSyncedAt may be repeated for lack of room, since it writes everything again and so trusts no earlier sync.
+func (f *guardedFile) writeSyncedAt(vector [][]byte, offset int64) error {
+	if writer, can := f.File.(syncedWriter); can {
+		return f.guard.allocate(f.keep(), func() error { return f.stillLinked(writer.writeSyncedAt(vector, offset)) })
+	}
+	if err := f.guard.allocate(f.keep(), func() error { return writeVector(f.File, offset, vector) }); err != nil {
+		return err
+	}
+	return f.SyncData()
 }
 
 func (f *guardedFile) Preallocate(offset, length int64) error {
@@ -271,15 +278,17 @@ func (f *guardedFile) SyncTo(length int64) (full bool, err error) {
 	return full, err
 }
 
-// sync fails for a file that has been deleted, so that nothing is acknowledged into one.
+// sync is never repeated.
 func (f *guardedFile) sync(call func() error) error {
-	return f.guard.do(writes, func() error {
-		err := call()
-		if err == nil && f.guard.place.Load() != nil && unlinked(f.Fd()) {
-			return diskFailed("its file %q was deleted while in use", f.guard.PathBase(f.path))
-		}
-		return err
-	})
+	return f.guard.do(writes, func() error { return f.stillLinked(call()) })
+}
+
+// stillLinked fails a sync of a file that has been deleted, so that nothing is acknowledged into one.
+func (f *guardedFile) stillLinked(synced error) error {
+	if synced == nil && f.guard.place.Load() != nil && unlinked(f.Fd()) {
+		return diskFailed("its file %q was deleted while in use", f.guard.PathBase(f.path))
+	}
+	return synced
 }
 
 func isNoSpace(err error) bool { return errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) }
