@@ -2,6 +2,7 @@ package transport
 
 import (
 	"cmp"
+	"runtime"
 
 	"shoal/cluster/buffer"
 )
@@ -13,6 +14,8 @@ const recordBytes = 16 << 10
 func (c *Conn) writeAll() {
 	defer c.link.socket.Close()
 	for range c.wake {
+		// Whatever else is ready to run may have more for the same system call.
+		runtime.Gosched()
 		c.mutex.Lock()
 		next, closed := c.pending, c.cause != nil
 		c.pending = nil

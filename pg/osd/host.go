@@ -38,10 +38,29 @@ func (d *daemon) synced(err error) {
 
 // Read needs no limit of its own: the room for clients and the pacers of primaries bound what is asked for.
 func (h host) Read(read *pg.Read) {
-	h.workers.Go(func() {
+	select {
+	case h.reads <- read:
+	default:
+		h.workers.Go(func() { h.readFrom(read) })
+	}
+}
+
+// maxIdleReaders bounds the goroutines that are kept for the stacks that they have grown.
+const maxIdleReaders = 32
+
+// readFrom runs a read, and then any that it is handed.
+func (d *daemon) readFrom(read *pg.Read) {
+	for read != nil {
 		read.Run()
-		h.event(func(now pg.Time) { h.node.ReadDone(now, read) })
-	})
+		d.event(func(now pg.Time) { d.node.ReadDone(now, read) })
+		if read = nil; d.idleReaders.Add(1) <= maxIdleReaders {
+			select {
+			case read = <-d.reads:
+			case <-d.life.Done():
+			}
+		}
+		d.idleReaders.Add(-1)
+	}
 }
 
 var _ pg.Machine = host{}

@@ -68,6 +68,9 @@ type daemon struct {
 	workers sync.WaitGroup
 	// clientRoom bounds the requests that have been taken in and not answered.
 	clientRoom *semaphore.Weighted
+	// reads hands a read to one of the idleReaders.
+	reads       chan *pg.Read
+	idleReaders atomic.Int32
 
 	listener *transport.Listener
 	gossip   *gossip.Node
@@ -96,6 +99,7 @@ func Run(ctx context.Context, config Config) error {
 	d := &daemon{
 		Config:     config,
 		clientRoom: semaphore.NewWeighted(clientRoomBytes),
+		reads:      make(chan *pg.Read),
 		suspicion:  make(chan struct{}, 1),
 		clients:    map[wire.ClientID]*caller{},
 		watches:    newWatchTable(),

@@ -96,7 +96,7 @@ func (s server) takePeerMessage(conn *transport.Conn, frame transport.Frame) err
 	if err := message.Check(frame.Payload.Len()); err != nil {
 		return err
 	}
-	if frame.Payload != nil {
+	if frame.Payload != nil && !s.store.HasRoom() {
 		// A failed store ends the daemon by itself, so running out of patience is the only error that matters.
 		patience, cancel := context.WithTimeout(s.life, peerPatience)
 		_ = s.store.WaitRoom(patience)

@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"os"
 	"time"
 
 	"shoal/cluster/auth"
 	"shoal/cluster/monclient"
+	"shoal/cmd/shoal/internal/cores"
 	"shoal/cmd/shoal/internal/supervisor"
 	"shoal/fs/mount"
 	"shoal/monitor"
@@ -93,6 +95,7 @@ func (d Dir) Serve(ctx context.Context, name string, process Process) error {
 	if err != nil {
 		return err
 	}
+	settings.ShareCores(slices.ContainsFunc(settings.Disks, func(disk Disk) bool { return disk.OSD.String() == name }))
 	switch name {
 	case mountName:
 		return d.serveOwnMount(ctx, settings, process)
@@ -112,6 +115,15 @@ func (d Dir) Serve(ctx context.Context, name string, process Process) error {
 		}
 	}
 	return fmt.Errorf("%s has no daemon %q", d, name)
+}
+
+// ShareCores fits this process to the machine: its OSDs divide the cores, and anything beside them may take half.
+func (s *Settings) ShareCores(osd bool) {
+	if osd {
+		cores.Share(len(s.Disks))
+	} else if len(s.Disks) > 0 {
+		cores.Share(2)
+	}
 }
 
 // serveOwnMount waits for a quorum without limit: after a power cut the other machines may be minutes behind.

@@ -90,6 +90,7 @@ func (d Dir) CheckMountPoint(settings *Settings, path string) error {
 
 // ServeMount serves a mount in this process until the context ends or the path is unmounted.
 func (d Dir) ServeMount(ctx context.Context, settings *Settings, path string, options mount.Options) error {
+	settings.ShareCores(false)
 	config, err := d.ClientConfig(settings, options.Logger)
 	if err != nil {
 		return err
