@@ -16,6 +16,7 @@ const memtableKeyBytes = 48
 // applier turns groups into Pebble batches. One goroutine at a time uses it.
 type applier struct {
 	db       *pebble.DB
+	cache    *rowCache
 	segments *segmentTable
 	state    applied
 
@@ -26,17 +27,18 @@ type applier struct {
 	liveChange map[int64]tally // By segment.
 	added      unflushed
 	orphaned   bool // A layer of keys may be left to dissolve.
+	moved      bool // The cleaner has moved data.
 	scratch    []byte
 }
 
-func newApplier(db *pebble.DB, segments *segmentTable, state applied) *applier {
-	return &applier{db: db, segments: segments, state: state, rows: map[string]*row{}, liveChange: map[int64]tally{}}
+func newApplier(db *pebble.DB, cache *rowCache, segments *segmentTable, state applied) *applier {
+	return &applier{db: db, cache: cache, segments: segments, state: state, rows: map[string]*row{}, liveChange: map[int64]tally{}}
 }
 
 // apply makes a synced group visible.
 func (a *applier) apply(h header, records []byte) error {
 	a.batch, a.added = a.db.NewIndexedBatch(), unflushed{bytes: h.next().offset - h.offset}
-	a.orphaned = false
+	a.orphaned, a.moved = false, false
 	defer a.batch.Close()
 	defer clear(a.rows)
 	defer clear(a.liveChange)
@@ -61,7 +63,7 @@ func (a *applier) apply(h header, records []byte) error {
 	a.set(appliedKey, a.state.encode(a.scratch[:0]))
 	a.added.indexBytes = int64(a.batch.Len()) + memtableKeyBytes*int64(a.batch.Count())
 	if a.err == nil {
-		a.check(indexError(a.batch.Commit(pebble.NoSync)))
+		a.check(a.cache.commit(a.rows, a.moved, func() error { return indexError(a.batch.Commit(pebble.NoSync)) }))
 	}
 	if a.err == nil {
 		a.segments.noteApplied(h.segment, a.liveChange)
@@ -80,8 +82,10 @@ func (a *applier) applyStep(s *step) error {
 			a.deleteRange(metaKey(s.key), metaKey(s.end))
 		}
 	case opMove:
+		a.moved = true
 		a.move(s)
 	case opOldMove:
+		a.moved = true
 		a.oldMove(s)
 	case opDissolve:
 		a.dissolve(layer{s.id, s.space}, dissolvedKeys, dissolvedKeyBytes)
@@ -130,8 +134,14 @@ func (a *applier) row(key []byte) *row {
 	if r, ok := a.rows[string(key)]; ok {
 		return r
 	}
-	r, err := lookUpRow(a.db, key)
-	a.check(err)
+	r, found, _ := a.cache.get(key)
+	if !found {
+		moves := r.moves
+		var err error
+		r, err = lookUpRow(a.db, key)
+		a.check(err)
+		r.moves = moves
+	}
 	a.rows[string(key)] = &r
 	return &r
 }
@@ -143,7 +153,7 @@ func (a *applier) remove(r *row) {
 	if r.family != 0 {
 		a.delete(familyKey(r.family, r.id))
 	}
-	*r = row{}
+	*r = row{details: details{moves: r.moves}}
 }
 
 func (a *applier) write(r *row, offset int64, data extent) {
@@ -152,6 +162,10 @@ func (a *applier) write(r *row, offset int64, data extent) {
 	}
 	a.punch(r, offset, data.length)
 	a.place(r.id, offset, data)
+	if r.forgetExtents(); r.size == 0 && offset+data.length <= extentBytes {
+		data.sums = bytes.Clone(data.sums)
+		r.extents, r.hasExtents = []placedExtent{{offset, data}}, true
+	}
 	a.count(data.segment, tally{bytes: data.length})
 	r.size = max(r.size, offset+data.length)
 }
@@ -173,6 +187,7 @@ func (a *applier) punch(r *row, from, length int64) {
 		return
 	}
 	to := from + min(length, r.size-from)
+	r.forgetExtents()
 	a.view(func(iter *pebble.Iterator) error {
 		var left []claim
 		err := visitExtents(iter, r.id, from, to, func(start int64, e extent) {

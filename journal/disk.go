@@ -125,6 +125,11 @@ func (f directFile) withFallback(transfer func() (int, error)) (int, error) {
 	return n, err
 }
 
+// Preallocate also makes the file that long, since a write that lengthens one is never asynchronous.
+func (f directFile) Preallocate(offset, length int64) error {
+	return unix.Fallocate(int(f.Fd()), 0, offset, length)
+}
+
 func (f directFile) ReadAt(buffer []byte, offset int64) (int, error) {
 	if queue := aio.Shared(); queue != nil {
 		if n, err := queue.ReadAt(f.Fd(), buffer, offset); err == nil && n == len(buffer) {

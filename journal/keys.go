@@ -163,6 +163,8 @@ type row struct {
 
 	family int64    // Set once it has shared data.
 	layers [2]int64 // For each space, set once it has shared those keys. Until then they hang off id.
+
+	details // These are not stored.
 }
 
 // rowShares is the bit among a stored row's spaces which says that its family and layers follow.

@@ -133,6 +133,13 @@ func (a *applier) has(key []byte) bool {
 
 // changeKey sets a key if it is to be present, and otherwise deletes it.
 func (a *applier) changeKey(r *row, space Space, key, value []byte, present bool) {
+	if space == Attrs {
+		// In a chain this would leave other entries than a replay does, which starts with nothing cached.
+		if old, was, known := r.attr(key); r.layers[space] == 0 && known && was == present && bytes.Equal(old, value) {
+			return
+		}
+		r.noteAttr(key, value, present)
+	}
 	l := r.layer(space)
 	if r.layers[space] != 0 {
 		a.keepChain(l, key, present)
@@ -190,7 +197,9 @@ func (a *applier) cloneKeys(to, from *row, space Space) {
 	if !from.uses(space) {
 		return
 	}
-	to.spaces |= 1 << space
+	if to.spaces |= 1 << space; space == Attrs {
+		to.attrs, to.hasAttrs, to.manyAttrs = from.attrs, from.hasAttrs, from.manyAttrs
+	}
 	source, added := from.layer(space), to.layer(space)
 	place := a.link(source)
 	if few, more := a.entries(source.id, space, copiedKeys, copiedKeyBytes); place.base == 0 && !more {
@@ -209,11 +218,17 @@ func (a *applier) cloneKeys(to, from *row, space Space) {
 func (a *applier) clearKeys(r *row, space Space) {
 	switch {
 	case !r.uses(space):
+	case r.layers[space] == 0 && space == Attrs && r.hasAttrs:
+		for _, e := range r.attrs {
+			a.delete(spaceKey(r.id, Attrs, e.key))
+		}
 	case r.layers[space] == 0:
 		a.deleteEntries(r.id, space)
 	default:
 		a.abandon(r.layer(space))
 		r.layers[space] = a.newID()
 	}
-	r.spaces &^= 1 << space
+	if r.spaces &^= 1 << space; space == Attrs {
+		r.forgetAttrs()
+	}
 }

@@ -33,8 +33,12 @@ func (s *Store) view(use func(*pebble.Iterator) error) error {
 
 // viewObject calls use only if the object exists.
 func (s *Store) viewObject(o Object, use func(*pebble.Iterator, row) error) error {
-	return s.view(func(iter *pebble.Iterator) error {
-		r, err := seekRow(iter, o)
+	key := rowKey(o)
+	r, found, turn := s.cache.get(key)
+	return s.view(func(iter *pebble.Iterator) (err error) {
+		if !found || !s.cache.holds(turn) {
+			r, err = seekRowKey(iter, key)
+		}
 		if r.id == 0 {
 			return err
 		}
@@ -43,8 +47,10 @@ func (s *Store) viewObject(o Object, use func(*pebble.Iterator, row) error) erro
 }
 
 // seekRow returns a row with id 0 if the object is absent.
-func seekRow(iter *pebble.Iterator, o Object) (row, error) {
-	value, found, err := seekExactly(iter, rowKey(o))
+func seekRow(iter *pebble.Iterator, o Object) (row, error) { return seekRowKey(iter, rowKey(o)) }
+
+func seekRowKey(iter *pebble.Iterator, key []byte) (row, error) {
+	value, found, err := seekExactly(iter, key)
 	if !found {
 		return row{}, err
 	}
@@ -62,16 +68,18 @@ func seekExactly(iter *pebble.Iterator, key []byte) ([]byte, bool, error) {
 
 // Stat returns an object's row and whether it exists.
 func (s *Store) Stat(o Object) (Stat, bool, error) {
-	if err := s.beginRead(); err != nil {
-		return Stat{}, false, err
-	}
-	defer s.reads.Done()
-	r, err := lookUpRow(s.db, rowKey(o))
-	return Stat{Size: r.size, Info: r.info}, r.id != 0, err
+	r, err := s.cachedRow(o, nil)
+	return Stat{Size: r.size, Info: bytes.Clone(r.info)}, r.id != 0, err
 }
 
 // Key returns a copy of the value of one of an object's keys.
 func (s *Store) Key(o Object, space Space, key []byte) (value []byte, found bool, err error) {
+	if space == Attrs {
+		r, err := s.cachedRow(o, withAttrs)
+		if value, found, known := r.attr(key); known || err != nil {
+			return bytes.Clone(value), found, err
+		}
+	}
 	err = s.viewObject(o, func(iter *pebble.Iterator, r row) (err error) {
 		value, found, err = r.key(seeker(iter), space, key)
 		value = bytes.Clone(value)

@@ -44,16 +44,7 @@ func (s *Store) Pin(o Object, ranges []Range) (*Reading, error) {
 	}
 	s.pinning.RLock()
 	defer s.pinning.RUnlock()
-	err := s.viewObject(o, func(iter *pebble.Iterator, object row) error {
-		var at int64
-		for _, r := range ranges {
-			if err := visitParts(iter, object, r, func(start int64, e extent) { reading.add(at+start-r.Offset, e) }); err != nil {
-				return err
-			}
-			at += r.Length
-		}
-		return nil
-	})
+	err := reading.locate(ranges)
 	if err != nil {
 		return nil, err
 	}
@@ -65,6 +56,34 @@ func (s *Store) Pin(o Object, ranges []Range) (*Reading, error) {
 		}
 	}
 	return reading, nil
+}
+
+func (r *Reading) locate(ranges []Range) error {
+	var at int64
+	cached, err := r.store.cachedRow(r.object, withExtents)
+	if err != nil || cached.id == 0 {
+		return err
+	}
+	if cached.hasExtents {
+		for _, wanted := range ranges {
+			for _, e := range cached.extents {
+				if from, to := max(e.start, wanted.Offset), min(e.start+e.length, wanted.end()); from < to {
+					r.add(at+from-wanted.Offset, e.slice(from-e.start, to-e.start))
+				}
+			}
+			at += wanted.Length
+		}
+		return nil
+	}
+	return r.store.viewObject(r.object, func(iter *pebble.Iterator, object row) error {
+		for _, wanted := range ranges {
+			if err := visitParts(iter, object, wanted, func(start int64, e extent) { r.add(at+start-wanted.Offset, e) }); err != nil {
+				return err
+			}
+			at += wanted.Length
+		}
+		return nil
+	})
 }
 
 // add joins the extents of one write back into one disk read.

@@ -84,7 +84,7 @@ func (s *Store) loadIndexState() error {
 	if err != nil {
 		return err
 	}
-	s.applier = newApplier(s.db, s.segments, state)
+	s.applier = newApplier(s.db, &s.cache, s.segments, state)
 	live := map[int64]tally{}
 	var damage error
 	err = withIterator(s.db, func(iter *pebble.Iterator) error {

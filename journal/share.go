@@ -175,6 +175,7 @@ func (a *applier) cloneRange(to, from *row, within Range, family int64) {
 
 func (a *applier) applyClone(s *step, to *row) {
 	from := a.row(siblingRowKey(s.rowKey, s.sibling))
+	defer to.forgetExtents()
 	switch s.kind {
 	case OpClone:
 		a.remove(to)

@@ -59,6 +59,7 @@ type Store struct {
 	logger   *slog.Logger
 	lock     io.Closer
 	db       *pebble.DB
+	cache    rowCache
 	segments *segmentTable
 
 	storeID    int64
