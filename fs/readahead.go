@@ -2,6 +2,7 @@ package fs
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,6 +16,8 @@ import (
 const (
 	minWindow = 128 << 10
 	maxWindow = 16 << 20
+	// maxDisorder is how far a read may lag and still be part of a stream, as those of several threads do.
+	maxDisorder = 8 << 20
 )
 
 // fetch is one read of an object, for the file's bytes [offset, end).
@@ -27,6 +30,8 @@ type fetch struct {
 	references atomic.Int32
 	// charge is what the fetch holds of the budget.
 	charge int64
+	// taken counts the bytes that reads have been given, under the lock of the readAhead.
+	taken int64
 
 	data    []byte
 	payload *buffer.Buffer
@@ -62,7 +67,7 @@ type readAhead struct {
 	// next is where the last read ended, and streak how many bytes in sequence led up to it.
 	next, streak int64
 	used         time.Time
-	// window is adjacent fetches, made in one generation of the file.
+	// window is fetches in order, made in one generation of the file.
 	window     []*fetch
 	generation uint64
 }
@@ -95,40 +100,54 @@ func (a *readAhead) seed(v view, payload *buffer.Buffer, data []byte) {
 func (a *readAhead) plan(ctx context.Context, v view, from, to int64) []piece {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	for len(a.window) > 0 && a.window[0].end <= from {
-		a.window[0].release()
-		a.window = a.window[1:]
-	}
-	if len(a.window) > 0 && (a.generation != v.generation || a.window[0].offset > from) {
-		a.dropLocked()
-		a.streak = 0
-	}
-	sequential := from == a.next && a.streak > 0
-	if from != a.next {
-		a.streak = 0
-	}
-	a.next, a.streak, a.generation, a.used = to, a.streak+to-from, v.generation, time.Now()
-
+	sequential := a.followLocked(v, from, to)
 	var pieces []piece
-	for _, c := range a.window {
-		if from < to {
-			c.references.Add(1)
-			pieces = append(pieces, piece{c, from, min(to, c.end)})
-			from = min(to, c.end)
+	fetchUpTo := func(end int64) {
+		for from < end {
+			c := a.start(ctx, v, from, fetchLength(v, from, end))
+			pieces, from = append(pieces, piece{c, from, c.end}), c.end
 		}
 	}
-	if from < to {
-		a.dropLocked()
+	for _, c := range a.window {
+		if from < c.end && c.offset < to && from < to {
+			fetchUpTo(c.offset)
+			c.references.Add(1)
+			end := min(to, c.end)
+			pieces, c.taken, from = append(pieces, piece{c, from, end}), c.taken+end-from, end
+		}
 	}
-	for from < to {
-		c := a.start(ctx, v, from, fetchLength(v, from, to))
-		pieces = append(pieces, piece{c, from, c.end})
-		from = c.end
-	}
+	fetchUpTo(to)
 	if sequential && !a.off && !v.writing {
-		a.extendLocked(v, to)
+		a.extendLocked(v, a.next)
 	}
 	return pieces
+}
+
+// followLocked notes a read, drops what the stream has left behind, and reports whether the read is part of one.
+func (a *readAhead) followLocked(v view, from, to int64) (sequential bool) {
+	near := false
+	if last := len(a.window) - 1; last >= 0 {
+		near = from < a.window[last].end && from+maxDisorder >= a.next
+		if a.generation != v.generation || !near && from != a.next {
+			a.dropLocked()
+			a.streak, near = 0, false
+		}
+	}
+	sequential = a.streak > 0 && (from == a.next || near && a.streak >= maxFetch)
+	if sequential {
+		a.next, a.streak = max(a.next, to), a.streak+to-from
+	} else {
+		a.next, a.streak = to, to-from
+	}
+	a.generation, a.used = v.generation, time.Now()
+	a.window = slices.DeleteFunc(a.window, func(c *fetch) bool {
+		passed := c.end <= from && (c.taken >= c.end-c.offset || c.end+maxDisorder <= from)
+		if passed {
+			c.release()
+		}
+		return passed
+	})
+	return sequential
 }
 
 // fetchLength returns how much of [from, to) one fetch can take.
@@ -148,7 +167,7 @@ func (a *readAhead) extendLocked(v view, position int64) {
 	reach := min(max(4*a.streak, minWindow), maxWindow)
 	from := position
 	if len(a.window) > 0 {
-		from = a.window[len(a.window)-1].end
+		from = max(from, a.window[len(a.window)-1].end)
 	}
 	for from < min(position+reach, v.size) {
 		length := fetchLength(v, from, min(from+reach, v.size))
