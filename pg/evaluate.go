@@ -117,6 +117,9 @@ func (e *evaluation) step(index int, step *object.Step) object.Code {
 }
 
 func (e *evaluation) output(index int) *object.Output {
+	if !e.changes && e.result.Outputs == nil {
+		e.result.Outputs = make([]object.Output, 0, len(e.request.Steps))
+	}
 	if missing := index + 1 - len(e.result.Outputs); missing > 0 {
 		e.result.Outputs = append(e.result.Outputs, make([]object.Output, missing)...)
 	}

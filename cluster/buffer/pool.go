@@ -6,6 +6,8 @@ import (
 	"sync"
 	"time"
 	"unsafe"
+
+	"golang.org/x/sys/unix"
 )
 
 // Sizes double from 64 bytes to 16 KiB. From there each doubling has four steps, so that an object with a
@@ -74,6 +76,7 @@ func (c *sizeClass) get() *Buffer {
 	}
 	if b == nil {
 		b = &Buffer{data: allocate(c.size), class: c}
+		b.advise(unix.MADV_HUGEPAGE)
 	}
 	return b
 }
@@ -101,6 +104,7 @@ func (c *sizeClass) put(b *Buffer) {
 	idle.Lock()
 	defer idle.Unlock()
 	if idle.bytes+c.size > maxIdleBytes {
+		b.advise(unix.MADV_NOHUGEPAGE)
 		return
 	}
 	idle.bytes += c.size
@@ -118,12 +122,25 @@ func trim() {
 	for index := range classes {
 		c := &classes[index]
 		idle.bytes -= c.unneeded * c.size
+		for _, b := range c.free[:c.unneeded] {
+			b.advise(unix.MADV_NOHUGEPAGE)
+		}
 		c.free = slices.Delete(c.free, 0, c.unneeded)
 		c.unneeded = len(c.free)
 	}
 	idle.trimScheduled = idle.bytes > 0
 	if idle.trimScheduled {
 		time.AfterFunc(trimInterval, trim)
+	}
+}
+
+// advise tells the kernel whether to use huge pages round a large buffer. They save page faults, and let a disk take the
+// buffer in few pieces. They are given up with the buffer, or the kernel would fill in what the runtime returns to it.
+func (b *Buffer) advise(advice uintptr) {
+	const hugePage = 2 << 20
+	if start := uintptr(unsafe.Pointer(unsafe.SliceData(b.data))); b.class.size >= hugePage/2 {
+		first, end := start&^(hugePage-1), (start+uintptr(b.class.size)+hugePage-1)&^(hugePage-1)
+		_, _, _ = unix.Syscall(unix.SYS_MADVISE, first, end-first, advice) // It is only advice.
 	}
 }
 

@@ -1,6 +1,10 @@
 package object
 
-import "shoal/cluster/buffer"
+import (
+	"slices"
+
+	"shoal/cluster/buffer"
+)
 
 // Op is an atomic list of steps on one object. Each method adds a step and returns the Op.
 //
@@ -39,6 +43,10 @@ func (op *Op) TakeData() []*buffer.Buffer {
 }
 
 func (op *Op) add(step Step) *Op {
+	if len(op.steps) == 2 {
+		// Most operations have one or two steps, or about ten.
+		op.steps = slices.Grow(op.steps, 8)
+	}
 	op.steps = append(op.steps, step)
 	return op
 }
