@@ -23,6 +23,8 @@ const watchInterval = 100 * time.Millisecond
 type callers struct {
 	mu      sync.Mutex
 	waiting map[*caller]struct{}
+	// watching says that a look is due. An idle mount takes none.
+	watching bool
 }
 
 type caller struct {
@@ -41,7 +43,10 @@ func (a *adapter) begin(thread uint32) (context.Context, func()) {
 	if all.waiting == nil {
 		all.waiting = make(map[*caller]struct{})
 	}
-	all.waiting[c] = struct{}{}
+	if all.waiting[c] = struct{}{}; !all.watching {
+		all.watching = true
+		go all.watch()
+	}
 	return ctx, func() {
 		cancel()
 		all.mu.Lock()
@@ -50,17 +55,13 @@ func (a *adapter) begin(thread uint32) (context.Context, func()) {
 	}
 }
 
-func (all *callers) watch(stop <-chan struct{}) {
-	ticker := time.NewTicker(watchInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-stop:
-			return
-		case <-ticker.C:
-		}
+func (all *callers) watch() {
+	for watching := true; watching; {
+		time.Sleep(watchInterval)
 		all.mu.Lock()
 		waiting := slices.Collect(maps.Keys(all.waiting))
+		watching = len(waiting) > 0
+		all.watching = watching
 		all.mu.Unlock()
 		for _, c := range waiting {
 			// The kernel gives thread 0 for its own requests, and for callers outside this process's namespace.

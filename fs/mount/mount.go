@@ -113,7 +113,6 @@ func (a *adapter) run(ctx context.Context, path string, options Options) error {
 		defer close(unmounted)
 		requests.serve()
 	}()
-	go a.callers.watch(unmounted)
 	if err := a.server.WaitMount(); err != nil {
 		return errors.Join(fmt.Errorf("mount %q: %w", path, err), Unmount(path))
 	}
