@@ -1,8 +1,6 @@
 package pg
 
 import (
-	"slices"
-
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
@@ -79,7 +77,6 @@ func newBackend(p *PG) backend {
 // apply adds an entry and this member's share of its change to a transaction.
 func (p *PG) apply(txn *journal.Txn, entry *pglog.Entry, steps []object.Step, data *buffer.Buffer) {
 	name := p.log.Shard.Stored(entry.Object)
-	txn.Ops = slices.Grow(txn.Ops, len(steps)+2) // The info and the entry follow the steps.
 	if p.log.Shard.Coded() {
 		p.log.KeepReplaced(txn, entry, steps)
 	}

@@ -60,6 +60,8 @@ type Node struct {
 	earlyMessages map[osdmap.OSDID][]envelope
 
 	unsynced []unsyncedTxn
+	// spareTxns are empty, and keep their room for steps.
+	spareTxns []*journal.Txn
 	// soon holds work for the end of the present event, which keeps handlers from re-entering each other.
 	soon []func()
 
@@ -82,6 +84,7 @@ type Node struct {
 }
 
 type unsyncedTxn struct {
+	txn  *journal.Txn
 	data *buffer.Buffer
 	then []func()
 }
@@ -174,12 +177,31 @@ func (n *Node) Tick(now Time) {
 
 // commit submits a transaction, keeps its data alive until it is synced, and then runs then, if not nil.
 func (n *Node) commit(txn *journal.Txn, data *buffer.Buffer, then func()) {
-	pending := unsyncedTxn{data: data.Retain()}
+	pending := unsyncedTxn{txn: txn, data: data.Retain()}
 	if then != nil {
 		pending.then = []func(){then}
 	}
 	n.unsynced = append(n.unsynced, pending)
 	n.Host.Write(txn)
+}
+
+// newTxn is for the write path, where a transaction's steps are the largest thing allocated.
+func (n *Node) newTxn() *journal.Txn {
+	last := len(n.spareTxns) - 1
+	if last < 0 {
+		return new(journal.Txn)
+	}
+	txn := n.spareTxns[last]
+	n.spareTxns = n.spareTxns[:last]
+	return txn
+}
+
+func (n *Node) recycle(txn *journal.Txn) {
+	const maxSpares, maxSteps = 64, 32
+	if len(n.spareTxns) < maxSpares && cap(txn.Ops) <= maxSteps {
+		clear(txn.Ops)
+		n.spareTxns = append(n.spareTxns, &journal.Txn{Ops: txn.Ops[:0]})
+	}
 }
 
 // afterSync runs work once the store shows everything committed so far.
@@ -201,6 +223,7 @@ func (n *Node) Synced(now Time) {
 			n.unsynced[0].then[index]()
 		}
 		n.unsynced[0].data.Release()
+		n.recycle(n.unsynced[0].txn)
 		n.unsynced[0] = unsyncedTxn{}
 		n.unsynced = n.unsynced[1:]
 	})

@@ -60,7 +60,7 @@ func (p *PG) submitFor(request *Request, live *liveObject, outcome outcome) {
 	p.node.monitor.report.WrittenBytes += uint64(request.Data.Len())
 	w := &write{entry: outcome.entry, live: live, steps: outcome.steps, data: request.Data, request: request}
 	w.shares = p.backend.spread(w)
-	p.submit(new(journal.Txn), w)
+	p.submit(p.node.newTxn(), w)
 	request.booking.withdraw()
 }
 
@@ -174,7 +174,7 @@ func (p *PG) replicate(message *replicate, data *buffer.Buffer) {
 		disk.Check(fmt.Errorf("pg %s: entry %s follows %s, but the log ends at %s", p.id, message.Entry.Version, message.After, p.log.Info.LastUpdate))
 	}
 	p.node.pacer.NoteClient(p.node.now)
-	txn := new(journal.Txn)
+	txn := p.node.newTxn()
 	if message.Unapplied {
 		p.log.AppendUnapplied(txn, message.Entry)
 	} else {

@@ -35,10 +35,7 @@ func identityOf(osd osdmap.OSDID) auth.Identity {
 func (c *Client) sendLocked(to osdmap.OSD, request *wire.Request, data []*buffer.Buffer) bool {
 	l := c.links[to.ID]
 	if l == nil && c.life.Err() == nil {
-		ctx, cancel := context.WithCancel(c.life)
-		l = &link{client: c, osd: to, cancel: cancel}
-		c.links[to.ID] = l
-		c.workers.Go(func() { transport.Redial(ctx, to.Addr, identityOf(to.ID), c.transport(c.instance), l) })
+		l = c.dialLocked(to)
 	}
 	if l == nil || l.conn == nil {
 		return false
@@ -49,6 +46,14 @@ func (c *Client) sendLocked(to osdmap.OSD, request *wire.Request, data []*buffer
 		return false
 	}
 	return true
+}
+
+func (c *Client) dialLocked(to osdmap.OSD) *link {
+	ctx, cancel := context.WithCancel(c.life)
+	l := &link{client: c, osd: to, cancel: cancel}
+	c.links[to.ID] = l
+	c.workers.Go(func() { transport.Redial(ctx, l.osd.Addr, identityOf(l.osd.ID), c.transport(c.instance), l) })
+	return l
 }
 
 func (c *Client) dropStaleLinksLocked() {

@@ -32,11 +32,15 @@ func (d *daemon) peerLocked(osd osdmap.OSD) *peer {
 	if p != nil {
 		p.cancel()
 	}
+	return d.dialLocked(osd)
+}
+
+func (d *daemon) dialLocked(osd osdmap.OSD) *peer {
 	ctx, cancel := context.WithCancel(d.life)
-	p = &peer{daemon: d, osd: osd, cancel: cancel}
+	p := &peer{daemon: d, osd: osd, cancel: cancel}
 	d.peers[osd.ID] = p
 	want := auth.Identity{Role: auth.OSD, Name: osd.ID.String()}
-	d.workers.Go(func() { transport.Redial(ctx, osd.Addr, want, d.transport(), p) })
+	d.workers.Go(func() { transport.Redial(ctx, p.osd.Addr, want, d.transport(), p) })
 	return p
 }
 

@@ -41,9 +41,8 @@ const (
 	mountGrace  = 20 * time.Second
 )
 
-// osdMemory aims at 192 MiB per OSD: the limit leaves room for the binary's pages, and below it the
-// collector runs seldom.
-var osdMemory = []string{"GOMEMLIMIT=" + osdHeapLimit, "GOGC=400"}
+// osdMemory aims at 192 MiB per OSD: the limit leaves room for the binary's pages.
+var osdMemory = []string{"GOMEMLIMIT=" + osdHeapLimit}
 
 // spec describes a daemon whose process calls Serve. Its arguments name it, and it reads the rest from files.
 func (n *node) spec(name, path string, stage int) supervisor.Spec {
