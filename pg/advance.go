@@ -137,12 +137,41 @@ func (n *Node) noteOwnLife() bool {
 	return n.upFrom != was
 }
 
+// belonging is the PGs that belong on this OSD in one map, whoever is up.
+type belonging struct {
+	in  *osdmap.Map
+	pgs []osdmap.PGID
+}
+
+// candidates returns, in order, the PGs that may be mapped to this OSD. Most epochs move none, and so cost no walk
+// through all the PGs of the cluster.
+func (n *Node) candidates() []osdmap.PGID {
+	b := &n.belonging
+	if b.in == nil || !osdmap.SamePlacement(b.in, n.osdmap) {
+		b.pgs = nil
+		for id := range n.osdmap.PGs() {
+			if slices.Contains(n.osdmap.Raw(id), n.ID) {
+				b.pgs = append(b.pgs, id)
+			}
+		}
+	}
+	b.in = n.osdmap
+	all := slices.Clone(b.pgs)
+	for _, temp := range n.osdmap.Temps() {
+		if slices.Contains(temp.OSDs, n.ID) && n.osdmap.HasPG(temp.PG) {
+			all = append(all, temp.PG)
+		}
+	}
+	slices.SortFunc(all, osdmap.PGID.Compare)
+	return slices.Compact(all)
+}
+
 // createPGs makes an empty copy of each PG that has newly come to this OSD. Their past intervals are worked
 // out from the maps, so a new primary knows whom to wait for even when no old member is up to tell it.
 func (n *Node) createPGs() []*PG {
 	var created []*PG
 	from := n.osdmap.Epoch
-	for id := range n.osdmap.PGs() {
+	for _, id := range n.candidates() {
 		place, pool := n.osdmap.Place(id), n.osdmap.Pool(id.Pool)
 		for _, set := range [][]osdmap.OSDID{place.Up, place.Acting} {
 			for position, osd := range set {

@@ -47,7 +47,8 @@ type Node struct {
 	// osdmap is the newest map. Every PG has been advanced to it.
 	osdmap *osdmap.Map
 	// heldMaps wait, for the length of one sync, behind a map that splits or merges some of our PGs.
-	heldMaps []*wire.Maps
+	heldMaps  []*wire.Maps
+	belonging belonging
 	// upFrom is zero unless the map shows this very process as up.
 	upFrom osdmap.Epoch
 

@@ -225,6 +225,7 @@ func (p *process) Send(to osdmap.OSD, message *pg.Message, payload *buffer.Buffe
 	if !peer.conn.open() {
 		return
 	}
+	p.world.messages++
 	target, data := p.world.osds[to.ID].process, copyOf(payload)
 	peer.conn.send(target.place(), func() {
 		target.do(func(now pg.Time) { target.node.Receive(now, p.id, carried(p.world, message), data) })

@@ -30,6 +30,8 @@ type world struct {
 	history history
 
 	marks map[pg.Mark]int
+	// messages counts those that OSDs have sent each other.
+	messages int
 	// watch, if set, sees every event that a node traces.
 	watch func(*osd, pg.Event)
 	// log, if set, gets a line for each step.
