@@ -14,7 +14,7 @@ import (
 // ceph has 3 monitors, BlueStore and ceph-fuse. It authenticates, and does not encrypt.
 type ceph struct{ peer }
 
-func newCeph(s settings) system { return &ceph{newPeer(s, "ceph")} }
+func newCeph(s *settings) system { return &ceph{newPeer(*s, "ceph")} }
 
 func (c *ceph) tool(program string, args ...string) []byte {
 	return c.inside(append([]string{program, "-c", c.path("conf")}, args...)...)

@@ -35,6 +35,7 @@ func run() error {
 	flag.StringVar(&s.work, "work", "", "the directory with the shoal binary, which the scripts give")
 	flag.IntVar(&s.scale, "scale", 1, "use this many times the data and the files")
 	peers := flag.String("peers", "", "also run these: ceph, moosefs, or both with a comma")
+	growth := flag.String("growth", "", "also run Shoal like this: tenfold, aged, or both with a comma")
 	runs := flag.Int("runs", 3, "take the median of this many runs, each on a new cluster")
 	failures := flag.Bool("failures", false, "run the benchmarks of scripts/bench-failures")
 	flag.Parse()
@@ -54,9 +55,15 @@ func run() error {
 	if err != nil {
 		return err
 	}
-	systems := []named[func(settings) system]{{"disk", newDisk}, {"shoal", func(s settings) system { return newCluster(s) }}}
-	if *peers != "" {
-		others, err := choose([]named[func(settings) system]{{"ceph", newCeph}, {"moosefs", newMooseFS}}, strings.Split(*peers, ","))
+	systems := []named[func(*settings) system]{{"disk", newDisk}, {"shoal", func(s *settings) system { return newCluster(*s) }}}
+	for _, more := range []struct {
+		names string
+		known []named[func(*settings) system]
+	}{{*peers, []named[func(*settings) system]{{"ceph", newCeph}, {"moosefs", newMooseFS}}}, {*growth, variants}} {
+		if more.names == "" {
+			continue
+		}
+		others, err := choose(more.known, strings.Split(more.names, ","))
 		if err != nil {
 			return err
 		}
@@ -70,7 +77,9 @@ func run() error {
 	// The systems take turns, so that a drift of the machine touches them alike.
 	for range *runs {
 		for _, each := range systems {
-			if err := s.measure(each.item(s), chosen, results.column(each.name)); err != nil {
+			own := s
+			on := each.item(&own)
+			if err := own.measure(on, chosen, results.column(each.name)); err != nil {
 				return fmt.Errorf("%s: %w", each.name, err)
 			}
 		}
@@ -115,7 +124,8 @@ func (s settings) measure(on system, chosen []named[func(*trial)], record func(f
 	return using(on, func() {
 		t := &trial{settings: s, on: on, record: record}
 		took := timed(on.start)
-		if _, hasOSDs := on.(objectStore); hasOSDs {
+		_, hasOSDs := on.(objectStore)
+		if _, filled := on.(aged); hasOSDs && !filled {
 			record(startTime, took.Seconds())
 		}
 		for _, workload := range chosen {

@@ -106,7 +106,7 @@ func (p *peer) stop() error {
 // mooseFS has one master, and chunk servers that sync.
 type mooseFS struct{ peer }
 
-func newMooseFS(s settings) system { return &mooseFS{newPeer(s, "moosefs")} }
+func newMooseFS(s *settings) system { return &mooseFS{newPeer(*s, "moosefs")} }
 
 func (m *mooseFS) start() {
 	m.prepare("mfsmaster", "moosefs-master moosefs-chunkserver moosefs-client")

@@ -103,7 +103,7 @@ func (s settings) until(what string, condition func() bool) {
 // disk is the local file system, with one copy: the limit for all the others.
 type disk string
 
-func newDisk(s settings) system { return disk(filepath.Join(s.work, "disk")) }
+func newDisk(s *settings) system { return disk(filepath.Join(s.work, "disk")) }
 
 func (d disk) start()        { check(os.Mkdir(string(d), 0o755)) }
 func (d disk) stop() error   { return os.RemoveAll(string(d)) }

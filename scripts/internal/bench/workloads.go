@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"io/fs"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -45,15 +46,24 @@ func inMemory() (dir string, remove func()) {
 	return dir, func() { check(os.RemoveAll(dir)) }
 }
 
-func (t *trial) fillRandomly(path string, mebibytes int) {
-	t.execute("dd", "if=/dev/urandom", "of="+path, "bs=1M", "iflag=fullblock", fmt.Sprint("count=", mebibytes), "conv=fsync", "status=none")
+func fillRandomly(path string, mebibytes int) {
+	file, err := os.Create(path)
+	check(err)
+	defer file.Close()
+	source, block := rand.NewChaCha8([32]byte(randomBytes(32))), make([]byte, mib)
+	for range mebibytes {
+		_, _ = source.Read(block) // It never fails.
+		_, err := file.Write(block)
+		check(err)
+	}
+	check(file.Sync())
 }
 
 func (t *trial) stream() {
 	memory, remove := inMemory()
 	defer remove()
 	source, target, size := filepath.Join(memory, "stream"), filepath.Join(t.on.files(), "stream"), 1024*t.scale
-	t.fillRandomly(source, size)
+	fillRandomly(source, size)
 	t.record(streamWrite, float64(size)/t.seconds("dd", "if="+source, "of="+target, "bs=1M", "conv=fsync", "status=none"))
 	dropCaches()
 	t.record(streamRead, float64(size)/t.seconds("dd", "if="+target, "of=/dev/null", "bs=1M", "status=none"))
@@ -79,7 +89,7 @@ func (t *trial) random() {
 	var jobs []string
 	for job := range 16 {
 		path := filepath.Join(t.on.files(), fmt.Sprint("random", job))
-		t.fillRandomly(path, 32*t.scale)
+		fillRandomly(path, 32*t.scale)
 		defer os.Remove(path)
 		jobs = append(jobs, "--name=job", "--filename="+path)
 	}
