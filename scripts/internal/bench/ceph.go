@@ -78,7 +78,11 @@ func (c *ceph) start() {
 	c.waitClean()
 }
 
-func (c *ceph) restartOSD() { c.daemon("store0", "osd", "0") }
+// restartOSD lets the others find the port closed first. They would otherwise wait for the new process to boot.
+func (c *ceph) restartOSD() {
+	c.until("the OSD is marked down", func() bool { return readOSDMap(c).OSDs[0].Up == 0 })
+	c.daemon("store0", "osd", "0")
+}
 
 // waitClean takes no report from before the PG's newest interval.
 func (c *ceph) waitClean() {

@@ -177,7 +177,8 @@ func (t *trial) faults() {
 		store.waitClean()
 	}
 	t.record(killedStall, injure(syscall.SIGKILL, func(_, upFrom int) {
-		t.record(restartTime, timed(func() { store.restartOSD(); awaitReturn(upFrom) }).Seconds())
+		store.restartOSD()
+		t.record(restartTime, timed(func() { awaitReturn(upFrom) }).Seconds())
 	}).Seconds())
 	t.record(frozenStall, injure(syscall.SIGSTOP, func(pid, upFrom int) {
 		func() {
