@@ -179,3 +179,30 @@ func TestASnapshotKeepsWhatAMemberHadBeforeItFellBehind(t *testing.T) {
 		})
 	}
 }
+
+// A primary dies with a clone and the change that called for it, which nobody else has. The next makes both again, and
+// its disk is destroyed once the first has its log.
+func TestASnapshotIsNotRevertedToAWriteThatFollowedIt(t *testing.T) {
+	s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 100})
+	first, second := s.acting()[0], s.acting()[1]
+	s.do("text", writing("first")())
+	id := s.snap()
+	heal := s.partition([]place{first.place()}, []place{second.place()})
+	s.client.do("text", writing("later")(), func(*object.Result) {})
+	s.run(50 * time.Millisecond)
+	s.kill(first)
+	heal()
+	s.do("text", writing("again")())
+
+	s.flag(osdmap.NoRecover, true)
+	first.start()
+	s.state(wire.Active | wire.Degraded | wire.RecoveryWait)
+	s.do("text", writing("last!")())
+	s.kill(second)
+	s.monitor.change(func(d *osdmap.Draft) error { return d.MarkLost(second.id) })
+	s.flag(osdmap.NoRecover, false)
+	s.until("the search", func() bool { return s.marks[pg.MarkUnfound] > 0 })
+	s.command(wire.RevertUnfound)
+	s.expectAt(id, "text", "first")
+	s.expect("text", "last!")
+}

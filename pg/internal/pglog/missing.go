@@ -135,7 +135,7 @@ func (l *Log) cloneLocally(txn *journal.Txn, entry *Entry) bool {
 	switch behind, missing := l.Missing[head]; {
 	case !missing:
 		delete(l.Missing, entry.Object)
-	case l.Shard.Coded() || behind.Have.IsZero() || behind.Have.Before(behind.Born):
+	case l.Shard.Coded() || behind.Have.IsZero() || behind.Have.Before(behind.Born) || l.writtenAfter(behind, entry):
 		return false
 	default:
 		made.Version, made.Snaps = behind.Have, &disk.Snaps{Serves: entry.Snaps.Serves, Of: behind.Have}
@@ -146,6 +146,18 @@ func (l *Log) cloneLocally(txn *journal.Txn, entry *Entry) bool {
 	made.Stamp(txn, name)
 	l.SetLost(txn, entry.Object, l.Lost[head])
 	return true
+}
+
+// writtenAfter reports whether a missing head may hold a divergent write that followed one of a clone's snapshots. It is
+// then no stand-in for the clone, and must not replace the one that was made for that write.
+func (l *Log) writtenAfter(head Missing, clone *Entry) bool {
+	if !head.Dirty.All {
+		return false
+	}
+	// The store still shows a write that this transaction rolls back, but at another version.
+	stored := disk.Stat(l.store, l.Shard.Stored(head.Object))
+	follows := stored.Snaps.OrNone()
+	return stored.Version == head.Have && max(follows.Pool, follows.SelfManaged) >= clone.Snaps.Serves[0]
 }
 
 // AppendUnapplied adds an entry that comes without its change.
