@@ -36,8 +36,8 @@ type adapter struct {
 	open handles[*fs.File]
 	// syncing has the flags of the open files that have O_SYNC or O_DSYNC.
 	syncing sync.Map
-	// reading is the room for the bytes of reads.
-	reading          *semaphore.Weighted
+	// room bounds the requests that have been taken from the kernel, and reading the bytes of reads.
+	room, reading    *semaphore.Weighted
 	listings         handles[*listing]
 	retries          retries
 	lastSeen         lastSeen
@@ -52,7 +52,7 @@ type adapter struct {
 func newAdapter(files *fs.FS, cluster string, logger *slog.Logger) *adapter {
 	return &adapter{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), files: files, cluster: cluster, logger: cmp.Or(logger, slog.Default()),
-		root: fs.Root, reading: semaphore.NewWeighted(maxReadBytes),
+		root: fs.Root, room: semaphore.NewWeighted(maxRequestBytes), reading: semaphore.NewWeighted(maxReadBytes),
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -12,10 +13,10 @@ import (
 	"unsafe"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sync/semaphore"
 	"golang.org/x/sys/unix"
 
 	"shoal/cluster/buffer"
+	"shoal/fs"
 )
 
 // go-fuse mounts, and decodes requests, but they are taken from the kernel here. Its own loop blocks a thread in each
@@ -23,6 +24,7 @@ import (
 
 // These are from linux/fuse.h.
 const (
+	opcodeReadLink    = 5
 	opcodeRead        = 15
 	opcodeGetXattr    = 22
 	opcodeListXattr   = 23
@@ -38,8 +40,10 @@ const (
 	inboxBytes = maxRequest + blockSize
 	// copiedBytes is the size up to which a request is copied out of the inbox, instead of keeping it.
 	copiedBytes = 32 << 10
-	// fixedReplyBytes has room for any reply, apart from a part whose size the request gives.
+	// fixedReplyBytes has room for any reply, apart from a link's target or a part whose size the request gives.
 	fixedReplyBytes = 512
+	// maxParts is how many buffers one writev takes.
+	maxParts = 1024
 	// stackBytes is about what the goroutine of a request takes.
 	stackBytes = 16 << 10
 	// maxIdleWorkers bounds the goroutines that are kept for the stacks that they have grown.
@@ -53,7 +57,6 @@ type device struct {
 	file     *os.File
 	conn     syscall.RawConn
 	protocol *fuse.ProtocolServer
-	room     *semaphore.Weighted
 
 	// inbox belongs to the worker whose turn it is.
 	inbox   *buffer.Buffer
@@ -74,7 +77,7 @@ func (a *adapter) attach(path string, options *fuse.MountOptions) (*device, erro
 	if err != nil {
 		return nil, fmt.Errorf("%w (%s)", err, mountAdvice())
 	}
-	d := &device{adapter: a, protocol: fuse.NewProtocolServer(a, options), room: semaphore.NewWeighted(maxRequestBytes), turn: make(chan struct{})}
+	d := &device{adapter: a, protocol: fuse.NewProtocolServer(a, options), turn: make(chan struct{})}
 	if err := d.open(earlier); err != nil {
 		go server.Serve()
 		return nil, errors.Join(err, Unmount(path))
@@ -130,11 +133,13 @@ func (d *device) work() {
 			d.adapter.interrupts.endAll()
 			return
 		}
+		weight := int64(request.Len() + stackBytes)
 		if header := (*fuse.InHeader)(unsafe.Pointer(&request.Bytes()[0])); header.Opcode == opcodeWaitForLock {
 			d.adapter.interrupts.expect(header.Unique)
+			// It may end only by a later request, for which it must leave room. The limit on threads bounds these.
+			weight = 0
 		}
-		weight := int64(request.Len() + stackBytes)
-		_ = d.room.Acquire(context.Background(), weight) // That context never ends.
+		_ = d.adapter.room.Acquire(context.Background(), weight) // That context never ends.
 		select {
 		case d.turn <- struct{}{}:
 		default:
@@ -142,7 +147,7 @@ func (d *device) work() {
 		}
 		d.answer(request.Bytes()[:length])
 		request.Release()
-		d.room.Release(weight)
+		d.adapter.room.Release(weight)
 
 		if open = d.idle.Add(1) <= maxIdleWorkers; open {
 			_, open = <-d.turn
@@ -179,13 +184,15 @@ func (d *device) answer(request []byte) {
 	header := (*fuse.InHeader)(in)
 	switch header.Opcode {
 	case opcodeRead:
-		d.adapter.read((*fuse.ReadIn)(in), func(parts [][]byte, status fuse.Status) { d.reply(header, parts, status) })
+		d.read((*fuse.ReadIn)(in))
 		return
 	case opcodeInterrupt:
 		d.adapter.interrupts.end((*fuse.InterruptIn)(in).Unique)
 		return
 	case opcodeWaitForLock:
 		defer d.adapter.interrupts.end(header.Unique)
+	case opcodeReadLink:
+		variable = fs.MaxTargetLength
 	case opcodeReadDir, opcodeReadDirPlus:
 		variable = (*fuse.ReadIn)(in).Size
 	case opcodeGetXattr, opcodeListXattr:
@@ -202,7 +209,21 @@ func (d *device) answer(request []byte) {
 	}
 }
 
+// read outlives a panic, as go-fuse does for other requests: the end of the process would lose every unflushed write.
+func (d *device) read(in *fuse.ReadIn) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			d.adapter.logger.Error("a read panicked", "cause", cause, "stack", string(debug.Stack()))
+			d.reply(&in.InHeader, nil, fuse.EIO)
+		}
+	}()
+	d.adapter.read(in, func(parts [][]byte, status fuse.Status) { d.reply(&in.InHeader, parts, status) })
+}
+
 func (d *device) reply(to *fuse.InHeader, parts [][]byte, status fuse.Status) {
+	if len(parts) >= maxParts {
+		parts = [][]byte{slices.Concat(parts...)}
+	}
 	header := fuse.OutHeader{Unique: to.Unique, Status: -int32(status)}
 	all := append(append(make([][]byte, 0, 1+len(parts)), bytesOf(&header)), parts...)
 	for _, part := range all {
@@ -211,11 +232,16 @@ func (d *device) reply(to *fuse.InHeader, parts [][]byte, status fuse.Status) {
 	d.send(to, all)
 }
 
+// send falls back on EIO, since a caller whose request is never answered cannot even be killed.
 func (d *device) send(to *fuse.InHeader, parts [][]byte) {
-	var err error
-	_ = d.conn.Control(func(descriptor uintptr) { _, err = unix.Writev(int(descriptor), parts) }) // It is open while a worker runs.
 	// Those two mean that the request, or the mount, is gone.
-	if err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
-		d.adapter.logger.Warn("the kernel refused a reply", "opcode", to.Opcode, "error", err)
+	if err := d.write(parts); err != nil && !errors.Is(err, unix.ENOENT) && !errors.Is(err, unix.ENODEV) {
+		failure := fuse.OutHeader{Length: uint32(unsafe.Sizeof(fuse.OutHeader{})), Status: -int32(fuse.EIO), Unique: to.Unique}
+		d.adapter.logger.Warn("the kernel refused a reply", "opcode", to.Opcode, "error", errors.Join(err, d.write([][]byte{bytesOf(&failure)})))
 	}
+}
+
+func (d *device) write(parts [][]byte) (err error) {
+	_ = d.conn.Control(func(descriptor uintptr) { _, err = unix.Writev(int(descriptor), parts) }) // It is open while a worker runs.
+	return err
 }
