@@ -97,12 +97,32 @@ func (l fileLock) Close() error {
 }
 
 func (realFS) direct(file vfs.File) vfs.File {
-	f := directFile{file}
-	f.setDirect(true) // A file system that refuses is used through the page cache.
+	f := directFile{File: file}
+	// A file system that refuses is used through the page cache.
+	f.syncsWrites = f.setDirect(true) && honoursSyncFlag(file)
 	return f
 }
 
-type directFile struct{ vfs.File }
+// honoursSyncFlag knows the file systems on which an asynchronous write with RWF_DSYNC is as durable as after fdatasync.
+// Any file system accepts the flag, but FUSE, for one, need not ask its server for a sync.
+func honoursSyncFlag(file vfs.File) bool {
+	var fs unix.Statfs_t
+	if unix.Fstatfs(int(file.Fd()), &fs) != nil {
+		return false
+	}
+	kind := uint32(fs.Type)
+	return kind == unix.EXT4_SUPER_MAGIC || kind == unix.XFS_SUPER_MAGIC || kind == unix.BTRFS_SUPER_MAGIC
+}
+
+type directFile struct {
+	vfs.File
+	syncsWrites bool // One call can write and sync.
+}
+
+// failedSync marks an error after which the file may have lost data, so that the call is not made again.
+type failedSync struct{ error }
+
+func (f failedSync) Unwrap() error { return f.error }
 
 func (f directFile) setDirect(on bool) bool {
 	flags, err := unix.FcntlInt(f.Fd(), unix.F_GETFL, 0)
@@ -140,26 +160,25 @@ func (f directFile) ReadAt(buffer []byte, offset int64) (int, error) {
 	return f.withFallback(func() (int, error) { return f.File.ReadAt(buffer, offset) })
 }
 
-// writeSome writes the start of a vector, and makes that durable.
-func (f directFile) writeSome(vector [][]byte, offset int64) (int, error) {
-	if queue := aio.Shared(); queue != nil {
+// writeSome writes the start of a vector, and tells whether that is durable already.
+func (f directFile) writeSome(vector [][]byte, offset int64) (n int, synced bool, err error) {
+	if queue := aio.Shared(); queue != nil && f.syncsWrites {
 		// These errors say that the kernel or the file system has not taken the call.
-		n, err := queue.WriteSyncedAt(f.Fd(), vector, offset)
+		n, err = queue.WriteSyncedAt(f.Fd(), vector, offset)
 		if !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.EOPNOTSUPP) && !errors.Is(err, unix.EAGAIN) {
-			return n, err
+			return n, true, err
 		}
 	}
-	n, err := f.withFallback(func() (int, error) { return unix.Pwritev(int(f.Fd()), vector, offset) })
-	if err != nil {
-		return 0, err
-	}
-	return n, f.SyncData()
+	n, err = f.withFallback(func() (int, error) { return unix.Pwritev(int(f.Fd()), vector, offset) })
+	return n, false, err
 }
 
 func (f directFile) writeSyncedAt(vector [][]byte, offset int64) error {
 	const maxVector = 1024 // IOV_MAX
+	allSynced := true
 	for len(vector) > 0 {
-		n, err := f.writeSome(vector[:min(len(vector), maxVector)], offset)
+		n, synced, err := f.writeSome(vector[:min(len(vector), maxVector)], offset)
+		allSynced = allSynced && synced
 		switch {
 		case errors.Is(err, unix.EINTR):
 			continue
@@ -174,6 +193,11 @@ func (f directFile) writeSyncedAt(vector [][]byte, offset int64) error {
 		}
 		if n > 0 {
 			vector = append([][]byte{vector[0][n:]}, vector[1:]...) // The caller may try again with its own.
+		}
+	}
+	if !allSynced {
+		if err := f.SyncData(); err != nil {
+			return failedSync{err}
 		}
 	}
 	return nil

@@ -102,7 +102,7 @@ func (g *guard) allocate(keep int64, call func() error) error {
 	return g.do(writes, func() error {
 		for step := int64(256 << 10); ; step = min(2*step, 4<<20) {
 			err := call()
-			if !isNoSpace(err) {
+			if !isNoSpace(err) || errors.As(err, new(failedSync)) {
 				return err
 			}
 			released := g.ballast.release(step, keep)
@@ -254,7 +254,7 @@ func (f *guardedFile) WriteAt(data []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
-// writeSyncedAt may be repeated for lack of room, since it writes everything again and so trusts no earlier sync.
+// writeSyncedAt repeats a write that lacks room from its start, so it trusts no earlier sync. A sync of its own is never repeated.
 func (f *guardedFile) writeSyncedAt(vector [][]byte, offset int64) error {
 	if writer, can := f.File.(syncedWriter); can {
 		return f.guard.allocate(f.keep(), func() error { return f.stillLinked(writer.writeSyncedAt(vector, offset)) })

@@ -31,7 +31,7 @@ type writer struct {
 	position
 	file         vfs.File
 	nonce        uint64
-	written      int64 // The length of the file.
+	written      int64 // How much of the file has been written. After Open or reuse, all of it is taken to be.
 	preallocated bool
 	allocated    int64 // What preallocation has given the file.
 	smallRun     int64 // Bytes of small groups since the last large one.
@@ -88,7 +88,7 @@ func (w *writer) zeroAhead(length, end int64) int64 {
 func (w *writer) extend(end int64, forClient bool) {
 	if size := w.segmentBytes(); forClient && !w.preallocated && end >= preallocateAfterBytes && end < size {
 		w.preallocated = true
-		// This only keeps the file in one piece. It must not take a disk's last blocks, as even one that fails does.
+		// This is only for speed. It must not take a disk's last blocks, as even one that fails does.
 		if w.hasRoomFor(4*size) && w.file.Preallocate(0, size) == nil {
 			w.allocated = size
 			w.segments.grow(w.segment, size)
