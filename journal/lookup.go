@@ -69,7 +69,7 @@ func seekExactly(iter *pebble.Iterator, key []byte) ([]byte, bool, error) {
 // Stat returns an object's row and whether it exists.
 func (s *Store) Stat(o Object) (Stat, bool, error) {
 	r, err := s.cachedRow(o, nil)
-	return Stat{Size: r.size, Info: bytes.Clone(r.info)}, r.id != 0, err
+	return Stat{Size: r.size, Info: append([]byte(nil), r.info...)}, r.id != 0, err
 }
 
 // Key returns a copy of the value of one of an object's keys.

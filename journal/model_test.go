@@ -347,6 +347,7 @@ func runModel(t *testing.T, g generator, dir string, opts Options, rounds int) {
 			must(t, s.Close())
 			s = open(t, dir, opts)
 		}
+		checkCache(t, s)
 		m.check(t, s)
 		for o, object := range m.objects {
 			ranges := []Range{{g.number(), g.number()}, {g.number(), g.number()}}
