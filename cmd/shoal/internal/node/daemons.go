@@ -5,8 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"os"
+	"slices"
 	"time"
 
 	"shoal/cluster/auth"
