@@ -134,8 +134,10 @@ func TestFileSystemFilledByAnother(t *testing.T) {
 	wantError(t, s.Close(), ErrClosed)
 	takeAllSpace(t, mount)
 	s = open(t, dir, opts)
-	if usage := s.Usage(); fullness(usage) < 0.85 {
-		t.Fatalf("the usage is %+v", usage)
+	// The unwritten end of the newest segment is room that nobody else can take.
+	usage := s.Usage()
+	if usage.Available -= s.segments.layout().tail; fullness(usage) < 0.85 {
+		t.Fatalf("apart from that end, the usage is %+v", usage)
 	}
 	// No segment dies of these, so only the cleaner can make room.
 	for i := range 400 {

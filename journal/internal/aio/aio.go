@@ -27,20 +27,20 @@ const (
 
 // control is a struct iocb, on a little-endian machine.
 type control struct {
-	data              uint64
-	key, rwFlags      uint32
-	command, priority uint16
-	file              uint32
-	buffer, length    uint64
-	offset            int64
-	_                 uint64
-	flags, notify     uint32
+	data           uint64
+	_, rwFlags     uint32
+	command, _     uint16
+	file           uint32
+	buffer, length uint64
+	offset         int64
+	_              uint64
+	flags, notify  uint32
 }
 
 // event is a struct io_event.
 type event struct {
-	data, control uint64
-	result, _     int64
+	data, _   uint64
+	result, _ int64
 }
 
 // slot is the place of one operation.
