@@ -1,6 +1,8 @@
 package main
 
 import (
+	"context"
+	"encoding/json"
 	"fmt"
 	"maps"
 	"os"
@@ -42,9 +44,16 @@ func (s *storm) checkEverything(before []footprint) {
 
 	s.connection.Close()
 	s.desk.run("down")
+	// The clients go first, or they would wait for machines that have stopped.
+	s.servers[0].run("daemon", "stop", "mount")
+	s.servers[1].run("daemon", "stop", "nbd")
 	var stops sync.WaitGroup
 	for _, m := range s.servers {
-		stops.Go(func() { m.try("down") }) // The mount may find the other machines gone.
+		stops.Go(func() {
+			if result := m.try("down"); result.status != 0 {
+				s.t.Errorf("stopping %s: %+v", m.space, result)
+			}
+		})
 	}
 	stops.Wait()
 	for _, m := range s.servers {
@@ -58,7 +67,17 @@ func (s *storm) checkEverything(before []footprint) {
 // deepScrub fails if it leaves an object inconsistent.
 func (s *storm) deepScrub() (repaired int, report string) {
 	s.t.Helper()
-	scrubs := decode[struct{ PGs []scrubResult }](s.desk.cluster, slices.Concat([]string{"osd", "pool", "deep-scrub", "--wait"}, stormPools)...)
+	ctx, cancel := context.WithTimeout(s.t.Context(), repairPatience)
+	defer cancel()
+	var stderr strings.Builder
+	command := s.desk.command(ctx, slices.Concat([]string{"-f", "json", "osd", "pool", "deep-scrub", "--wait"}, stormPools)...)
+	command.Stderr = &stderr
+	output, err := command.Output()
+	if err != nil {
+		s.t.Fatalf("deep scrub: %v\n%s%s", err, output, &stderr)
+	}
+	var scrubs struct{ PGs []scrubResult }
+	s.desk.must(json.Unmarshal(output, &scrubs))
 	var objects int64
 	for _, pg := range scrubs.PGs {
 		objects, repaired = objects+pg.Objects, repaired+int(pg.Repaired)
@@ -96,6 +115,7 @@ func (s *storm) conclude() {
 		fmt.Printf("%-16s %4d\n", kind.name, s.faults[kind.name])
 	}
 	fmt.Printf("%d faults; power cuts lost %d unsynced blocks; scrubs repaired %d corrupted objects\n\n", total, s.lostBlocks, s.rotRepairs)
+	// The read that comes before a write is not counted.
 	fmt.Printf("%-16s %12s %8s %8s\n", "client", "acked writes", "reads", "failures")
 	for _, c := range s.clients.all {
 		fmt.Printf("%-16s %12d %8d %8d\n", c.name, c.writes.Load(), c.reads.Load(), c.failed.Load())

@@ -26,6 +26,8 @@ const (
 	stormPGs      = 8
 	systemDiskMiB = 256
 	dataDiskMiB   = 768
+	// repairPatience allows for backfills and scrubs, which yield to the clients.
+	repairPatience = 4 * patience
 )
 
 var stormPools = []string{"copies", "shards"}
@@ -159,17 +161,17 @@ func (s *storm) build() {
 	s.note("the cluster is up")
 }
 
-// insist repeats a command, which may meet an election or a PG that is peering.
-func (s *storm) insist(m *stormMachine, args ...string) (output string) {
+// insist repeats a command, which may meet an election, a PG that is peering or a slow backfill.
+func (s *storm) insist(m *stormMachine, args ...string) {
 	s.t.Helper()
-	m.until(fmt.Sprintf("%q succeeds", args), func() bool {
+	for began := time.Now(); time.Since(began) < repairPatience; pause(s.t.Context(), time.Second) {
 		result := m.try(args...)
-		if output = result.stdout; result.status != 0 {
-			s.note("  %s: %s", strings.Join(args, " "), strings.TrimSpace(result.stderr))
+		if result.status == 0 {
+			return
 		}
-		return result.status == 0
-	})
-	return output
+		s.note("  %s: %s", strings.Join(args, " "), strings.TrimSpace(result.stderr))
+	}
+	s.t.Fatalf("gave up on %q", args)
 }
 
 // mend starts a command that may have to wait for other faults to end. awaitDaemons judges the outcome.
@@ -203,7 +205,7 @@ func (s *storm) awaitClean() {
 			}
 			result.stderr = fmt.Sprintf("%+v", status)
 		}
-		if time.Since(began) > 2*patience {
+		if time.Since(began) > repairPatience {
 			s.t.Fatalf("the cluster did not become clean and whole:\n%s", result.stderr)
 		}
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -11,8 +12,11 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
+
+	"shoal/cluster/object"
 )
 
 // power gives the powerSupply an order, and returns the number of blocks that it cost.
@@ -97,6 +101,7 @@ func (s *storm) pullDisk(m *stormMachine) (string, func()) {
 }
 
 // fillDisk takes every free block. Unlike fillUp, it allows for an OSD that frees some meanwhile.
+// The clients are too slow to use up the room inside the store, so some large objects do that.
 func (s *storm) fillDisk(m *stormMachine) (string, func()) {
 	d := m.osds[0]
 	file, err := os.Create(filepath.Join(d.path, "other"))
@@ -110,7 +115,29 @@ func (s *storm) fillDisk(m *stormMachine) (string, func()) {
 			size += step
 		}
 	}
-	return fmt.Sprintf("%s on %s: %d bytes left", d.osd, m.space, d.free()), func() { m.must(os.Remove(file.Name())) }
+	ctx, cancel := context.WithTimeout(s.t.Context(), 5*time.Second)
+	defer cancel()
+	pool, filler, count := s.histories[1].pool, make([]byte, 2*mebibyte), 0
+	name := func(number int) object.Name { return object.Named(fmt.Sprint("filler", number)) }
+	for ; err == nil && count < 32; count++ {
+		_, err = pool.Do(ctx, name(count), object.NewOp().Write(0, filler))
+	}
+	if err != nil && ctx.Err() == nil && !errors.Is(err, object.ErrNoSpace) {
+		s.t.Fatalf("filling %s: %v", d.osd, err)
+	}
+	return fmt.Sprintf("%s on %s; large write %d gave: %v", d.osd, m.space, count, err), func() {
+		m.must(os.Remove(file.Name()))
+		s.mending.Go(func() {
+			ctx, cancel := context.WithTimeout(s.t.Context(), patience)
+			defer cancel()
+			for number := range count {
+				if _, err := pool.Do(ctx, name(number), object.NewOp().Delete()); err != nil {
+					s.t.Errorf("deleting a large object: %v", err)
+					return
+				}
+			}
+		})
+	}
 }
 
 // addDisk removes one too if the machine has two already.
