@@ -51,7 +51,7 @@ func changedRanges(c *cluster) {
 		c.shoal("daemon", "start", "osd.0")
 		c.waitClean()
 	})
-	fmt.Printf("an OSD that missed 4 KiB in each of %d objects of 4 MiB: read %.2f MiB from sockets and disk, clean %.2f s after its start\n",
+	fmt.Printf("an OSD that missed 4 KiB in each of %d objects of 4 MiB: read %.2f MiB from sockets and its index, clean %.2f s after its start\n",
 		objects, float64(c.bytesRead("osd.0"))/mib, took.Seconds())
 }
 

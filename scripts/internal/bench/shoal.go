@@ -141,7 +141,7 @@ func bytesOn(store objectStore, osd int) (bytes int64) {
 	return bytes
 }
 
-// bytesRead returns all that a daemon has read since it started, from sockets and files alike.
+// bytesRead returns all that a daemon has read since it started, from sockets and files alike, but for asynchronous reads of segments.
 func (c *cluster) bytesRead(name string) (bytes int64) {
 	text, err := os.ReadFile(fmt.Sprintf("/proc/%d/io", c.pid(name)))
 	check(err)
