@@ -3,6 +3,7 @@ package mount
 import (
 	"bytes"
 	"context"
+	"errors"
 	"log/slog"
 	"os"
 	"slices"
@@ -85,7 +86,7 @@ func TestWaitsForALockLeaveRoomToReleaseIt(t *testing.T) {
 	for _, file := range files[1:] {
 		go func() {
 			err := error(unix.EINTR)
-			for err == unix.EINTR {
+			for errors.Is(err, unix.EINTR) {
 				err = unix.Flock(int(file.Fd()), unix.LOCK_SH)
 			}
 			granted <- err
