@@ -159,7 +159,7 @@ func checkHungReplica(c *cluster) {
 	c.run("config", "set", "global", "osd_op_complaint_time", "1")
 	ctx, connection, pool := c.connect()
 	names := map[bool][]object.Name{}
-	for index := 0; len(names[true]) < writes || len(names[false]) == 0; index++ {
+	for index := 0; len(names[true]) <= writes || len(names[false]) == 0; index++ {
 		name := object.Named(fmt.Sprint(index))
 		place := connection.Map().Place(connection.Map().Pool(pool.ID()).PGOf(osdmap.HashObject("", name.Name)))
 		if stuck := slices.Contains(place.Acting, hung); place.Primary == primary {
@@ -167,16 +167,19 @@ func checkHungReplica(c *cluster) {
 		}
 	}
 	replica := c.daemon(osdName(hung)).PID
+	// Together they are more than the OSD has room for.
+	data := make([]byte, 4<<20)
+	// A primary whose figures of a member's room are old asks first, and would wait for that instead of the sync.
+	_, err := pool.Do(ctx, names[true][writes], object.NewOp().Write(0, data))
+	c.must(err)
 	c.must(syscall.Kill(replica, syscall.SIGSTOP))
 	resume := func() { _ = syscall.Kill(replica, syscall.SIGCONT) }
 	defer resume()
-	// Together they are more than the OSD has room for.
-	data := make([]byte, 4<<20)
 	var calls []*client.Call
 	for _, name := range names[true][:writes] {
 		calls = append(calls, pool.Start(ctx, name, object.NewOp().Append(data)))
 	}
-	_, err := pool.Do(ctx, names[false][0], object.NewOp().Write(0, data))
+	_, err = pool.Do(ctx, names[false][0], object.NewOp().Write(0, data))
 	c.must(err)
 
 	slow := decode[listing](c, "osd", "ops", osdName(primary), "--slow")
