@@ -136,7 +136,7 @@ type rowCache struct {
 	moves uint64
 }
 
-// get returns a copy, and the turn for put or holds.
+// get returns a copy, and the turn for offer or holds.
 func (c *rowCache) get(key []byte) (r row, found bool, turn uint64) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -245,12 +245,17 @@ func (s *Store) cachedRow(o Object, part *wanted) (row, error) {
 	return s.loadRow(rowKey(o), r, found, turn, part)
 }
 
+// rowIn returns the row that an iterator shows, given what get returned before the iterator was made.
+func (s *Store) rowIn(iter *pebble.Iterator, key []byte, cached row, found bool, turn uint64) (row, error) {
+	if found && s.cache.holds(turn) {
+		return cached, nil
+	}
+	return seekRowKey(iter, key)
+}
+
 func (s *Store) loadRow(key []byte, r row, found bool, turn uint64, part *wanted) (row, error) {
 	err := withIterator(s.db, func(iter *pebble.Iterator) (err error) {
-		if !found || !s.cache.holds(turn) {
-			r, err = seekRowKey(iter, key)
-		}
-		if part.isLackedBy(r) {
+		if r, err = s.rowIn(iter, key, r, found, turn); part.isLackedBy(r) {
 			err = part.load(&r, iter)
 		}
 		return err

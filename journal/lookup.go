@@ -34,11 +34,9 @@ func (s *Store) view(use func(*pebble.Iterator) error) error {
 // viewObject calls use only if the object exists.
 func (s *Store) viewObject(o Object, use func(*pebble.Iterator, row) error) error {
 	key := rowKey(o)
-	r, found, turn := s.cache.get(key)
-	return s.view(func(iter *pebble.Iterator) (err error) {
-		if !found || !s.cache.holds(turn) {
-			r, err = seekRowKey(iter, key)
-		}
+	cached, found, turn := s.cache.get(key)
+	return s.view(func(iter *pebble.Iterator) error {
+		r, err := s.rowIn(iter, key, cached, found, turn)
 		if r.id == 0 {
 			return err
 		}

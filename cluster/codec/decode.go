@@ -173,11 +173,11 @@ func (p *plan) decodeByLibrary(data []byte, into unsafe.Pointer) (rest []byte, e
 }
 
 type decoder struct {
-	source  bytes.Reader
-	library *msgpack.Decoder
+	source bytes.Reader
+	values *msgpack.Decoder
 }
 
-var decoders = sync.Pool{New: func() any { return &decoder{library: msgpack.NewDecoder(nil)} }}
+var decoders = sync.Pool{New: func() any { return &decoder{values: msgpack.NewDecoder(nil)} }}
 
 func withLibrary(data []byte, decode func(*msgpack.Decoder) error) (err error) {
 	defer func() {
@@ -188,8 +188,8 @@ func withLibrary(data []byte, decode func(*msgpack.Decoder) error) (err error) {
 	}()
 	d := decoders.Get().(*decoder)
 	d.source.Reset(data)
-	d.library.Reset(&d.source)
-	err = decode(d.library)
+	d.values.Reset(&d.source)
+	err = decode(d.values)
 	if len(data) <= maxScratch {
 		d.source.Reset(nil)
 		decoders.Put(d)

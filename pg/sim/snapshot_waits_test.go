@@ -146,6 +146,19 @@ func TestARollbackDoesNotWaitForABackfillThatHasNoRoom(t *testing.T) {
 	s.expect("text", text(29))
 }
 
+// loseAfterTheHead has an OSD return and recover the head of "text" alone. The other is then lost, and what is unfound reverted.
+func (s *script) loseAfterTheHead(returning, lost *osd) {
+	s.flag(osdmap.NoRecover, true)
+	returning.start()
+	s.state(wire.Active | wire.Degraded | wire.RecoveryWait)
+	s.do("text", writing("last!")())
+	s.kill(lost)
+	s.monitor.change(func(d *osdmap.Draft) error { return d.MarkLost(lost.id) })
+	s.flag(osdmap.NoRecover, false)
+	s.until("the search", func() bool { return s.marks[pg.MarkUnfound] > 0 })
+	s.command(wire.RevertUnfound)
+}
+
 // A member has missed a write that was never acknowledged, the clone that followed it, and the change that called for
 // the clone. It catches up with the head alone before the other disk is destroyed.
 func TestASnapshotKeepsWhatAMemberHadBeforeItFellBehind(t *testing.T) {
@@ -165,15 +178,7 @@ func TestASnapshotKeepsWhatAMemberHadBeforeItFellBehind(t *testing.T) {
 			id := s.snap()
 			s.do("text", change())
 
-			s.flag(osdmap.NoRecover, true)
-			behind.start()
-			s.state(wire.Active | wire.Degraded | wire.RecoveryWait)
-			s.do("text", writing("last!")())
-			s.kill(ahead)
-			s.monitor.change(func(d *osdmap.Draft) error { return d.MarkLost(ahead.id) })
-			s.flag(osdmap.NoRecover, false)
-			s.until("the search", func() bool { return s.marks[pg.MarkUnfound] > 0 })
-			s.command(wire.RevertUnfound)
+			s.loseAfterTheHead(behind, ahead)
 			s.expectAt(id, "text", "first")
 			s.expect("text", "last!")
 		})
@@ -194,15 +199,7 @@ func TestASnapshotIsNotRevertedToAWriteThatFollowedIt(t *testing.T) {
 	heal()
 	s.do("text", writing("again")())
 
-	s.flag(osdmap.NoRecover, true)
-	first.start()
-	s.state(wire.Active | wire.Degraded | wire.RecoveryWait)
-	s.do("text", writing("last!")())
-	s.kill(second)
-	s.monitor.change(func(d *osdmap.Draft) error { return d.MarkLost(second.id) })
-	s.flag(osdmap.NoRecover, false)
-	s.until("the search", func() bool { return s.marks[pg.MarkUnfound] > 0 })
-	s.command(wire.RevertUnfound)
+	s.loseAfterTheHead(first, second)
 	s.expectAt(id, "text", "first")
 	s.expect("text", "last!")
 }
