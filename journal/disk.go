@@ -2,6 +2,7 @@ package journal
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"os"
 
@@ -99,8 +100,16 @@ func (l fileLock) Close() error {
 func (realFS) direct(file vfs.File) vfs.File {
 	f := directFile{File: file}
 	// A file system that refuses is used through the page cache.
-	f.syncsWrites = f.setDirect(true) && honoursSyncFlag(file)
+	if f.setDirect(true) && isWritable(file) && honoursSyncFlag(file) {
+		// Without this the file is written and synced in two calls.
+		f.twin, _ = os.Open(fmt.Sprint("/proc/self/fd/", file.Fd()))
+	}
 	return f
+}
+
+func isWritable(file vfs.File) bool {
+	flags, err := unix.FcntlInt(file.Fd(), unix.F_GETFL, 0)
+	return err == nil && flags&unix.O_ACCMODE != unix.O_RDONLY
 }
 
 // honoursSyncFlag knows the file systems on which an asynchronous write with RWF_DSYNC is as durable as after fdatasync.
@@ -116,7 +125,26 @@ func honoursSyncFlag(file vfs.File) bool {
 
 type directFile struct {
 	vfs.File
-	syncsWrites bool // One call can write and sync.
+	// twin is the same file opened again, for writebackError. It is nil unless one call can write and sync.
+	twin *os.File
+}
+
+func (f directFile) Close() error {
+	if f.twin != nil {
+		f.twin.Close()
+	}
+	return f.File.Close()
+}
+
+// writebackError tells whether a call that writes and syncs has failed in its sync. Its own error cannot: ENOSPC comes
+// from a full file system, and also from a thin volume under it.
+//
+// A direct write that fails leaves nothing behind, and may be made again. But a file system may use the page cache in
+// spite of O_DIRECT, as ext4 does for an encrypted directory. Once it has failed to write pages back, writing the same
+// bytes again succeeds, and they read as zeros after a restart. The kernel reports such a failure once to each opening
+// of the file, so the twin still has it to tell.
+func (f directFile) writebackError() error {
+	return unix.SyncFileRange(int(f.twin.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WAIT_AFTER)
 }
 
 // failedSync marks an error after which the file may have lost data, so that the call is not made again.
@@ -162,9 +190,13 @@ func (f directFile) ReadAt(buffer []byte, offset int64) (int, error) {
 
 // writeSome writes the start of a vector, and tells whether that is durable already.
 func (f directFile) writeSome(vector [][]byte, offset int64) (n int, synced bool, err error) {
-	if queue := aio.Shared(); queue != nil && f.syncsWrites {
+	if queue := aio.Shared(); queue != nil && f.twin != nil {
+		if n, err = queue.WriteSyncedAt(f.Fd(), vector, offset); err != nil {
+			if lost := f.writebackError(); lost != nil {
+				return 0, false, failedSync{lost}
+			}
+		}
 		// These errors say that the kernel or the file system has not taken the call.
-		n, err = queue.WriteSyncedAt(f.Fd(), vector, offset)
 		if !errors.Is(err, unix.EINVAL) && !errors.Is(err, unix.EOPNOTSUPP) && !errors.Is(err, unix.EAGAIN) {
 			return n, true, err
 		}

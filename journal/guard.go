@@ -254,7 +254,7 @@ func (f *guardedFile) WriteAt(data []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
-// writeSyncedAt repeats a write that lacks room from its start, so it trusts no earlier sync. A sync of its own is never repeated.
+// writeSyncedAt repeats from its start a write that lacks room, but never one whose sync has failed.
 func (f *guardedFile) writeSyncedAt(vector [][]byte, offset int64) error {
 	if writer, can := f.File.(syncedWriter); can {
 		return f.guard.allocate(f.keep(), func() error { return f.stillLinked(writer.writeSyncedAt(vector, offset)) })
