@@ -3,6 +3,8 @@
 // Its calls block their goroutine, as a socket's do, and not its thread. A thread that blocks costs the Go scheduler
 // about eight context switches, which is more than a small I/O costs otherwise. Only direct I/O is really
 // asynchronous: on any other file, and to make a file longer, the kernel does the work when it is submitted.
+//
+// A Queue may be used from any goroutine, and lasts as long as the process.
 package aio
 
 import (
@@ -10,6 +12,7 @@ import (
 	"os"
 	"runtime"
 	"sync"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
@@ -61,16 +64,27 @@ type Queue struct {
 	reads []*control
 }
 
-// Shared returns nil if the kernel does not offer asynchronous I/O, or has no room left under fs.aio-max-nr.
+// Shared returns nil if the kernel does not offer asynchronous I/O, or has no room left under fs.aio-max-nr
+// or fs.epoll.max_user_watches.
 var Shared = sync.OnceValue(func() *Queue {
-	q := &Queue{free: make(chan *slot, depth)}
 	notify, err := unix.Eventfd(0, unix.EFD_CLOEXEC|unix.EFD_NONBLOCK)
 	if err != nil {
 		return nil
 	}
+	return newQueue(notify)
+})
+
+// newQueue takes over the eventfd that is to announce completions.
+func newQueue(notify int) *Queue {
 	bell := os.NewFile(uintptr(notify), "aio")
 	rung, err := bell.SyscallConn()
-	if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, depth, uintptr(unsafe.Pointer(&q.context)), 0); errno != 0 || err != nil {
+	// NewFile does not say if epoll refused the descriptor, but the file then takes no deadline.
+	if err != nil || bell.SetReadDeadline(time.Time{}) != nil {
+		bell.Close()
+		return nil
+	}
+	q := &Queue{free: make(chan *slot, depth)}
+	if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, depth, uintptr(unsafe.Pointer(&q.context)), 0); errno != 0 {
 		bell.Close()
 		return nil
 	}
@@ -85,7 +99,7 @@ var Shared = sync.OnceValue(func() *Queue {
 		panic(errors.Join(errors.New("cannot wait for asynchronous I/O"), err))
 	}()
 	return q
-})
+}
 
 func (q *Queue) reap() {
 	var events [depth]event

@@ -64,3 +64,14 @@ func TestOnARealFile(t *testing.T) {
 		t.Fatalf("%d slots are free, want %d", len(q.free), depth)
 	}
 }
+
+func TestNoQueueIfEpollRefusesItsDescriptor(t *testing.T) {
+	// Epoll takes no regular file.
+	descriptor, err := unix.Open(filepath.Join(t.TempDir(), "file"), unix.O_RDWR|unix.O_CREAT|unix.O_NONBLOCK|unix.O_CLOEXEC, 0o600)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if newQueue(descriptor) != nil {
+		t.Fatal("there is a queue whose completions nobody would hear of")
+	}
+}
