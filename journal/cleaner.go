@@ -3,7 +3,6 @@ package journal
 import (
 	"errors"
 	"fmt"
-	"time"
 )
 
 // joinShare bounds what is copied out of other segments to join extents, as a
@@ -122,7 +121,7 @@ func (s *Store) commitMoves(moves []move) error {
 // commitOwn takes its turn in the queue, and is never held back for room.
 func (s *Store) commitOwn(sub submission) error {
 	result := make(chan error, 1)
-	sub.at, sub.done = time.Now(), func(err error) { result <- err }
+	sub.done = func(err error) { result <- err }
 	s.enqueue(sub)
 	return <-result
 }

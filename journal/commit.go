@@ -5,12 +5,11 @@ import (
 	"fmt"
 	"runtime"
 	"slices"
-	"time"
 )
 
-// QueueBytes is how much may be submitted and unfinished before WaitRoom blocks.
+// queueBytes is how much may be submitted and unfinished before WaitRoom blocks.
 // It is less on a disk under 512 MiB.
-const QueueBytes = 32 << 20
+const queueBytes = 32 << 20
 
 // Submit queues a transaction and never blocks. done, which may be nil, is
 // called once the transaction is synced and visible to reads, or has failed.
@@ -21,7 +20,7 @@ const QueueBytes = 32 << 20
 // fails may or may not be there after the next Open, but never in part. After a
 // failure, ErrInvalid included, every later transaction fails.
 func (s *Store) Submit(txn *Txn, done func(error)) {
-	sub := submission{txn: txn, done: done, at: time.Now()}
+	sub := submission{txn: txn, done: done}
 	sub.size, sub.invalid = txn.measure()
 	s.enqueue(sub)
 }
@@ -45,9 +44,9 @@ func (s *Store) enqueue(sub submission) {
 	s.queueChanged.Signal()
 }
 
-// WaitRoom blocks while more than QueueBytes are submitted and unfinished, and
-// while the cleaner is behind. Call it with no lock held that a done callback
-// takes. It returns an error if ctx ends first or if the store has stopped.
+// WaitRoom blocks while more than 32 MiB (less on a small disk) are submitted and
+// unfinished, and while the cleaner is behind. Call it with no lock held that a done
+// callback takes. It returns an error if ctx ends first or if the store has stopped.
 func (s *Store) WaitRoom(ctx context.Context) error {
 	for {
 		s.mu.Lock()
@@ -77,7 +76,7 @@ func (s *Store) HasRoom() bool {
 }
 
 func (s *Store) hasRoomLocked() bool {
-	return s.queuedBytes <= min(QueueBytes, 8*s.scale.Load()) && (!s.paced || s.closing)
+	return s.queuedBytes <= min(queueBytes, 8*s.scale.Load()) && (!s.paced || s.closing)
 }
 
 func (s *Store) offerRoomLocked() {
@@ -85,19 +84,6 @@ func (s *Store) offerRoomLocked() {
 		close(s.room)
 		s.room = nil
 	}
-}
-
-// Stalled is the age of the oldest transaction that has not finished, or 0. It
-// may be waiting for the cleaner; a disk that hangs stops the store by itself.
-func (s *Store) Stalled() time.Duration {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.inFlight) > 0 {
-		return time.Since(s.inFlight[0])
-	} else if len(s.queue) > 0 {
-		return time.Since(s.queue[0].at)
-	}
-	return 0
 }
 
 // commitLoop carries one group at a time from the queue to its callbacks. Two of
@@ -155,7 +141,6 @@ func (s *Store) nextGroup(g *group) bool {
 	if s.held && slices.ContainsFunc(g.submissions, func(sub submission) bool { return sub.txn != nil }) {
 		s.held, s.hopeless = false, 0
 	}
-	s.inFlight = append(s.inFlight, s.queue[0].at)
 	clear(s.queue[:count])
 	if count == len(s.queue) {
 		s.queue = s.queue[:0]
@@ -205,7 +190,6 @@ func (s *Store) finishGroup(g *group, err error) {
 		err = s.Err()
 	}
 	s.mu.Lock()
-	s.inFlight = append(s.inFlight[:0], s.inFlight[1:]...)
 	for _, sub := range g.submissions {
 		if s.queuedBytes -= sub.size.total(); sub.txn != nil {
 			s.clientBytes -= sub.size.total()

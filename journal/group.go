@@ -1,9 +1,6 @@
 package journal
 
-import (
-	"slices"
-	"time"
-)
+import "slices"
 
 const (
 	// A group takes transactions up to these limits, and always at least one.
@@ -21,7 +18,6 @@ type submission struct {
 	done    func(error)
 	size    footprint
 	invalid error
-	at      time.Time
 }
 
 // group is the transactions that share a write and a sync, laid out for the disk.

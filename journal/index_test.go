@@ -136,15 +136,19 @@ func TestStuckCompactionHoldsWritersBackUntilItFails(t *testing.T) {
 	s, err := Open("disk", opts)
 	must(t, err)
 	ended := make(chan error, 1)
+	var submitted atomic.Int64
+	began := time.Now()
 	go func() {
 		var err error
 		for err == nil {
+			submitted.Store(int64(time.Since(began)))
 			err = commit(s, writing("a", 0, []byte{1}))
 		}
 		ended <- err
 	}()
 	depth := func() int32 { return s.db.Metrics().Levels[0].Sublevels }
-	eventually(t, "the writer waits", func() bool { return depth() >= maxLevelZeroDepth && s.Stalled() > 50*time.Millisecond })
+	waited := func() time.Duration { return time.Since(began) - time.Duration(submitted.Load()) }
+	eventually(t, "the writer waits", func() bool { return depth() >= maxLevelZeroDepth && waited() > 50*time.Millisecond })
 	close(fs.release)
 	wantError(t, returning(t, func() error { return <-ended }), errorfs.ErrInjected)
 	if depth() > maxLevelZeroDepth {

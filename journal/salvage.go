@@ -36,9 +36,5 @@ func (r *Reading) salvagePiece(p piece, dst []byte, bad []Range) ([]Range, error
 		return r.salvagePiece(piece{p.slice(middle, p.length), p.source, p.at + middle}, dst, bad)
 	}
 	clear(dst[p.at:][:p.length])
-	if last := len(bad) - 1; last >= 0 && bad[last].Offset+bad[last].Length == p.at {
-		bad[last].Length += p.length
-		return bad, nil
-	}
-	return append(bad, Range{p.at, p.length}), nil
+	return appendJoined(bad, Range{p.at, p.length}), nil
 }

@@ -99,7 +99,6 @@ type Store struct {
 	drained      sync.Cond
 	flushed      sync.Cond
 	queue        []submission
-	inFlight     []time.Time // When each group in progress had its first submission.
 	queuedBytes  int64
 	clientBytes  int64         // The part of queuedBytes that is not the cleaner's.
 	room         chan struct{} // Closed when the queue has room; nil if nobody waits.

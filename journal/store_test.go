@@ -158,21 +158,21 @@ func TestHungDisk(t *testing.T) {
 	})})
 	syncs.Store(0)
 	hung.Lock()
-	data := filled(1, QueueBytes/100)
+	data := filled(1, queueBytes/100)
 	for range 101 {
 		s.Submit(writing("a", 0, data), nil)
 	}
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	waitErr, stalled := s.WaitRoom(ctx), s.Stalled()
+	waitErr := s.WaitRoom(ctx)
 	_, found, err := s.Stat(named("a"))
 	hung.Unlock()
-	if !errors.Is(waitErr, context.Canceled) || stalled <= 0 || found || err != nil {
-		t.Fatalf("on a hung disk WaitRoom gives %v, Stalled %v, Stat %v and %v", waitErr, stalled, found, err)
+	if !errors.Is(waitErr, context.Canceled) || found || err != nil {
+		t.Fatalf("on a hung disk WaitRoom gives %v, Stat %v and %v", waitErr, found, err)
 	}
 	must(t, errors.Join(s.WaitRoom(t.Context()), commit(s, &Txn{})))
-	if s.Stalled() != 0 || syncs.Load() > 10 {
-		t.Fatalf("afterwards Stalled is %v, and 101 transactions took %d syncs", s.Stalled(), syncs.Load())
+	if syncs.Load() > 10 {
+		t.Fatalf("101 transactions took %d syncs", syncs.Load())
 	}
 }
 
