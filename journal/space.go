@@ -216,10 +216,3 @@ func (s *Store) reviewSpace(earned int64) {
 		s.queueChanged.Signal()
 	}
 }
-
-func nudge(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
-}

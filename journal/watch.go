@@ -22,22 +22,6 @@ const (
 	probeSegments = 32
 )
 
-// every calls work until the store is closed or fails.
-func (s *Store) every(period time.Duration, work func() error) {
-	ticker := time.NewTicker(period)
-	defer ticker.Stop()
-	for s.life.Err() == nil {
-		select {
-		case <-s.life.Done():
-			return
-		case <-ticker.C:
-			if err := work(); err != nil && s.life.Err() == nil {
-				s.fail(err)
-			}
-		}
-	}
-}
-
 // hangWatch is what is remembered from one tick to the next.
 type hangWatch struct {
 	finished [ioClasses]int64
