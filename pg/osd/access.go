@@ -5,7 +5,6 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"time"
 
 	"shoal/cluster/auth"
 	"shoal/cluster/object"
@@ -14,37 +13,6 @@ import (
 	"shoal/cluster/wire"
 	"shoal/pg"
 )
-
-// mapPatience is how long a request may wait for a map that its client already has.
-const mapPatience = time.Second
-
-// view is the newest map, for those who do not hold the daemon's lock.
-type view struct {
-	*osdmap.Map
-	// outdated is closed when there is a newer one.
-	outdated chan struct{}
-}
-
-func (d *daemon) publishLocked(m *osdmap.Map) {
-	if previous := d.view.Swap(&view{m, make(chan struct{})}); previous != nil {
-		close(previous.outdated)
-	}
-}
-
-func (d *daemon) newestMap() *osdmap.Map { return d.view.Load().Map }
-
-// awaitEpoch lets a request be judged by a map that is at least as new as its sender's.
-func (d *daemon) awaitEpoch(epoch osdmap.Epoch) error {
-	timeout := time.After(mapPatience)
-	for current := d.view.Load(); current.Epoch < epoch; current = d.view.Load() {
-		select {
-		case <-current.outdated:
-		case <-timeout:
-			return fmt.Errorf("its map of epoch %d has not reached this OSD", epoch)
-		}
-	}
-	return nil
-}
 
 func addressOf(conn *transport.Conn) netip.Addr {
 	if tcp, known := conn.RemoteAddr().(*net.TCPAddr); known {

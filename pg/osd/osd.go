@@ -29,13 +29,6 @@ import (
 	"shoal/pg"
 )
 
-const (
-	// farewell bounds the wait for the monitors to hear that the OSD is stopping.
-	farewell = time.Second
-	// windDown bounds the rest of stopping, which a hung disk would hold up for ever.
-	windDown = 10 * time.Second
-)
-
 // Config says how to run an OSD.
 type Config struct {
 	Dir        string
@@ -113,7 +106,7 @@ func Run(ctx context.Context, config Config) error {
 	if err := d.start(); err != nil {
 		d.end(err)
 	}
-	d.watch(ctx)
+	d.awaitEnd(ctx)
 	return d.stop()
 }
 
@@ -220,48 +213,6 @@ func (d *daemon) event(run func(now pg.Time)) {
 	}
 }
 
-func (d *daemon) epoch() osdmap.Epoch {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	return d.node.Map().Epoch
-}
-
-// takeMaps waits for the disk only while catching up. The newest maps must not queue behind client writes.
-func (d *daemon) takeMaps(maps *wire.Maps) {
-	last := maps.First+osdmap.Epoch(len(maps.Incrementals)) > maps.Newest
-	if last || d.store.WaitRoom(d.life) == nil {
-		d.event(func(now pg.Time) { d.node.Maps(now, maps) })
-	}
-}
-
-func (d *daemon) followMapLocked() {
-	before, m := d.newestMap(), d.node.Map()
-	d.publishLocked(m)
-	d.dropStalePeersLocked(m)
-	d.cutOffBlockedLocked(before, m)
-	// Removing an OSD withdraws its certificate without a change to the access records.
-	d.listener.Recheck()
-	// The level that the process began with stands until the setting changes.
-	if name := d.id.OSD.String(); d.Level != nil && m.Level(name) != before.Level(name) {
-		d.Level.Set(m.Level(name))
-	}
-	d.watches.follow(m, d.id.OSD)
-	members := map[string]string{}
-	for _, monitor := range m.Monitors {
-		members["mon."+monitor.Name] = monitor.Gossip
-	}
-	for _, osd := range m.OSDs {
-		if osd.Up {
-			members[osd.ID.String()] = osd.Gossip
-		}
-	}
-	d.gossip.SetPeers(members)
-	if ready := d.Ready; ready != nil && d.node.Up() {
-		d.Ready = nil
-		d.workers.Go(func() { ready(d.listener.Addr().String()) })
-	}
-}
-
 func (d *daemon) tickLoop() {
 	ticker := time.NewTicker(pg.TickInterval)
 	defer ticker.Stop()
@@ -290,78 +241,4 @@ func (d *daemon) noteUsageLocked() {
 	used, free := d.space()
 	d.node.SetUsage(used, free)
 	d.gossip.SetHeartbeat(gossip.Heartbeat{Epoch: uint32(d.node.Map().Epoch), UsedBytes: used, TotalBytes: used + free})
-}
-
-// watch returns when the daemon has to stop. It takes no lock, since a hung disk can leave that held.
-func (d *daemon) watch(ctx context.Context) {
-	select {
-	case <-d.life.Done():
-	case <-ctx.Done():
-		d.end(pg.ErrStopped)
-	case <-d.store.Failed():
-		d.end(d.store.Err())
-	}
-}
-
-func (d *daemon) stop() error {
-	// Whatever else went wrong on a failed disk follows from that. Nor is such a disk waited for long: a hung
-	// read may hold the lock, and the monitors then hear of the end only when the process exits.
-	cause, patience := context.Cause(d.life), farewell+windDown
-	if err := d.store.Err(); err != nil {
-		cause, patience = err, 2*farewell
-	}
-	cause = d.advise(cause)
-	closed := make(chan error, 1)
-	go func() {
-		d.sayFarewell(cause)
-		closed <- d.close()
-	}()
-	var err error
-	select {
-	case err = <-closed:
-	case <-time.After(patience):
-		err = fmt.Errorf("the disk at %s did not close in %s", d.Dir, windDown)
-	}
-	if errors.Is(cause, pg.ErrStopped) {
-		return err
-	}
-	return cause
-}
-
-// sayFarewell stops the node and then says so, which spares its PGs the wait for failure detection.
-func (d *daemon) sayFarewell(cause error) {
-	var notice *wire.Notice
-	d.event(func(pg.Time) { notice = d.node.Stop(cause.Error()) })
-	if notice == nil {
-		return
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), farewell)
-	defer cancel()
-	for ctx.Err() == nil {
-		d.monitors.Tell(notice)
-		m, err := d.monitors.Map(ctx)
-		if err != nil || m.OSD(d.id.OSD).Instance != d.Instance || m.OSD(d.id.OSD).Ended {
-			return
-		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(10 * time.Millisecond):
-		}
-	}
-}
-
-func (d *daemon) close() error {
-	if d.listener != nil {
-		d.listener.Close()
-	}
-	if d.monitors != nil {
-		d.monitors.Close()
-	}
-	if d.gossip != nil {
-		d.gossip.Close()
-	}
-	// The store goes first, because its last callbacks can still start workers.
-	err := d.store.Close()
-	d.workers.Wait()
-	return err
 }
