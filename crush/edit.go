@@ -75,67 +75,33 @@ func (m *Map) WithDevice(id int32, weight Weight, class, host string) (*Map, err
 	return next.finish()
 }
 
+// WithWeight returns a map in which a device, wherever it is, has a weight.
+func (m *Map) WithWeight(name string, weight Weight) (*Map, error) {
+	id, err := m.item(name)
+	switch {
+	case err != nil:
+		return nil, err
+	case id < 0:
+		return nil, fmt.Errorf("%q is a bucket, whose weight is the sum of what it holds: reweight its devices", name)
+	case m.parents[id] == nil:
+		return nil, fmt.Errorf("%q is in no bucket, and so has no weight: move it into one first", name)
+	}
+	return m.WithDevice(id, weight, m.devices[id].Class, "")
+}
+
 // WithoutDevice returns a map that lacks a device. Its host stays, even if empty.
 func (m *Map) WithoutDevice(id int32) (*Map, error) {
 	device, ok := m.devices[id]
 	if !ok {
 		return nil, fmt.Errorf("device %d is not in the CRUSH map", id)
 	}
-	for _, r := range m.Rules() {
-		if slices.ContainsFunc(m.rules[r.ID].steps, func(s step) bool { return s.operation == opTake && s.item == id }) {
-			return nil, fmt.Errorf("rule %q takes the device %q", r.Name, device.Name)
-		}
+	if taker, taken := m.ruleTaking(id); taken {
+		return nil, fmt.Errorf("rule %q takes the device %q", taker, device.Name)
 	}
 	next := m.draft()
 	next.detach(id)
 	delete(next.devices, id)
 	return next.finish()
-}
-
-// WithRule returns a map with a new rule, and the rule's id. The rule puts each
-// copy in a different bucket of the type failureDomain under root, on devices of
-// the class unless that is empty. An erasure rule keeps positions stable.
-func (m *Map) WithRule(name, root, failureDomain, class string, erasure bool) (*Map, int, error) {
-	if err := checkName(name); err != nil {
-		return nil, 0, fmt.Errorf("rule name: %w", err)
-	}
-	if _, taken := m.ruleNamed(name); taken {
-		return nil, 0, fmt.Errorf("rule %q already exists", name)
-	}
-	rootID, ok := m.itemNamed(root)
-	if !ok || rootID >= 0 {
-		return nil, 0, fmt.Errorf("there is no bucket named %q", root)
-	}
-	typeID, ok := m.typeNamed(failureDomain)
-	if !ok {
-		return nil, 0, fmt.Errorf("failure domain %q is not a type in the CRUSH map", failureDomain)
-	}
-	if class != "" && !slices.Contains(m.classes, class) {
-		return nil, 0, fmt.Errorf("no device has the class %q", class)
-	}
-	for id := range maxRuleID + 1 {
-		if _, taken := m.rules[id]; !taken {
-			next := m.draft()
-			next.rules[id] = simpleRule(name, rootID, typeID, class, erasure)
-			next, err := next.finish()
-			return next, id, err
-		}
-	}
-	return nil, 0, fmt.Errorf("the map is at its limit of %d rules", maxRuleID+1)
-}
-
-func simpleRule(name string, root, typeID int32, class string, erasure bool) rule {
-	r := rule{name: name, erasure: erasure}
-	if erasure {
-		// A hole is a missing shard, so try harder before leaving one.
-		r.steps = []step{{operation: opSetLeafTries, number: 5}, {operation: opSetTries, number: 100}}
-	}
-	choose := step{operation: opChooseLeaf, typeID: typeID, indep: erasure}
-	if typeID == deviceType {
-		choose.operation = opChoose
-	}
-	r.steps = append(r.steps, step{operation: opTake, item: root, class: class}, choose, step{operation: opEmit})
-	return r
 }
 
 // draft returns a copy of the declarations, to be changed and then finished.

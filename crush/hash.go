@@ -32,8 +32,8 @@ func Hash2(a, b uint32) uint32 {
 	return hash
 }
 
-// Hash3 is CRUSH's hash of three numbers.
-func Hash3(a, b, c uint32) uint32 {
+// hash3 is CRUSH's hash of three numbers.
+func hash3(a, b, c uint32) uint32 {
 	a, b, hash := mix(a, b, hashSeed^a^b^c)
 	c, x, hash := mix(c, hashPadX, hash)
 	y, _, hash := mix(hashPadY, a, hash)

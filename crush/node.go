@@ -41,7 +41,7 @@ func (n *node) pickShuffled(x, r uint32) int {
 	size := len(n.items)
 	index := int(r % uint32(size))
 	for low := index; low >= 0; low-- {
-		high := low + int(Hash3(x, uint32(n.id), uint32(low))%uint32(size-low))
+		high := low + int(hash3(x, uint32(n.id), uint32(low))%uint32(size-low))
 		switch index {
 		case low:
 			index = high

@@ -134,3 +134,19 @@ func (m *Map) Rules() []Rule {
 	}
 	return rules
 }
+
+// DevicesOf returns, in order of id, the devices with weight that a rule could choose.
+func (m *Map) DevicesOf(id int) []int32 {
+	var devices []int32
+	seen := map[int32]bool{}
+	for _, s := range m.rules[id].sequences() {
+		start := m.start(s.take)
+		if root := m.nodes[start]; root != nil {
+			root.visit(deviceType, seen, func(device int32, _ *node) { devices = append(devices, device) })
+		} else if !seen[start] {
+			seen[start], devices = true, append(devices, start)
+		}
+	}
+	slices.Sort(devices)
+	return devices
+}

@@ -100,9 +100,3 @@ func (d *divider) divide(item int32, n *node, steps []step, copies, present floa
 		open = rest
 	}
 }
-
-// Draw picks one of some devices for an input and an attempt, in proportion to their weights, as a straw2 bucket
-// would. It returns an index.
-func Draw(x, attempt uint32, devices []int32, weights []Weight) int {
-	return (&node{items: devices, weights: weights}).pickStraw2(x, attempt)
-}

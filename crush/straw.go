@@ -10,7 +10,7 @@ import (
 func (n *node) pickStraw(x, r uint32) int {
 	winner, best := 0, uint64(0)
 	for i, item := range n.items {
-		if length := uint64(Hash3(x, uint32(item), r)&drawMask) * uint64(n.straws[i]); length > best {
+		if length := uint64(hash3(x, uint32(item), r)&drawMask) * uint64(n.straws[i]); length > best {
 			winner, best = i, length
 		}
 	}

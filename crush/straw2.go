@@ -46,7 +46,7 @@ func (n *node) pickStraw2(x, r uint32) int {
 		if weight == 0 {
 			continue
 		}
-		cost := costs[Hash3(x, uint32(item), r)&drawMask]
+		cost := costs[hash3(x, uint32(item), r)&drawMask]
 		// This is cost/weight < best, with no division for the many that lose.
 		if high, low := bits.Mul64(best, weight); high != 0 || cost < low {
 			winner, best = i, cost/weight
@@ -59,7 +59,7 @@ func (n *node) pickStraw2(x, r uint32) int {
 func (n *node) pickEven(x, r uint32) int {
 	winner, best := 0, uint32(0)
 	for i, item := range n.items {
-		if draw := Hash3(x, uint32(item), r) & drawMask; draw > best {
+		if draw := hash3(x, uint32(item), r) & drawMask; draw > best {
 			winner, best = i, draw
 		}
 	}
@@ -73,4 +73,10 @@ func areEven(weights []Weight) bool {
 		}
 	}
 	return true
+}
+
+// Draw picks one of some devices for an input and an attempt, in proportion to their weights, as a straw2 bucket
+// would. It returns an index.
+func Draw(x, attempt uint32, devices []int32, weights []Weight) int {
+	return (&node{items: devices, weights: weights}).pickStraw2(x, attempt)
 }

@@ -56,10 +56,8 @@ func (m *Map) WithoutBucket(name string) (*Map, error) {
 	case len(m.buckets[id].items) > 0:
 		return nil, fmt.Errorf("the bucket %q is not empty: move or remove what it holds first", name)
 	}
-	for _, r := range m.Rules() {
-		if slices.ContainsFunc(m.rules[r.ID].steps, func(s step) bool { return s.operation == opTake && s.item == id }) {
-			return nil, fmt.Errorf("rule %q takes the bucket %q", r.Name, name)
-		}
+	if taker, taken := m.ruleTaking(id); taken {
+		return nil, fmt.Errorf("rule %q takes the bucket %q", taker, name)
 	}
 	next := m.draft()
 	next.detach(id)
@@ -141,76 +139,4 @@ func (m *Map) holds(item, other int32, seen map[int32]bool) bool {
 	}
 	seen[item] = true
 	return slices.ContainsFunc(m.buckets[item].items, func(child int32) bool { return m.holds(child, other, seen) })
-}
-
-// WithWeight returns a map in which a device, wherever it is, has a weight.
-func (m *Map) WithWeight(name string, weight Weight) (*Map, error) {
-	id, err := m.item(name)
-	switch {
-	case err != nil:
-		return nil, err
-	case id < 0:
-		return nil, fmt.Errorf("%q is a bucket, whose weight is the sum of what it holds: reweight its devices", name)
-	case m.parents[id] == nil:
-		return nil, fmt.Errorf("%q is in no bucket, and so has no weight: move it into one first", name)
-	}
-	return m.WithDevice(id, weight, m.devices[id].Class, "")
-}
-
-// WithoutRule returns a map that lacks a rule.
-func (m *Map) WithoutRule(name string) (*Map, error) {
-	id, ok := m.ruleNamed(name)
-	if !ok {
-		return nil, fmt.Errorf("the CRUSH map has no rule %q", name)
-	}
-	next := m.draft()
-	delete(next.rules, id)
-	return next.finish()
-}
-
-// IsSimple reports whether a rule is a replicated one as WithRule makes them.
-func (m *Map) IsSimple(id int) bool { return m.isSimple(id, false) }
-
-// IsSimpleErasure reports whether a rule is an erasure one as WithRule makes them.
-func (m *Map) IsSimpleErasure(id int) bool { return m.isSimple(id, true) }
-
-func (m *Map) isSimple(id int, erasure bool) bool {
-	r, ok := m.rules[id]
-	if !ok || r.erasure != erasure {
-		return false
-	}
-	first := r.sequences()[0]
-	return slices.Equal(r.steps, simpleRule(r.name, first.take.item, first.failureDomain(), first.take.class, erasure).steps)
-}
-
-// WithFailureDomain returns a map in which a simple rule spreads copies across another type. An empty
-// name means devices.
-func (m *Map) WithFailureDomain(id int, typeName string) (*Map, error) {
-	erasure := m.rules[id].erasure
-	if !m.isSimple(id, erasure) {
-		return nil, fmt.Errorf("rule %d is not a simple rule", id)
-	}
-	typeID, ok := m.typeNamed(typeName)
-	if !ok && typeName != "" {
-		return nil, fmt.Errorf("failure domain %q is not a type in the CRUSH map", typeName)
-	}
-	next, take := m.draft(), m.rules[id].sequences()[0].take
-	next.rules[id] = simpleRule(m.rules[id].name, take.item, typeID, take.class, erasure)
-	return next.finish()
-}
-
-// DevicesOf returns, in order of id, the devices with weight that a rule could choose.
-func (m *Map) DevicesOf(id int) []int32 {
-	var devices []int32
-	seen := map[int32]bool{}
-	for _, s := range m.rules[id].sequences() {
-		start := m.start(s.take)
-		if root := m.nodes[start]; root != nil {
-			root.visit(deviceType, seen, func(device int32, _ *node) { devices = append(devices, device) })
-		} else if !seen[start] {
-			seen[start], devices = true, append(devices, start)
-		}
-	}
-	slices.Sort(devices)
-	return devices
 }
