@@ -305,7 +305,7 @@ func (p *PG) merge(txn *journal.Txn, page *logPage) {
 // we would have it too, so this log has to count against that member's although it has not started since.
 func (p *PG) noteRewind(to pglog.Version) {
 	if intervals := &p.log.Intervals; p.log.Shard.Coded() && to != p.log.Info.LastUpdate && !intervals.Cut {
-		p.log.Info.Rewound = intervals.Since
+		p.log.Info.Levelled = intervals.Since
 	}
 }
 
@@ -315,7 +315,7 @@ func (p *PG) noteRewind(to pglog.Version) {
 func (p *PG) noteCatchUp(page *logPage, head pglog.Version) {
 	last := len(page.Entries) - 1
 	if intervals := &p.log.Intervals; !p.log.Shard.Coded() && last >= 0 && page.Entries[last].Version == head && !intervals.Cut {
-		p.log.Info.Rewound = intervals.Since
+		p.log.Info.Levelled = intervals.Since
 	}
 }
 

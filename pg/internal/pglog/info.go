@@ -47,9 +47,9 @@ type Info struct {
 
 	// Started is the last epoch in which this member activated: its own last_epoch_started.
 	Started osdmap.Epoch `msgpack:"started"`
-	// Rewound is the first epoch of the last interval in which this shard rolled back to the end of the chosen log, or
+	// Levelled is the first epoch of the last interval in which this shard rolled back to the end of the chosen log, or
 	// this copy, as primary, caught up with it.
-	Rewound osdmap.Epoch `msgpack:"rewound"`
+	Levelled osdmap.Epoch `msgpack:"rewound"`
 	// An Incomplete copy has only the objects up to LastBackfill.
 	Incomplete   bool `msgpack:"incomplete"`
 	LastBackfill ID   `msgpack:"last_backfill"`
@@ -67,7 +67,9 @@ type Info struct {
 func (i *Info) Holds(id ID) bool { return !i.Incomplete || id.Compare(i.LastBackfill) <= 0 }
 
 // Current reports whether the log has all that was acknowledged, given the last epoch in which the PG can have started.
-func (i *Info) Current(started osdmap.Epoch) bool { return i.Started >= started || i.Rewound > started }
+func (i *Info) Current(started osdmap.Epoch) bool {
+	return i.Started >= started || i.Levelled > started
+}
 
 // Blank reports whether the member has never taken part in the PG.
 func (i *Info) Blank() bool { return i.Started == 0 && i.LastUpdate.IsZero() }
