@@ -94,7 +94,7 @@ func (p *PG) disputed(id pglog.ID, request *Request) (refusal *object.Result, se
 	if !p.blamed(id, p.self()) && (deletes || (!listed.Tied && !finding.Tied)) {
 		return nil, true
 	}
-	if s := &p.scrub; (s.exam != nil && s.exam.found.Object == id) || slices.Contains(s.suspects, id) {
+	if p.scrub.examines(id) {
 		p.recoverNow(id)
 		return nil, false
 	}

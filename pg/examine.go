@@ -40,6 +40,11 @@ func (p *PG) suspect(id pglog.ID) {
 	}
 }
 
+// examines reports whether an object's examination is under way or to come.
+func (s *scrub) examines(id pglog.ID) bool {
+	return (s.exam != nil && s.exam.found.Object == id) || slices.Contains(s.suspects, id)
+}
+
 func (p *PG) suspectFindings() {
 	for _, found := range p.log.Info.History.Damage.Findings {
 		p.suspect(found.Object)

@@ -58,6 +58,8 @@ type scrubRun struct {
 	surveying, passed bool
 	checked, repaired int64
 	unlisted          int
+	// copies holds the objects that were made from others while the chunk was out, and so may not be in it.
+	copies []pglog.ID
 }
 
 func (p *PG) stamp(kind scrubKind) *pglog.Stamp {
@@ -215,6 +217,11 @@ func (n *Node) grantScrubSlot() bool {
 
 func (p *PG) surveyChunk(run *scrubRun) {
 	run.surveying = true
+	for _, w := range p.writes.queue {
+		if run.kind >= deepScrub && w.isCopy() {
+			run.copies = append(run.copies, w.entry.Object)
+		}
+	}
 	transfer := p.beginTransfer(int64(p.node.PieceBytes))
 	p.askCopies(question{Survey: &survey{After: run.cursor, Deep: run.kind >= deepScrub}}, func(responses []*response) {
 		if p.endTransfer(transfer); p.scrub.run == run {
@@ -237,7 +244,7 @@ func (p *PG) compareChunk(run *scrubRun, responses []*response) {
 		}
 	}
 	for _, id := range slices.SortedFunc(maps.Keys(copies), pglog.ID.Compare) {
-		if !run.passed && id.Compare(run.cursor) > 0 {
+		if !run.covers(id) {
 			break
 		}
 		run.checked++
@@ -251,6 +258,28 @@ func (p *PG) compareChunk(run *scrubRun, responses []*response) {
 		if len(copies[id]) < len(responses) || slices.ContainsFunc(copies[id], doubtful) || p.snapshotFlaw(first) != "" {
 			p.suspect(id)
 		}
+	}
+	for _, id := range run.copies {
+		if run.covers(id) {
+			p.suspect(id)
+		}
+	}
+	run.copies = nil
+}
+
+func (run *scrubRun) covers(id pglog.ID) bool { return run.passed || id.Compare(run.cursor) <= 0 }
+
+// noteCopy is told before an object takes the bytes of another, and with them any damage. If the other has yet to be
+// checked, mending it would leave the copy bad.
+func (p *PG) noteCopy(to, from pglog.ID) {
+	switch run := p.scrub.run; {
+	case p.scrub.examines(from):
+		p.suspect(to)
+	case run == nil || run.kind < deepScrub || run.covers(from):
+	case run.covers(to):
+		p.suspect(to)
+	case run.surveying:
+		run.copies = append(run.copies, to)
 	}
 }
 

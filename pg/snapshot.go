@@ -191,6 +191,7 @@ func (p *PG) submitClone(outcome outcome) {
 
 // inheritDamage blames the same copies of an object as of the one that it is about to be cloned from.
 func (p *PG) inheritDamage(to, from pglog.ID) {
+	p.noteCopy(to, from)
 	listed, finding := p.findings(from)
 	if len(listed.Faults)+len(finding.Faults) == 0 {
 		return
@@ -251,8 +252,11 @@ func (e *evaluation) copyClone(id pglog.ID, kind object.StepKind) object.Code {
 
 // rollingBack reports whether the writes in flight leave an object in a state that only the disk can tell.
 func (live *liveObject) rollingBack() bool {
-	return slices.ContainsFunc(live.writes, func(w *write) bool { return len(w.steps) > 0 && w.steps[0].Kind.IsRollback() })
+	return slices.ContainsFunc(live.writes, (*write).isCopy)
 }
+
+// isCopy reports whether a write makes a clone of its head, or a head of its clone.
+func (w *write) isCopy() bool { return len(w.steps) > 0 && w.steps[0].Kind.IsRollback() }
 
 // snapshotFlaw says what is wrong with a clone's metadata, whether or not its copies agree.
 func (p *PG) snapshotFlaw(s sample) string {

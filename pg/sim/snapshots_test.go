@@ -259,3 +259,42 @@ func TestASnapshotThatMissesAWriteMissesTheNext(t *testing.T) {
 	s.expectAt(1, names[0], "first")
 	s.expectAt(1, names[1], "first")
 }
+
+// The copy is made at each moment of the scrub in turn. Other objects keep the scrub going before and after "text".
+func TestAScrubMendsDamageThatIsCopiedWhileItRuns(t *testing.T) {
+	for _, test := range []struct {
+		name, text string
+		rollback   bool
+	}{
+		{"clone of a small object", alphabet[:20], false},
+		{"clone of a large object", alphabet, false},
+		{"rollback of a small object", alphabet[:20], true},
+		{"rollback of a large object", alphabet, true},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			for delay, during := time.Duration(0), true; during; delay += time.Millisecond + delay/16 {
+				s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 100})
+				s.fill("other", 2, writing(alphabet))
+				s.do("text", writing(test.text)())
+				s.acting()[1].rot("text", len(test.text)-10, 10)
+				snap, change := s.snap(), writing(test.text)()
+				if test.rollback {
+					s.do("text", change)
+					change = object.NewOp().Rollback(uint64(snap))
+				}
+				s.run(time.Second) // A scrub would yield to a recent client.
+				s.after(delay, func() {
+					during = s.marks[pg.MarkScrubbed] == 0
+					s.client.do("text", change, func(*object.Result) {})
+				})
+				s.scrub(s.pg, wire.DeepScrub)
+				s.run(delay + time.Second)
+				if again := s.scrub(s.pg, wire.DeepScrub); again.Deep.Repaired > 0 {
+					t.Fatalf("after %s, the first scrub left %d damaged objects\n%s", delay, again.Deep.Repaired, &s.text)
+				}
+				s.expectAt(snap, "text", test.text)
+				s.expectCopies("text", test.text)
+			}
+		})
+	}
+}
