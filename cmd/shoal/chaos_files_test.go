@@ -177,8 +177,23 @@ func (s *storm) newS3Client() *s3.Client {
 	return s3.New(user.Options(), func(options *s3.Options) { options.Retryer = aws.NopRetryer{} })
 }
 
-func (b bucketFiles) put(name string, data []byte, _ *rand.Rand) error {
-	_, err := b.PutObject(context.Background(), &s3.PutObjectInput{Bucket: &b.bucket, Key: aws.String("s3/" + name), Body: bytes.NewReader(data)})
+func (b bucketFiles) put(name string, data []byte, random *rand.Rand) error {
+	ctx, key := context.Background(), aws.String("s3/"+name)
+	if random.IntN(5) > 0 {
+		_, err := b.PutObject(ctx, &s3.PutObjectInput{Bucket: &b.bucket, Key: key, Body: bytes.NewReader(data)})
+		return err
+	}
+	begun, err := b.CreateMultipartUpload(ctx, &s3.CreateMultipartUploadInput{Bucket: &b.bucket, Key: key})
+	if err != nil {
+		return err
+	}
+	number := aws.Int32(1)
+	sent, err := b.UploadPart(ctx, &s3.UploadPartInput{Bucket: &b.bucket, Key: key, UploadId: begun.UploadId, PartNumber: number, Body: bytes.NewReader(data)})
+	if err != nil {
+		return err
+	}
+	parts := &types.CompletedMultipartUpload{Parts: []types.CompletedPart{{PartNumber: number, ETag: sent.ETag}}}
+	_, err = b.CompleteMultipartUpload(ctx, &s3.CompleteMultipartUploadInput{Bucket: &b.bucket, Key: key, UploadId: begun.UploadId, MultipartUpload: parts})
 	return err
 }
 

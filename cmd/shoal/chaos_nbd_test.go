@@ -27,14 +27,18 @@ const (
 
 // volumeWorker is a volume's only client. It never flushes, since the server answers only what is durable.
 type volumeWorker struct {
+	desk           *stormMachine
 	socket, export string
 	conn           net.Conn
 	// possible has, for each sector, the last acknowledged write and those that have failed since.
 	possible []sectors
+	// snapshot reads the volume's last snapshot, if it has one. attempts counts those that were asked for.
+	snapshot *volumeWorker
+	attempts int
 }
 
 func (s *storm) newVolumeWorker(pool string) *volumeWorker {
-	w := &volumeWorker{socket: s.nbdSocket(), export: pool + "/volume"}
+	w := &volumeWorker{desk: s.desk, socket: s.nbdSocket(), export: pool + "/volume"}
 	s.desk.run("volume", "create", w.export, fmt.Sprint(volumeSectors*sectorBytes))
 	for range volumeSectors {
 		w.possible = append(w.possible, sectors{0})
@@ -73,12 +77,18 @@ func (w *volumeWorker) connect() (err error) {
 	return err
 }
 
+func (w *volumeWorker) hangUp() {
+	if w.conn != nil {
+		w.conn.Close()
+		w.conn = nil
+	}
+}
+
 // request connects if need be, and hangs up after any failure.
 func (w *volumeWorker) request(command uint16, first, count int, payload []byte) (data []byte, err error) {
 	defer func() {
-		if err != nil && w.conn != nil {
-			w.conn.Close()
-			w.conn = nil
+		if err != nil {
+			w.hangUp()
 		}
 	}()
 	if w.conn == nil {
@@ -110,7 +120,7 @@ func (w *volumeWorker) check(first, count int) error {
 	found, err := parseSectors(data)
 	for index, serial := range found {
 		if possible := w.possible[first+index]; !slices.Contains(possible, serial) {
-			err = errors.Join(err, fmt.Errorf("%w: sector %d holds %d, want one of %v", errBroken, first+index, serial, possible))
+			err = errors.Join(err, fmt.Errorf("%w: sector %d of %s holds %d, want one of %v", errBroken, first+index, w.export, serial, possible))
 			break
 		}
 	}
@@ -118,6 +128,9 @@ func (w *volumeWorker) check(first, count int) error {
 }
 
 func (w *volumeWorker) step(random *rand.Rand) (bool, error) {
+	if random.IntN(60) == 0 {
+		return false, w.turnSnapshot()
+	}
 	count := 1 + random.IntN(64)
 	first := random.IntN(volumeSectors - count + 1)
 	// A write would hide the loss of the one before, so its range is read first.
@@ -132,4 +145,35 @@ func (w *volumeWorker) step(random *rand.Rand) (bool, error) {
 	return true, err
 }
 
-func (w *volumeWorker) verify() error { return w.check(0, volumeSectors) }
+// turnSnapshot takes a snapshot, or checks and removes the one that there is.
+func (w *volumeWorker) turnSnapshot() error {
+	command := func(verb ...string) error {
+		if result := w.desk.try(append([]string{"volume", "snap"}, verb...)...); result.status != 0 {
+			return errors.New(result.stderr)
+		}
+		return nil
+	}
+	if old := w.snapshot; old != nil {
+		if err := old.verify(); err != nil {
+			return err
+		}
+		w.snapshot = nil
+		return command("rm", old.export, "--yes")
+	}
+	w.attempts++
+	name := fmt.Sprint(w.export, "@snap", w.attempts)
+	err := command("create", name)
+	if err == nil {
+		w.snapshot = &volumeWorker{socket: w.socket, export: name, possible: slices.Clone(w.possible)}
+	}
+	return err
+}
+
+func (w *volumeWorker) verify() error {
+	defer w.hangUp()
+	err := w.check(0, volumeSectors)
+	if w.snapshot != nil {
+		err = errors.Join(err, w.snapshot.verify())
+	}
+	return err
+}

@@ -11,6 +11,8 @@ import (
 	"os/signal"
 	"path/filepath"
 	"runtime"
+	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -23,20 +25,21 @@ import (
 // However either ends, the kernel then takes every process, mount, loop device and nft table with it.
 
 var (
-	chaosLength = flag.Duration("chaos", 0, "run a storm of faults for this long")
-	chaosSeed   = flag.Uint64("chaos-seed", 0, "the storm's seed; 0 draws one")
+	chaosLength = flag.Duration("chaos", 2*time.Minute, "how long the storm's faults go on")
+	chaosSeed   = flag.Uint64("chaos-seed", 1, "the storm's seed; 0 draws one")
 	chaosFaults = flag.String("chaos-faults", "", "inject only these kinds of fault, separated by commas")
 )
 
 const (
 	stormDirVariable = "SHOAL_TEST_STORM"
+	stormDirPrefix   = "shoal-chaos"
 	// stormOvertime bounds all that comes before and after the faults.
 	stormOvertime = 15 * time.Minute
 )
 
 func TestChaos(t *testing.T) {
-	if *chaosLength <= 0 {
-		t.Skip("scripts/chaos runs this")
+	if os.Geteuid() != 0 {
+		t.Skip("a storm needs root, for its loop devices")
 	}
 	kinds := chosenFaults(t)
 	dir := os.Getenv(stormDirVariable)
@@ -44,6 +47,7 @@ func TestChaos(t *testing.T) {
 		hostStorm(t)
 		return
 	}
+	releaseOthersMounts(t, dir)
 	s := newStorm(t, dir)
 	s.proveThatPowerCutsLoseData()
 	s.build()
@@ -53,10 +57,21 @@ func TestChaos(t *testing.T) {
 	s.checkEverything(before)
 }
 
-func hostStorm(t *testing.T) {
-	if os.Geteuid() != 0 {
-		t.Fatal("a storm needs root, for its loop devices")
+// releaseOthersMounts drops the copies that a new namespace has of the mounts of other tests and storms,
+// which would otherwise outlast their unmounting.
+func releaseOthersMounts(t *testing.T, dir string) {
+	temp := filepath.Dir(dir)
+	for _, path := range slices.Backward(mountsUnder(temp)) {
+		if first, _, _ := strings.Cut(path[len(temp)+1:], "/"); first != filepath.Base(dir) && (strings.HasPrefix(first, "Test") || strings.HasPrefix(first, stormDirPrefix)) {
+			if err := unix.Unmount(path, unix.MNT_DETACH); err != nil {
+				t.Logf("releasing %s: %v", path, err) // Its owner may have removed it meanwhile.
+			}
+		}
 	}
+}
+
+func hostStorm(t *testing.T) {
+	t.Parallel()
 	for _, program := range []string{"ip", "nft", "nsenter", "mkfs.ext4"} {
 		if _, err := exec.LookPath(program); err != nil {
 			t.Fatalf("a storm needs the packages iproute2, nftables, util-linux and e2fsprogs: %v", err)
@@ -74,19 +89,19 @@ func hostStorm(t *testing.T) {
 	defer cancel()
 	self, err := os.Executable()
 	must(err)
-	dir, err := os.MkdirTemp("", "shoal-chaos")
+	dir, err := os.MkdirTemp("", stormDirPrefix)
 	must(err)
 	for _, name := range []string{"images", "powered", "logs", "tmp"} {
 		must(os.Mkdir(filepath.Join(dir, name), 0o700))
 	}
 	seed := cmp.Or(*chaosSeed, 1+rand.Uint64N(1e9))
-	fmt.Printf("seed %d, for %s, in %s\n", seed, *chaosLength, dir)
+	t.Logf("seed %d, for %s, in %s", seed, *chaosLength, dir)
 
 	// The shell is the namespace's first process. It reaps the orphans, and no mount can hold up its death.
 	inner := exec.CommandContext(ctx, "sh", "-c", `mount -t proc proc /proc && "$@"; exit $?`, "sh",
 		self, "-test.v", "-test.run=^TestChaos$", "-chaos="+chaosLength.String(), fmt.Sprint("-chaos-seed=", seed), "-chaos-faults="+*chaosFaults)
 	inner.Env = append(os.Environ(), roleVariable+"="+builder, binaryVariable+"="+binary, stormDirVariable+"="+dir, "TMPDIR="+filepath.Join(dir, "tmp"), "LC_ALL=C")
-	inner.Stdout, inner.Stderr = os.Stdout, os.Stderr
+	inner.Stdout, inner.Stderr = t.Output(), t.Output()
 	inner.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags: syscall.CLONE_NEWPID | syscall.CLONE_NEWNET, Unshareflags: syscall.CLONE_NEWNS, Setsid: true, Pdeathsig: syscall.SIGKILL,
 	}

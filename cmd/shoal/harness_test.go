@@ -283,10 +283,12 @@ func (c *cluster) processes() (pids []int) {
 	return pids
 }
 
-func (c *cluster) mounts() (paths []string) {
+func (c *cluster) mounts() []string { return mountsUnder(c.scratch) }
+
+func mountsUnder(dir string) (paths []string) {
 	table, _ := os.ReadFile("/proc/self/mounts")
 	for line := range strings.Lines(string(table)) {
-		if path := strings.ReplaceAll(strings.Fields(line)[1], `\040`, " "); strings.HasPrefix(path, c.scratch+"/") {
+		if path := strings.ReplaceAll(strings.Fields(line)[1], `\040`, " "); strings.HasPrefix(path, dir+"/") {
 			paths = append(paths, path)
 		}
 	}
