@@ -83,15 +83,13 @@ func (n *node) hear(ctx context.Context) error {
 		return err
 	}
 	defer n.mu.Unlock()
-	if n.fs.readOnly || len(n.files) == 0 {
+	if n.fs.readOnly {
 		return nil
 	}
-	for _, zeroed := range n.punches {
-		if err := await(ctx, zeroed); err != nil {
-			return err
-		}
-	}
 	if err := n.flushQuietlyLocked(ctx); err != nil {
+		return err
+	}
+	if err := n.awaitLooseLocked(ctx); err != nil || len(n.files) == 0 {
 		return err
 	}
 	// This read comes after the operations on the head that are waited for without the lock.

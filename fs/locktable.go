@@ -52,6 +52,9 @@ func (n *node) republishLocked(ctx context.Context) error {
 // publishLocked replaces this session's locks in the head of a flushed file, unless another's is in the way of
 // the one wanted. For that it also reads the inode, in the same round if the table was guessed rightly.
 func (n *node) publishLocked(ctx context.Context, held []format.Lock, wanted *format.Lock) error {
+	if err := n.awaitLooseLocked(ctx); err != nil {
+		return err
+	}
 	f, l := n.fs, &n.locks
 	ctx = n.bind(ctx)
 	for fresh := false; ; fresh = true {

@@ -190,6 +190,7 @@ func (n *node) failLocked(err error) error {
 	return err
 }
 
+// discardLocked forgets what is not committed. The writes in flight may still land, so they keep the node pinned.
 func (n *node) discardLocked() {
 	if n.unstoredLocked() || n.reserved {
 		n.abandonMarkLocked()
@@ -200,11 +201,31 @@ func (n *node) discardLocked() {
 		n.fs.free(n.gathering)
 	}
 	for _, w := range n.flying {
+		n.addLooseLocked(w.done)
+		pinned := n.fs.pin(n.id, true)
 		n.fs.spawn(func() {
+			defer n.fs.unpin(pinned)
 			<-w.done
 			n.fs.free(w)
 		})
 	}
 	n.overwrite.finish(false)
 	n.gathering, n.flying, n.uncommitted, n.fenced = nil, nil, uncommitted{}, n.unfenced
+}
+
+func (n *node) addLooseLocked(done chan struct{}) {
+	n.loose = append(slices.DeleteFunc(n.loose, func(other chan struct{}) bool { return closed(other) }), done)
+}
+
+// awaitLooseLocked waits for the changes that a flush does not. One that landed later would alter a snapshot that has
+// been taken, or undo a write of a lock's next holder.
+func (n *node) awaitLooseLocked(ctx context.Context) error {
+	for _, done := range n.loose {
+		if !closed(done) {
+			if err := await(ctx, done); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }

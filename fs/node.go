@@ -50,8 +50,9 @@ type node struct {
 	flying    []*write
 	// unfenced counts the writes that could not notice a truncation, and fenced those that the head has since vouched for.
 	unfenced, fenced uint64
-	// punches has a channel for each punch that may be under way.
-	punches []chan struct{}
+	// loose has a channel for each change of data that may be under way and is not in flying: a punch, or a write
+	// that was given up.
+	loose   []chan struct{}
 	hearing hearing
 	// appended is the object that the last append was copied into.
 	appended sample

@@ -3,7 +3,6 @@ package fs
 import (
 	"cmp"
 	"context"
-	"slices"
 	"time"
 
 	"shoal/cluster/object"
@@ -15,7 +14,7 @@ import (
 const maxUnlisted = 16
 
 // PunchHole makes a range read as zeros, and returns its space. The size stays as it is. It waits for earlier writes
-// to the range, and holds up no other call.
+// to the range, and holds up only changes of locks and new snapshots of the file.
 func (file *File) PunchHole(ctx context.Context, offset, length int64) error {
 	if offset < 0 || length < 0 {
 		return ErrInvalid
@@ -67,7 +66,7 @@ func (file *File) beginPunch(ctx context.Context, offset, length int64, reload b
 		body: n.bodyLocked(), from: offset, to: offset + length, stored: n.stored,
 		session: n.session, overwrite: n.beginOverwriteLocked(), zeroed: make(chan struct{}),
 	}
-	n.punches = append(slices.DeleteFunc(n.punches, func(zeroed chan struct{}) bool { return closed(zeroed) }), p.zeroed)
+	n.addLooseLocked(p.zeroed)
 	return p, nil
 }
 

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"shoal/cluster/object"
 	"shoal/fs/internal/format"
@@ -194,4 +195,53 @@ func TestSlowAppendSparesAnObjectThatAStaleWriterMadeAgain(t *testing.T) {
 			u.expectFile("log", overlaid(make([]byte, 6000), []byte("after"), 4500))
 		}
 	}
+}
+
+// abandonWrite closes a file from openUntended, and gives up on a write to its second block. That lands after resume.
+func abandonWrite(u *user, file *File, data []byte) (resume func()) {
+	held := make(chan struct{})
+	resume = sync.OnceFunc(func() { close(held) })
+	u.t.Cleanup(resume)
+	u.client.SetHook(func(name object.Name, _ []object.Step) error {
+		if name == format.Object(file.node.id.number(), 1) {
+			<-held
+		}
+		return nil
+	})
+	must(u.t, file.WriteAt(background, data, smallLayout.StripeUnit))
+	cancelled, cancel := context.WithCancel(background)
+	cancel()
+	expect(u.t, file.Close(cancelled), context.Canceled)
+	file.node.tending.Store(false)
+	return resume
+}
+
+func TestAnAbandonedWriteDoesNotChangeASnapshot(t *testing.T) {
+	cluster, old, late := stripedCluster(t), noise(1, 30_000), noise(2, 4096)
+	u, writer := connect(t, cluster), connect(t, cluster)
+	must(t, u.put("f", old))
+	resume := abandonWrite(writer, openUntended(writer), late)
+	// A snapshot that does not wait for the write has been read by then.
+	defer time.AfterFunc(3*tendInterval, resume).Stop()
+	must(t, u.snapshot("s"))
+	first := u.readSnapshot("s")
+	resume()
+	writer.expectFile("f", overlaid(old, late, 4096))
+	u.expectSnapshot("s", first)
+}
+
+func TestAnAbandonedWriteDoesNotOutlastItsLock(t *testing.T) {
+	cluster, old, next := stripedCluster(t), noise(1, 30_000), noise(3, 4096)
+	u, writer := connect(t, cluster), connect(t, cluster)
+	must(t, u.put("f", old))
+	first, second := openUntended(writer), u.mustOpen("f", OpenOptions{Write: true})
+	must(t, lockFile(first, everything))
+	resume := abandonWrite(writer, first, noise(2, 4096))
+	// A lock that does not wait for the write has been passed on by then.
+	defer time.AfterFunc(3*tendInterval, resume).Stop()
+	_, err := second.WaitLock(background, everything, nil)
+	must(t, errors.Join(err, second.WriteAt(background, next, 4096), second.Close(background)))
+	resume()
+	writer.expectFile("f", overlaid(old, next, 4096))
+	eventually(t, "the writer forgets the file", func() bool { return !writer.inUse(first.node.id) })
 }
