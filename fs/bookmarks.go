@@ -15,8 +15,6 @@ const (
 	bookmarkLifetime = 10 * time.Second
 	// maxIdleBookmarks bounds the unused bookmarks that are kept.
 	maxIdleBookmarks = 1024
-	// maxErased bounds the keys that one operation erases.
-	maxErased = 1024
 )
 
 // span is the inodes [first, end) of one pool.
@@ -167,15 +165,6 @@ func (all *bookmarks) takeIdle(before time.Time) map[ID][]string {
 	return keys
 }
 
-func closed(done <-chan struct{}) bool {
-	select {
-	case <-done:
-		return true
-	default:
-		return false
-	}
-}
-
 // eraseBookmarks erases the session's bookmarks that were last used before a moment. Any that stay are only swept in vain.
 func (f *FS) eraseBookmarks(ctx context.Context, s *session, before time.Time) {
 	var pools sync.WaitGroup
@@ -206,17 +195,4 @@ func (all *bookmarks) users() (count int) {
 		}
 	}
 	return count
-}
-
-func (f *FS) eraseKeys(ctx context.Context, in ID, name object.Name, space object.Space, keys []string) error {
-	for ; len(keys) > 0; keys = keys[min(len(keys), maxErased):] {
-		op := object.NewOp().Reclaiming().IfExists()
-		for _, key := range keys[:min(len(keys), maxErased)] {
-			op.DeleteKey(space, key)
-		}
-		if _, err := awaitHead(ctx, f.send(ctx, in, name, op)); err != nil {
-			return unlessStale(err)
-		}
-	}
-	return nil
 }

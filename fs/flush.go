@@ -130,15 +130,6 @@ func (n *node) reapLocked() {
 	})
 }
 
-func await(ctx context.Context, done <-chan struct{}) error {
-	select {
-	case <-done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
 // announceLocked records in the head, in one round, what must be known before a data object is written: that
 // it may exist, and that it may have bytes past the size. A stream claims a group ahead.
 func (n *node) announceLocked(ctx context.Context, w *write) error {

@@ -20,7 +20,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -28,7 +27,6 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"shoal/cluster/client"
-	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/fs/internal/format"
 	"shoal/fs/internal/store"
@@ -64,6 +62,9 @@ const maxPoolID = 1<<(64-format.NumberBits) - 1
 
 func (id ID) pool() osdmap.PoolID { return osdmap.PoolID(id >> format.NumberBits) }
 func (id ID) number() uint64      { return uint64(id) & (1<<format.NumberBits - 1) }
+
+// Pool returns the pool that an inode is in.
+func (id ID) Pool() osdmap.PoolID { return id.pool() }
 
 // sibling returns another inode of the same pool.
 func (id ID) sibling(number uint64) ID { return id - ID(id.number()) + ID(number) }
@@ -262,32 +263,4 @@ func (f *FS) repeatable(work func()) func() {
 			})
 		}
 	}
-}
-
-// do runs an operation on an inode's head.
-func (f *FS) do(ctx context.Context, id ID, op *object.Op) (*object.Result, error) {
-	return awaitHead(ctx, f.start(ctx, id, 0, op))
-}
-
-func awaitHead(ctx context.Context, call store.Call) (*object.Result, error) {
-	result, err := call.Wait(ctx)
-	return result, staleIfGone(err)
-}
-
-// waiter paces a loop that waits for another client to finish.
-type waiter struct{ waited time.Duration }
-
-// wait sleeps a little, and reports false once patience has run out.
-func (w *waiter) wait(ctx context.Context, patience time.Duration) bool {
-	if w.waited >= patience {
-		return false
-	}
-	// The pause is random so that two clients who keep stopping each other fall out of step.
-	pause := time.Millisecond + rand.N(w.waited+time.Millisecond)
-	w.waited += pause
-	select {
-	case <-ctx.Done():
-	case <-time.After(pause):
-	}
-	return true
 }

@@ -8,7 +8,6 @@ import (
 
 	"shoal/cluster/object"
 	"shoal/fs/internal/format"
-	"shoal/fs/internal/store"
 )
 
 // heldInode is an inode whose creation, or a change of whose attributes, waits in a batch.
@@ -244,83 +243,6 @@ func evaluate(attributes map[string][]byte, steps []object.Step) (outputs []obje
 		}
 	}
 	return outputs, true
-}
-
-type directKey struct{}
-
-// direct returns a context whose operations do not wait for batches. It is for the work of storing one, and
-// for work on what is stored whatever this FS believes.
-func direct(ctx context.Context) context.Context { return context.WithValue(ctx, directKey{}, true) }
-
-func isDirect(ctx context.Context) bool { return ctx.Value(directKey{}) != nil }
-
-// start begins an operation on one of an inode's objects. One on the head comes after the changes to that
-// inode which wait in batches, and after the operations that were started before it.
-func (f *FS) start(ctx context.Context, id ID, index int64, op *object.Op) store.Call {
-	if index > 0 || isDirect(ctx) {
-		return f.send(ctx, id, format.Object(id.number(), index), op)
-	}
-	all := &f.leases
-	all.mu.Lock()
-	previous := all.turns[id]
-	if previous == nil && all.held[id] == nil && all.dirtyLocked(id) == nil && all.lost[id] == nil {
-		all.mu.Unlock()
-		return f.send(ctx, id, format.Object(id.number(), 0), op)
-	}
-	call := &delayed{sent: make(chan struct{})}
-	if all.turns == nil {
-		all.turns = make(map[ID]chan struct{})
-	}
-	all.turns[id] = call.sent
-	all.mu.Unlock()
-	f.spawn(func() {
-		if previous != nil {
-			<-previous
-		}
-		call.Call = f.sendAfterBatches(ctx, id, op)
-		all.mu.Lock()
-		if all.turns[id] == call.sent {
-			delete(all.turns, id)
-		}
-		all.mu.Unlock()
-		close(call.sent)
-	})
-	return call
-}
-
-// delayed is a call that waits its turn to be sent.
-type delayed struct {
-	sent chan struct{}
-	store.Call
-}
-
-func (c *delayed) Wait(ctx context.Context) (*object.Result, error) {
-	if err := await(ctx, c.sent); err != nil {
-		return nil, err
-	}
-	return c.Call.Wait(ctx)
-}
-
-func (f *FS) sendAfterBatches(ctx context.Context, id ID, op *object.Op) store.Call {
-	if result := f.leases.readUnborn(id, op.Steps()); result != nil {
-		return finished{result: result}
-	}
-	var err error
-	if h := f.leases.heldOf(id); h != nil && h.unborn && isFirstWrite(op.Steps()) {
-		r := &rider{inode: h, write: op}
-		// The operation's bytes are in the commit's hands until that returns, so nothing may cut it short.
-		if err = h.lease.commit(context.WithoutCancel(ctx), r); err == nil && r.outcome != nil {
-			return *r.outcome
-		}
-	}
-	if err == nil {
-		err = f.commitInode(ctx, id)
-	}
-	if err != nil {
-		dropData(op)
-		return finished{err: err}
-	}
-	return f.send(ctx, id, format.Object(id.number(), 0), op)
 }
 
 // readUnborn answers the reads of an inode that exists only here, or returns nil.

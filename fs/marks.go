@@ -266,21 +266,3 @@ func withoutMarks(op *object.Op, marks []object.Pair) *object.Op {
 	}
 	return op
 }
-
-// poller paces a wait for another client that has no deadline.
-type poller struct{ last, limit time.Duration }
-
-// next is random, so that clients who wait for each other fall out of step.
-func (p *poller) next() time.Duration {
-	p.last = min(2*p.last+time.Millisecond, p.limit)
-	return p.last/2 + rand.N(p.last/2)
-}
-
-func (p *poller) pause(ctx context.Context) error {
-	select {
-	case <-ctx.Done():
-		return ctx.Err()
-	case <-time.After(p.next()):
-		return nil
-	}
-}

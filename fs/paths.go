@@ -2,7 +2,9 @@ package fs
 
 import (
 	"context"
+	"maps"
 	"path"
+	"slices"
 	"sync"
 	"time"
 
@@ -96,4 +98,24 @@ func (s *pathSearch) visit(ctx context.Context, dir ID, at string) {
 		}
 		more = page.More && len(page.Pairs) > 0
 	}
+}
+
+// wholesOf takes objects by inode, and returns those of parts by the joined file. It passes over what is slow to read.
+func (f *FS) wholesOf(ctx context.Context, root ID, objects map[uint64][]object.Name) map[uint64][]object.Name {
+	ctx, cancel := context.WithTimeout(ctx, pagePatience)
+	defer cancel()
+	inodes := slices.Collect(maps.Keys(objects))
+	found := make([]uint64, len(inodes))
+	_ = forEach(ctx, len(inodes), func(ctx context.Context, at int) error {
+		r, _, _ := f.loadForDelete(ctx, root.sibling(inodes[at]))
+		found[at] = r.Whole
+		return nil
+	})
+	wholes := make(map[uint64][]object.Name)
+	for at, whole := range found {
+		if whole != 0 {
+			wholes[whole] = append(wholes[whole], objects[inodes[at]]...)
+		}
+	}
+	return wholes
 }

@@ -33,6 +33,23 @@ func (f *FS) refreshPools(ctx context.Context) {
 	}
 }
 
+// FindPool returns the top directory of the pool with a name. Unlike Lookup it touches nothing in the pool.
+func (f *FS) FindPool(ctx context.Context, name string) (ID, error) {
+	for _, last := range []bool{false, true} {
+		pools := f.store.Pools()
+		if index := slices.IndexFunc(pools, func(pool store.Pool) bool { return pool.Name == name }); index >= 0 {
+			if pools[index].ID > maxPoolID {
+				return 0, ErrNoNumbers
+			}
+			return poolRoot(pools[index].ID), nil
+		}
+		if !last {
+			f.refreshPools(ctx)
+		}
+	}
+	return 0, ErrNotFound
+}
+
 func (f *FS) lookupPool(ctx context.Context, name string) (Attr, error) {
 	named := func(pool store.Pool) bool { return pool.Name == name }
 	if !slices.ContainsFunc(f.store.Pools(), named) {

@@ -3,9 +3,7 @@ package fs
 import (
 	"context"
 	"fmt"
-	"iter"
 	"slices"
-	"strings"
 	"sync"
 
 	"golang.org/x/sync/semaphore"
@@ -19,8 +17,6 @@ const (
 	// it, removing a name waits.
 	maxReclaims = 64
 	maxRemovals = 4096
-	// keyPage is how many keys are listed at a time.
-	keyPage = 1024
 )
 
 // reclaimer is the state of the background work that returns space. Whatever it fails to do stays recorded in
@@ -241,29 +237,6 @@ func (f *FS) eraseFinished() {
 				removed.unbookmark(err)
 			}
 		})
-	}
-}
-
-// listKeys yields those keys of an object that have a prefix, and ends at the first error.
-func (f *FS) listKeys(ctx context.Context, in ID, name object.Name, space object.Space, prefix string) iter.Seq2[object.Pair, error] {
-	return func(yield func(object.Pair, error) bool) {
-		for from := prefix; ; {
-			result, err := awaitHead(ctx, f.send(ctx, in, name, object.NewOp().ListKeys(space, from, keyPage)))
-			if err != nil {
-				yield(object.Pair{}, err)
-				return
-			}
-			page := result.Output(0)
-			for _, pair := range page.Pairs {
-				if !strings.HasPrefix(pair.Key, prefix) || !yield(pair, nil) {
-					return
-				}
-				from = pair.Key + "\x00"
-			}
-			if !page.More || len(page.Pairs) == 0 {
-				return
-			}
-		}
 	}
 }
 

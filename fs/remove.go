@@ -69,6 +69,45 @@ func (f *FS) Rmdir(ctx context.Context, dir ID, name string) error {
 	})
 }
 
+// RmdirIf is Rmdir within a pool, but fails with ErrNotEmpty unless removable agrees. That is asked once the
+// directory is closed to new names, so it sees every change that an AwaitRmdir has followed.
+func (f *FS) RmdirIf(ctx context.Context, dir ID, name string, removable func(ID) (bool, error)) error {
+	if err := f.checkChange(dir, name); err != nil {
+		return err
+	}
+	return f.change(ctx, dir, func(ctx context.Context) error {
+		for {
+			e, err := f.existingEntry(ctx, slot{dir, name})
+			if err == nil && !e.isDirectory() {
+				err = ErrNotDirectory
+			}
+			if err != nil {
+				return err
+			}
+			err = f.whileSealed(ctx, e.id(), newHold(ctx, e.slot), func() error {
+				if agreed, err := removable(e.id()); !agreed {
+					return cmp.Or(err, ErrNotEmpty)
+				}
+				return f.removeEntry(ctx, e)
+			})
+			if !refused(err) {
+				return err
+			}
+		}
+	})
+}
+
+// AwaitRmdir returns when no removal of a directory is under way. The error is ErrStale if one has succeeded.
+func (f *FS) AwaitRmdir(ctx context.Context, dir ID) error {
+	return f.change(ctx, dir, func(ctx context.Context) error {
+		if err := f.breakSeal(ctx, dir); err != nil {
+			return err
+		}
+		_, err := f.load(ctx, dir)
+		return err
+	})
+}
+
 func (f *FS) existingEntry(ctx context.Context, at slot) (entry, error) {
 	e, err := f.liveEntry(ctx, at)
 	if err == nil && !e.exists() {
