@@ -80,29 +80,13 @@ func withoutLink(r *record, op *object.Op, link uint64) bool {
 
 // relink tells the node of an open inode, if any, of a change to its links or its ctime.
 func (f *FS) relink(ctx context.Context, id ID, r record) {
-	n := f.pin(id, false)
-	if n == nil {
-		return
-	}
-	defer f.unpin(n)
-	if n.mu.LockContext(ctx) == nil {
-		n.stored.Links, n.stored.Changed, n.stored.read = r.Links, r.Changed, time.Time{}
-		n.mu.Unlock()
-	}
+	_ = f.ifInUse(ctx, id, func(n *node) { n.stored.Links, n.stored.Changed, n.stored.read = r.Links, r.Changed, time.Time{} })
 }
 
 // hasOpen reports whether this FS has a File for an inode, or could not find out.
-func (f *FS) hasOpen(ctx context.Context, id ID) bool {
-	n := f.pin(id, false)
-	if n == nil {
-		return false
-	}
-	defer f.unpin(n)
-	if n.mu.LockContext(ctx) != nil {
-		return true
-	}
-	defer n.mu.Unlock()
-	return len(n.files) > 0
+func (f *FS) hasOpen(ctx context.Context, id ID) (open bool) {
+	err := f.ifInUse(ctx, id, func(n *node) { open = len(n.files) > 0 })
+	return open || err != nil
 }
 
 // deleteOrphan deletes an inode if it has no name and no client has it open. It reports whether that leaves

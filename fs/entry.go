@@ -257,13 +257,5 @@ func (f *FS) statEntry(ctx context.Context, e entry) (Attr, error) {
 
 // expire makes the next Stat of an open file read its inode again.
 func (f *FS) expire(ctx context.Context, id ID) {
-	n := f.pin(id, false)
-	if n == nil {
-		return
-	}
-	defer f.unpin(n)
-	if n.mu.LockContext(ctx) == nil {
-		n.stored.read = time.Time{}
-		n.mu.Unlock()
-	}
+	_ = f.ifInUse(ctx, id, func(n *node) { n.stored.read = time.Time{} })
 }

@@ -163,22 +163,13 @@ func orRefused(err error) error {
 	return err
 }
 
-func (f *FS) isWriting(ctx context.Context, id ID) bool {
-	n := f.pin(id, false)
-	if n == nil {
-		return false
-	}
-	defer f.unpin(n)
-	if n.mu.LockContext(ctx) != nil {
-		return false
-	}
-	defer n.mu.Unlock()
-	for file := range n.files {
-		if file.writable {
-			return true
+func (f *FS) isWriting(ctx context.Context, id ID) (writing bool) {
+	_ = f.ifInUse(ctx, id, func(n *node) {
+		for file := range n.files {
+			writing = writing || file.writable
 		}
-	}
-	return false
+	})
+	return writing
 }
 
 // contend returns ErrJoined if the file that a part belongs to has a name, and otherwise a refusal.

@@ -135,7 +135,7 @@ func (n *node) checkSessionLocked() (err error) {
 // salvageLocked commits the size up to the first write that found no room, so that a file which filled the pool
 // shows what it took. No write may be in flight.
 func (n *node) salvageLocked(ctx context.Context, cause error) {
-	if n.reserved || !errors.Is(cause, object.ErrNoSpace) && !errors.Is(cause, object.ErrQuota) {
+	if n.reserved || !outOfSpace(cause) {
 		return
 	}
 	extent := format.Extent{Sequence: n.stored.extent.Sequence}

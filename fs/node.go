@@ -135,10 +135,7 @@ func (f *FS) lock(ctx context.Context, id ID) (*node, error) {
 		f.unpin(n)
 		return nil, err
 	}
-	f.mu.Lock()
-	closed := f.closed
-	f.mu.Unlock()
-	if closed {
+	if f.isClosed() {
 		f.unlock(n)
 		return nil, ErrClosed
 	}
@@ -146,6 +143,21 @@ func (f *FS) lock(ctx context.Context, id ID) (*node, error) {
 		n.hearing.session = s
 	}
 	return n, nil
+}
+
+// ifInUse runs work under the lock of an inode's node, if it has one. It fails only if the context ends first.
+func (f *FS) ifInUse(ctx context.Context, id ID, work func(*node)) error {
+	n := f.pin(id, false)
+	if n == nil {
+		return nil
+	}
+	defer f.unpin(n)
+	if err := n.mu.LockContext(ctx); err != nil {
+		return err
+	}
+	defer n.mu.Unlock()
+	work(n)
+	return nil
 }
 
 // lockForCall is for a caller who should not wait for a count of blocks.

@@ -50,23 +50,7 @@ func (f *FS) Rmdir(ctx context.Context, dir ID, name string) error {
 	if dir == Root {
 		return f.removePool(ctx, name)
 	}
-	if err := f.checkChange(dir, name); err != nil {
-		return err
-	}
-	return f.change(ctx, dir, func(ctx context.Context) error {
-		for {
-			e, err := f.existingEntry(ctx, slot{dir, name})
-			if err != nil {
-				return err
-			}
-			if !e.isDirectory() {
-				return ErrNotDirectory
-			}
-			if err := f.whileSealed(ctx, e.id(), newHold(ctx, e.slot), func() error { return f.removeEntry(ctx, e) }); !refused(err) {
-				return err
-			}
-		}
-	})
+	return f.RmdirIf(ctx, dir, name, func(ID) (bool, error) { return true, nil })
 }
 
 // RmdirIf is Rmdir within a pool, but fails with ErrNotEmpty unless removable agrees. That is asked once the

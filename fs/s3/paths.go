@@ -15,11 +15,9 @@ const (
 	maxKeyLength = 1024
 	// uploadsName is the directory, at the top of a pool, that holds its multipart uploads.
 	uploadsName = ".s3-uploads"
-	// snapshotsName is where mounts show a pool's snapshots.
-	snapshotsName = ".snap"
 )
 
-func reserved(topName string) bool { return topName == uploadsName || topName == snapshotsName }
+func reserved(topName string) bool { return topName == uploadsName || topName == fs.SnapshotDirectory }
 
 func isFile(attr fs.Attr) bool      { return attr.Mode&syscall.S_IFMT == syscall.S_IFREG }
 func isDirectory(attr fs.Attr) bool { return attr.Mode&syscall.S_IFMT == syscall.S_IFDIR }

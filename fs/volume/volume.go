@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	// MaxNameLength bounds a volume's whole name. It is the most that NBD can carry.
-	MaxNameLength = 4096
+	// maxNameLength bounds a volume's whole name. It is the most that NBD can carry.
+	maxNameLength = 4096
 	// LockPatience is how long to wait for a volume's holder, in case it has died. Its session ends sooner.
 	LockPatience = 15 * time.Second
 
@@ -87,7 +87,7 @@ func place(ctx context.Context, files *fs.FS, name string) (v Volume, err error)
 	v = Volume{Name: name, files: files}
 	slash := strings.LastIndexByte(name, '/')
 	switch {
-	case len(name) > MaxNameLength:
+	case len(name) > maxNameLength:
 		return v, fs.ErrNameTooLong
 	case slash < 0:
 		return v, fmt.Errorf("%w: write the name as POOL/NAME", fs.ErrInvalid)
