@@ -9,7 +9,8 @@
 //   - A change that spans objects stores an intent with its first step and guards each later step by it.
 //     Stopping anywhere leaves a valid tree, which whoever meets the intent finishes or calls off. If nobody
 //     does, a sweeper finds it by the bookmarks of the ended session.
-//   - A file's stored size grows only over bytes that are already stored. Only a large append departs from that.
+//   - A file's stored size grows only over bytes that are already stored: in their objects or, for a short append,
+//     in its intent.
 //
 // All methods are safe for concurrent use. They wait while data is unreachable. A change whose context
 // ends may or may not happen. Package format describes what is stored.

@@ -139,6 +139,7 @@ func (d *device) work() {
 			// It may end only by a later request, for which it must leave room. The limit on threads bounds these.
 			weight = 0
 		}
+		// Nothing is read during this wait, not even an interrupt. Killed callers are still found, and give their room back.
 		_ = d.adapter.room.Acquire(context.Background(), weight) // That context never ends.
 		select {
 		case d.turn <- struct{}{}:

@@ -14,6 +14,10 @@ const maxRetries = 4096
 // retries handles a path that leads to a file with no name, or through a name that another mount has just changed.
 // Most likely the kernel's names are out of date, so ESTALE tells it to look again. It does that only once, so the
 // same thread's next open takes the same file, or the one that the thread has looked up since.
+//
+// The kernel does not say when a call ends. So a retry that needs no open, as for stat or readlink, seems to last until
+// the thread's next open or failed lookup, and that one open may take a name that is a second old. Ending a retry by
+// time would instead give ESTALE to a program whose call had only been slow.
 type retries struct {
 	mu      sync.Mutex
 	threads map[uint32]retry

@@ -150,3 +150,27 @@ func TestAVolumeKnowsItsPool(t *testing.T) {
 		}
 	}
 }
+
+func TestAVolumeThatLosesItsNameWorksUntilItIsClosed(t *testing.T) {
+	cluster, ctx := memstore.New("data"), t.Context()
+	holder, other := startGateway(t, cluster), startGateway(t, cluster)
+	v := holder.create("data/v", 1<<20)
+	disk, err := v.Open(ctx, volume.OpenOptions{})
+	must(t, err)
+	top, err := other.files.FindPool(ctx, "data")
+	must(t, err)
+	must(t, other.files.Unlink(ctx, top, "v"))
+	must(t, disk.Write(ctx, []byte("kept"), 0))
+	data, err := disk.Read(ctx, 0, 4)
+	must(t, err)
+	if got := string(data.Parts[0]); got != "kept" {
+		t.Errorf("it reads %q", got)
+	}
+	data.Release()
+	must(t, disk.Close(ctx))
+	for deadline := time.Now().Add(time.Minute); !errors.Is(err, fs.ErrStale); time.Sleep(10 * time.Millisecond) {
+		if _, err = holder.files.Stat(ctx, v.ID); time.Now().After(deadline) {
+			t.Fatalf("the file was never deleted (%v)", err)
+		}
+	}
+}

@@ -46,7 +46,7 @@ const (
 
 // Config is what a server needs.
 type Config struct {
-	// Files should be unbatched.
+	// Files should have been made with fs.Options.Gateway.
 	Files *fs.FS
 	// Credential is shown to clients that start TLS, and recognises theirs. Map says what each may do.
 	// Without the two there is no TLS.
