@@ -311,7 +311,8 @@ func (p *PG) noteRewind(to pglog.Version) {
 
 // noteCatchUp is told before a primary takes a page of the chosen log. Deletions in it are carried out at once, perhaps
 // of the last copy of an acknowledged version. So once the log is level, it has to count against that of a member which
-// recorded an earlier start that was never complete, or that member would undo the deletion.
+// recorded an earlier start that was never complete, or that member would undo the deletion. An earlier page cannot count
+// so: the log may still lack acknowledged entries, or call for versions that later ones have overwritten on every disk.
 func (p *PG) noteCatchUp(page *logPage, head pglog.Version) {
 	last := len(page.Entries) - 1
 	if intervals := &p.log.Intervals; !p.log.Shard.Coded() && last >= 0 && page.Entries[last].Version == head && !intervals.Cut {

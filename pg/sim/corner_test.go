@@ -11,6 +11,7 @@ import (
 	"shoal/cluster/osdmap"
 	"shoal/cluster/wire"
 	"shoal/pg"
+	"shoal/pg/internal/pglog"
 )
 
 // These are orders of events too particular for a storm to find.
@@ -123,18 +124,16 @@ func TestAnAbandonedPullLeavesNothingStaged(t *testing.T) {
 	s.expect("large", object.ErrNotFound.Error())
 }
 
-// The acknowledged version is deleted by a primary that follows an unacknowledged log, and a third member has recorded
-// a start at that version without ever having had it.
-func TestAStartThatWasNeverCompleteDoesNotUndoADeletion(t *testing.T) {
-	s := newScript(t, shape{osds: 3, size: 3, minSize: 2, logEntries: 3000})
-	behind, ahead, holder := s.acting()[0], s.acting()[1], s.acting()[2]
+// halfStart leaves "object" as it was acknowledged on the holder alone. Ahead has logged the changes that followed, and
+// behind has recorded a start without them, and without ever having had the object. Those two are down.
+func (s *script) halfStart(unacknowledged func()) (behind, ahead, holder *osd) {
+	behind, ahead, holder = s.acting()[0], s.acting()[1], s.acting()[2]
 	s.do("object", writing("first")())
 	s.kill(behind)
 	s.do("object", writing("acknowledged")())
 
 	heal := s.partition([]place{ahead.place()}, []place{holder.place()})
-	s.client.do("object", object.NewOp().Delete(), func(*object.Result) {})
-	s.client.do("object", writing("again")(), func(*object.Result) {})
+	unacknowledged()
 	s.run(50 * time.Millisecond)
 	s.kill(ahead)
 	heal()
@@ -152,7 +151,26 @@ func TestAStartThatWasNeverCompleteDoesNotUndoADeletion(t *testing.T) {
 	s.run(50 * time.Millisecond)
 	s.kill(behind)
 	heal()
+	return behind, ahead, holder
+}
 
+// startInTurn lets the first OSD come up alone, and then the others.
+func (s *script) startInTurn(all ...*osd) {
+	for _, o := range all {
+		s.flag(osdmap.NoUp, o != all[0])
+		o.start()
+		s.run(time.Second)
+	}
+	s.flag(osdmap.NoUp, false)
+}
+
+// The acknowledged version is deleted by a primary that follows an unacknowledged log.
+func TestAStartThatWasNeverCompleteDoesNotUndoADeletion(t *testing.T) {
+	s := newScript(t, shape{osds: 3, size: 3, minSize: 2, logEntries: 3000})
+	behind, ahead, holder := s.halfStart(func() {
+		s.client.do("object", object.NewOp().Delete(), func(*object.Result) {})
+		s.client.do("object", writing("again")(), func(*object.Result) {})
+	})
 	s.monitor.change(func(d *osdmap.Draft) error { return d.SetPrimaryAffinity(ahead.id, 0) })
 	s.run(time.Second)
 	// The holder merges before it asks for up_thru, and dies before it hears the answer.
@@ -166,12 +184,63 @@ func TestAStartThatWasNeverCompleteDoesNotUndoADeletion(t *testing.T) {
 	ahead.start()
 	s.until("the holder has caught up", func() bool { return holder.process == nil })
 
-	for _, o := range []*osd{behind, holder, ahead} {
-		s.flag(osdmap.NoUp, o != behind)
-		o.start()
-		s.run(time.Second)
-	}
-	s.flag(osdmap.NoUp, false)
+	s.startInTurn(behind, holder, ahead)
 	s.clean()
 	s.expect("object", "again")
+}
+
+// dieBetweenPages is halfStart with a change to "object" on each of two pages of the log, which the client does not
+// send again. The holder dies with the first page, as the primary or as a member, and then meets behind.
+func dieBetweenPages(t *testing.T, change func() *object.Op, asPrimary bool) *script {
+	s := newScript(t, shape{osds: 3, size: 3, minSize: 2, logEntries: 3000})
+	behind, ahead, holder := s.halfStart(func() {
+		send := func(name string, op *object.Op) {
+			giveUp := s.client.do(name, op, func(*object.Result) {})
+			s.after(40*time.Millisecond, func() { giveUp() })
+		}
+		send("object", change())
+		for range 1000 {
+			send("filler", object.NewOp().Create())
+		}
+		send("object", change())
+	})
+	follower := holder
+	if asPrimary {
+		follower = ahead
+	}
+	s.monitor.change(func(d *osdmap.Draft) error { return d.SetPrimaryAffinity(follower.id, 0) })
+	s.run(time.Second)
+	head := func() pglog.Version {
+		return pglog.Find(holder.disk, pglog.Shard{PG: s.pg, Index: osdmap.NoShard}).Info.LastUpdate
+	}
+	ahead.start()
+	for was, end := head(), s.now+time.Minute; head() == was && s.now < end; {
+		s.run(time.Millisecond)
+	}
+	s.kill(holder, ahead)
+	s.run(time.Second)
+	behind.start()
+	holder.start()
+	s.run(10 * time.Second)
+	ahead.start()
+	return s
+}
+
+// Were the first page to count as a start, the PG would need a version that the second has overwritten.
+func TestALogThatWasMergedInPartIsNotChosen(t *testing.T) {
+	s := dieBetweenPages(t, writing("unanswered"), true)
+	s.state(wire.Active | wire.Clean)
+	s.expect("object", "acknowledged")
+}
+
+// That has a price, which docs/peering.md gives.
+func TestADeletionFromALogThatWasMergedInPartIsLeftToTheOperator(t *testing.T) {
+	for _, asPrimary := range []bool{true, false} {
+		s := dieBetweenPages(t, func() *object.Op { return object.NewOp().Delete() }, asPrimary)
+		s.state(wire.Active | wire.Degraded | wire.RecoveryUnfound)
+		s.command(wire.DeleteUnfound)
+		s.clean()
+		s.reached(pg.MarkForgotten, 1)
+		s.expect("object", object.ErrNotFound.Error())
+	}
 }

@@ -30,7 +30,7 @@ const (
 // after a version that both logs have. Merge reports how each object with divergent entries was settled.
 //
 // A log may take several pages to come level. Each leaves a state that could have arisen from writes, so
-// stopping between two is safe.
+// stopping between two is safe, though it can leave an object unfound; see docs/peering.md.
 func (l *Log) Merge(txn *journal.Txn, after Version, page []*Entry) []Divergence {
 	if after == l.Info.LastUpdate && len(page) == 0 {
 		l.Save(txn)
