@@ -169,7 +169,7 @@ func TestASnapshotKeepsWhatAMemberHadBeforeItFellBehind(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 100})
 			ahead, behind := s.acting()[0], s.acting()[1]
-			s.do("text", writing("first")())
+			first := s.do("text", writing("first")())
 			heal := s.partition([]place{ahead.place()}, []place{behind.place()})
 			s.client.do("text", writing("other")(), func(*object.Result) {})
 			s.run(50 * time.Millisecond)
@@ -181,6 +181,12 @@ func TestASnapshotKeepsWhatAMemberHadBeforeItFellBehind(t *testing.T) {
 			s.loseAfterTheHead(behind, ahead)
 			s.expectAt(id, "text", "first")
 			s.expect("text", "last!")
+			var kept *object.Result
+			s.client.doAt(id, "text", object.NewOp().Read(0, 1), func(result *object.Result) { kept = result })
+			s.until("the snapshot's time", func() bool { return kept != nil })
+			if kept.Version != first.Version || kept.Modified != first.Modified {
+				t.Errorf("the bytes of %s from time %d show as %s from time %d", first.Version, first.Modified, kept.Version, kept.Modified)
+			}
 		})
 	}
 }

@@ -139,6 +139,10 @@ func (l *Log) cloneLocally(txn *journal.Txn, entry *Entry) bool {
 		return false
 	default:
 		made.Version, made.Snaps = behind.Have, &disk.Snaps{Serves: entry.Snaps.Serves, Of: behind.Have}
+		// The store does not show a head that this transaction rolls back. The clone then has the entry's time.
+		if stored := disk.Stat(l.store, l.Shard.Stored(head)); stored.Version == behind.Have {
+			made.Modified = stored.Modified
+		}
 		l.Missing[entry.Object] = Missing{Object: entry.Object, Need: entry.Version, Size: entry.Size, Have: behind.Have, Dirty: behind.Dirty}
 	}
 	name := l.Shard.Stored(entry.Object)
