@@ -58,7 +58,8 @@ type scrubRun struct {
 	surveying, passed bool
 	checked, repaired int64
 	unlisted          int
-	// copies holds the objects that were made from others while the chunk was out, and so may not be in it.
+	// copies holds the objects that were made from unchecked ones, and that no chunk is sure to show as they are now.
+	// They become suspects only when a chunk has moved the cursor, so that a stream of rollbacks cannot hold it still.
 	copies []pglog.ID
 }
 
@@ -275,10 +276,9 @@ func (p *PG) noteCopy(to, from pglog.ID) {
 	switch run := p.scrub.run; {
 	case p.scrub.examines(from):
 		p.suspect(to)
-	case run == nil || run.kind < deepScrub || run.covers(from):
-	case run.covers(to):
-		p.suspect(to)
-	case run.surveying:
+	case run == nil || run.kind < deepScrub || slices.Contains(run.copies, to):
+	case run.covers(from) && !slices.Contains(run.copies, from):
+	case run.covers(to) || run.surveying:
 		run.copies = append(run.copies, to)
 	}
 }

@@ -262,18 +262,23 @@ func TestASnapshotThatMissesAWriteMissesTheNext(t *testing.T) {
 
 // The copy is made at each moment of the scrub in turn. Other objects keep the scrub going before and after "text".
 func TestAScrubMendsDamageThatIsCopiedWhileItRuns(t *testing.T) {
+	copies := shape{osds: 2, size: 2, minSize: 1, logEntries: 100}
+	shards := shape{osds: 3, logEntries: 100, erasure: osdmap.Erasure{K: 2, M: 1, StripeUnit: 8}}
 	for _, test := range []struct {
 		name, text string
 		rollback   bool
+		pool       shape
 	}{
-		{"clone of a small object", alphabet[:20], false},
-		{"clone of a large object", alphabet, false},
-		{"rollback of a small object", alphabet[:20], true},
-		{"rollback of a large object", alphabet, true},
+		{"clone of a small object", alphabet[:20], false, copies},
+		{"clone of a large object", alphabet, false, copies},
+		{"rollback of a small object", alphabet[:20], true, copies},
+		{"rollback of a large object", alphabet, true, copies},
+		{"clone of shards", alphabet[:32], false, shards},
+		{"rollback of shards", alphabet[:32], true, shards},
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			for delay, during := time.Duration(0), true; during; delay += time.Millisecond + delay/16 {
-				s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 100})
+				s := newScript(t, test.pool)
 				s.fill("other", 2, writing(alphabet))
 				s.do("text", writing(test.text)())
 				s.acting()[1].rot("text", len(test.text)-10, 10)
@@ -293,8 +298,34 @@ func TestAScrubMendsDamageThatIsCopiedWhileItRuns(t *testing.T) {
 					t.Fatalf("after %s, the first scrub left %d damaged objects\n%s", delay, again.Deep.Repaired, &s.text)
 				}
 				s.expectAt(snap, "text", test.text)
-				s.expectCopies("text", test.text)
+				if s.expect("text", test.text); test.pool == copies {
+					s.expectCopies("text", test.text)
+				}
 			}
 		})
 	}
+}
+
+// The head is as long as a chunk, so the scrub's cursor stops between it and its clone.
+func TestRollbacksDoNotKeepAScrubFromEnding(t *testing.T) {
+	s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 100})
+	s.do("text", writing(alphabet[:48])())
+	snap := s.snap()
+	s.do("text", writing("later")())
+	s.command(wire.DeepScrub)
+	s.run(time.Second)
+	s.reached(pg.MarkScrubbed, 1)
+
+	// Two are outstanding at a time, so one is always waiting.
+	var rollBack func(*object.Result)
+	rollBack = func(*object.Result) {
+		s.after(0, func() { s.client.do("text", object.NewOp().Rollback(uint64(snap)), rollBack) })
+	}
+	rollBack(nil)
+	rollBack(nil)
+	s.command(wire.DeepScrub)
+	if !s.runUntil(10*time.Second, func() bool { return s.marks[pg.MarkScrubbed] == 2 }) {
+		t.Fatalf("the scrub has not ended after %d rollbacks", s.marks[pg.MarkRollback])
+	}
+	s.check()
 }
