@@ -131,9 +131,9 @@ func (p *PG) describeLog() []explain.LogEntry {
 			Size: entry.Size, Modified: describeTime(entry.Modified),
 		}
 		switch {
-		case entry.Origin == nil && entry.Deleted:
+		case entry.LostAfter != nil && entry.Deleted:
 			line.Op = "lost_delete"
-		case entry.Origin == nil:
+		case entry.LostAfter != nil:
 			line.Op = "lost_revert"
 		case entry.Deleted:
 			line.Op = "delete"

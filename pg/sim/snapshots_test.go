@@ -329,3 +329,21 @@ func TestRollbacksDoNotKeepAScrubFromEnding(t *testing.T) {
 	}
 	s.check()
 }
+
+func TestAQueryDoesNotCallClonesLost(t *testing.T) {
+	s := newScript(t, shape{osds: 1, size: 1, minSize: 1, logEntries: 100})
+	s.do("text", writing("first")())
+	snap := s.snap()
+	s.do("text", writing("later")())
+	s.unsnap(snap)
+	s.awaitClones()
+	var query explain.Query
+	s.ask(s.pg, wire.Query, &query)
+	var ops []string
+	for _, entry := range query.Log {
+		ops = append(ops, entry.Op)
+	}
+	if want := []string{"create", "create", "modify", "delete"}; !slices.Equal(ops, want) {
+		t.Errorf("the log shows %q, not %q", ops, want)
+	}
+}

@@ -23,8 +23,8 @@ type Entry struct {
 	// Undo is set if the change only added data at the end, so that it can be rolled back.
 	Undo *Undo `msgpack:"u"`
 
-	// Origin is the client's request. It is nil when the operator gave up on an unfound object; LostAfter
-	// then says which of its changes are gone.
+	// Origin is the client's request. It is nil when a clone is made or trimmed, and when an unfound object is
+	// given up; LostAfter then says which of its changes are gone.
 	Origin    *Origin  `msgpack:"r"`
 	LostAfter *Version `msgpack:"l"`
 	// Revives, if set, is the older version that the object returns to, since no one shard could stamp it anew.
