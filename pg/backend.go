@@ -4,7 +4,6 @@ import (
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
-	"shoal/journal"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"
 	"shoal/pg/internal/spans"
@@ -72,20 +71,6 @@ func newBackend(p *PG) backend {
 		return erasure{p, disk.Must(stripe.For(p.pool.Erasure))}
 	}
 	return replicated{p}
-}
-
-// apply adds an entry and this member's share of its change to a transaction.
-func (p *PG) apply(txn *journal.Txn, entry *pglog.Entry, steps []object.Step, data *buffer.Buffer) {
-	name := p.log.Shard.Stored(entry.Object)
-	if p.log.Shard.Coded() {
-		p.log.KeepReplaced(txn, entry, steps)
-	}
-	disk.Change(txn, name, steps, data.Bytes())
-	p.log.SetLost(txn, entry.Object, p.log.LostAfter(entry.Object, steps))
-	if !entry.Deleted {
-		entry.After().Stamp(txn, name)
-	}
-	p.log.Append(txn, entry)
 }
 
 // statShard also returns by how much this shard of an object is longer than the object's size calls for.

@@ -122,14 +122,6 @@ func (p *PG) hurryBackfills(clone pglog.ID) (refusal *object.Result, settled boo
 	return nil, settled
 }
 
-func (p *PG) release(live *liveObject) {
-	live.holds--
-	if e := p.scrub.exam; e != nil && e.live == live && live.holds == 1 && e.transfer == nil && len(live.writes) == 0 {
-		p.later(p.repair)
-	}
-	p.runObject(live)
-}
-
 // backfillNext deals with one object, and reports whether it can go on to another.
 func (p *PG) backfillNext(m *member) bool {
 	b := m.backfill

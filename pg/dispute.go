@@ -12,18 +12,6 @@ import (
 // Copies that differ under sound checksums are told apart by a vote. One that loses is blamed: it answers no
 // client and mends no other copy, and it stays blamed until it agrees with one that is not.
 
-// findings returns what is known to be wrong with an object: from its last examination, and from one under way.
-func (p *PG) findings(id pglog.ID) (listed, finding pglog.Finding) {
-	damage := &p.log.Info.History.Damage
-	if index := damage.Index(id); index >= 0 {
-		listed = damage.Findings[index]
-	}
-	if e := p.scrub.exam; e != nil && e.found.Object == id {
-		finding = e.found
-	}
-	return listed, finding
-}
-
 func (p *PG) blamed(id pglog.ID, who peer) bool {
 	listed, finding := p.findings(id)
 	return listed.Blames(who.OSD) || finding.Blames(who.OSD)

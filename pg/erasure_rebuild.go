@@ -6,7 +6,6 @@ import (
 	"shoal/cluster/buffer"
 	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
-	"shoal/pg/internal/disk"
 	"shoal/pg/internal/spans"
 )
 
@@ -82,10 +81,6 @@ func (c erasure) askForDraft(wanted *draft, sources []peer, then func(*piece)) {
 			c.askForDraft(wanted, sources[1:], then)
 		}
 	})
-}
-
-func emptyPiece(of want, stored disk.Object) *piece {
-	return &piece{Object: of.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified, Snaps: stored.Snaps, First: of.From == nil}
 }
 
 func (c erasure) serveDraft(d *draft, respond responder) {

@@ -41,9 +41,6 @@ func (c erasure) prepare(live *liveObject, request *Request, change *outcome) (r
 	}
 	var oldest pglog.Version
 	for _, w := range live.writes {
-		if w.entry.Object != entry.Object {
-			continue
-		}
 		if w.entry.Dirty.All || len(spans.Intersect(reads, c.code.Columns(c.code.K, w.entry.Dirty.Ranges))) > 0 {
 			return nil, false
 		}

@@ -103,12 +103,9 @@ type Read struct {
 	then   func(data *buffer.Buffer, bad spans.Set)
 }
 
-// Length returns how many bytes will be read.
-func (r *Read) Length() int { return r.pinned.Length() }
-
 // Run does the I/O.
 func (r *Read) Run() {
-	r.data = buffer.Get(r.Length())
+	r.data = buffer.Get(r.pinned.Length())
 	r.bad, r.err = r.pinned.Read(r.data.Bytes(), pglog.MaxLostRanges)
 }
 

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"shoal/cluster/buffer"
-
 	"shoal/cluster/osdmap"
 	"shoal/pg/internal/disk"
 	"shoal/pg/internal/pglog"

@@ -48,6 +48,10 @@ func (p *PG) cutPiece(wanted want, then func(*piece, *buffer.Buffer, error)) {
 	})
 }
 
+func emptyPiece(of want, stored disk.Object) *piece {
+	return &piece{Object: of.Object, Version: stored.Version, Size: stored.Size, Modified: stored.Modified, Snaps: stored.Snaps, First: of.From == nil}
+}
+
 // part names the data that the piece carries.
 func (cut *piece) part() part {
 	carried := part{Object: cut.Object, Version: cut.Version}

@@ -170,6 +170,15 @@ func (p *PG) live(id pglog.ID) *liveObject {
 	return live
 }
 
+// release gives up one hold on an object.
+func (p *PG) release(live *liveObject) {
+	live.holds--
+	if e := p.scrub.exam; e != nil && e.live == live && live.holds == 1 && e.transfer == nil && len(live.writes) == 0 {
+		p.later(p.repair)
+	}
+	p.runObject(live)
+}
+
 // serving reports whether the PG takes client I/O. Nothing else may add to its log either, unless it does.
 func (p *PG) serving() bool {
 	return p.phase == active && p.started != 0 && !p.node.osdmap.Flags.Has(osdmap.Pause) && !p.pool.Frozen(p.id.Seed)

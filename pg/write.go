@@ -100,6 +100,20 @@ func (p *PG) submit(txn *journal.Txn, w *write) {
 	w.shares = nil
 }
 
+// apply adds an entry and this member's share of its change to a transaction.
+func (p *PG) apply(txn *journal.Txn, entry *pglog.Entry, steps []object.Step, data *buffer.Buffer) {
+	name := p.log.Shard.Stored(entry.Object)
+	if p.log.Shard.Coded() {
+		p.log.KeepReplaced(txn, entry, steps)
+	}
+	disk.Change(txn, name, steps, data.Bytes())
+	p.log.SetLost(txn, entry.Object, p.log.LostAfter(entry.Object, steps))
+	if !entry.Deleted {
+		entry.After().Stamp(txn, name)
+	}
+	p.log.Append(txn, entry)
+}
+
 // settled returns the newest entry that every shard has committed, for them to be told.
 func (p *PG) settled() *pglog.Version {
 	if p.writes.settled = p.writes.committed; p.writes.committed == 0 {

@@ -2,7 +2,8 @@
 // results, and the rules for bringing its log level with another.
 //
 // Methods change the state in memory at once, and add the same change to a transaction. Entries are not
-// held in memory, so methods that read them need every earlier transaction to have been synced.
+// held in memory, so methods that read them need every earlier transaction to have been synced. A Log is for one
+// goroutine at a time.
 //
 // The invariant: each object that the copy holds (Info.Holds) is on disk as the log's newest entry for it
 // left it, or else is in the missing set.
@@ -10,6 +11,7 @@ package pglog
 
 import (
 	"encoding/binary"
+	"iter"
 	"slices"
 
 	"shoal/cluster/osdmap"
@@ -70,12 +72,17 @@ func LoadAll(store disk.Store) []*Log {
 		return true
 	}))
 	for _, log := range logs {
-		log.replay()
-		log.loadMissing()
-		log.loadLost()
-		log.loadUndos()
+		log.load()
 	}
 	return logs
+}
+
+// load reads all that goes with the record.
+func (l *Log) load() {
+	l.replay()
+	l.loadMissing()
+	l.loadLost()
+	l.loadUndos()
 }
 
 // savedResults is the stored table of results. It can be large, so it is saved less often than the record.
@@ -137,6 +144,13 @@ func (l *Log) scan(after Version, visit func(entry *Entry, size int) bool) {
 		disk.Decode(value, entry)
 		return !l.Covers(entry.Object) || visit(entry, len(value))
 	}))
+}
+
+// Entries yields the whole log, oldest first.
+func (l *Log) Entries() iter.Seq[*Entry] {
+	return func(yield func(*Entry) bool) {
+		l.scan(l.Info.Tail, func(entry *Entry, _ int) bool { return yield(entry) })
+	}
 }
 
 // Page returns the next entries after a version, which must not be before the tail.
