@@ -487,15 +487,23 @@ func TestRacesHaveOneWinner(t *testing.T) {
 			t.Fatalf("the outcomes were %v and %v", one, other)
 		}
 	}
+	create := func(on *FS, name string) error {
+		file, _, err := on.Create(background, top, name, Spec{Mode: 0o644})
+		if err != nil {
+			return err
+		}
+		return file.Close(background)
+	}
 	for round := range 200 {
 		name := fmt.Sprint(round)
 		race(func() error { return a.mkdir(name) }, func() error { return b.mkdir(name) })
 		race(func() error { return a.rmdir(name) }, func() error { return b.put(name+"/kept", []byte("x")) })
+		race(func() error { return create(a.FS, "file"+name) }, func() error { return create(b.FS, "file"+name) })
 	}
 	must(t, errors.Join(a.Close(background), b.Close(background)))
 	all, named := connect(t, cluster).walk()
 	for name := range all {
-		if !strings.Contains(name, "/") && all[name+"/kept"] != "x" {
+		if !strings.Contains(name, "/") && !strings.HasPrefix(name, "file") && all[name+"/kept"] != "x" {
 			t.Fatalf("%s was neither removed nor filled", name)
 		}
 	}
