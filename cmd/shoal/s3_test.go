@@ -150,7 +150,12 @@ func TestS3WithTheSDK(t *testing.T) {
 	secure.uploadInPartsAcrossARestart()
 	secure.shareWithTheMount()
 	c.run("down")
-	c.up("--s3", addr)
+	c.expectText(c.up("--s3", addr), "https://"+addr)
+	if content, _ := secure.get("made"); content != "on the mount" {
+		t.Errorf("after the address was given again, HTTPS reads %q", content)
+	}
+	c.run("down")
+	c.up("--s3-cert", "off")
 	plain := c.sdk("http://"+addr, web, key)
 	plain.syncTree("plain/")
 	plain.presign()

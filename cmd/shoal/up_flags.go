@@ -46,9 +46,8 @@ func (f *upFlags) register(command *cobra.Command) {
 	flags.StringArrayVar(&f.peers, "peer", nil, "look for a monitor at `ADDR` too, when all have new addresses")
 	flags.StringVar(&f.dashboard, "dashboard", "", "serve the dashboard at `ADDR`, or off, or on (default: a free loopback port)")
 	flags.StringVar(&f.gateways.S3, "s3", "", "serve S3 at `ADDR`, or off")
-	flags.StringVar(&f.gateways.S3Cert, "s3-cert", "", "serve S3 over TLS, with the PEM certificate in `FILE`")
+	flags.StringVar(&f.gateways.S3Cert, "s3-cert", "", "serve S3 over TLS, with the PEM certificate in `FILE`, or off")
 	flags.StringVar(&f.gateways.S3Key, "s3-key", "", "that certificate's key is in `FILE`")
-	command.MarkFlagsRequiredTogether("s3-cert", "s3-key")
 	flags.StringVar(&f.gateways.NBD, "nbd", "", "serve volumes over NBD at `ADDR`, or at the path of a Unix socket, or off")
 	flags.IntVar(&f.osds, "osds", node.DefaultOSDs, "give a new trial cluster `N` OSDs")
 	flags.IntVar(&f.monitors, "mons", node.DefaultMonitors, "give a new cluster `N` monitors; one made with --disk starts with 1")
@@ -111,6 +110,12 @@ func (f *upFlags) wishes(given func(flag string) bool, moreDisks []string) (wish
 func (f *upFlags) gatewayWishes(given func(flag string) bool) (wishes node.Gateways, err error) {
 	wishes = f.gateways
 	addrs, paths := map[string]string{"s3": wishes.S3, "nbd": wishes.NBD}, map[string]*string{"s3-cert": &wishes.S3Cert, "s3-key": &wishes.S3Key}
+	if wishes.S3Cert == node.GatewayOff {
+		delete(paths, "s3-cert")
+	}
+	if given("s3-key") != (given("s3-cert") && wishes.S3Cert != node.GatewayOff) {
+		return wishes, usagef("give --s3-cert FILE and --s3-key FILE together, or --s3-cert off alone")
+	}
 	if socket, marked := strings.CutPrefix(wishes.NBD, "unix:"); marked || strings.Contains(socket, "/") && !strings.Contains(socket, "://") {
 		wishes.NBD, paths["nbd"] = socket, &wishes.NBD
 		delete(addrs, "nbd")

@@ -101,7 +101,7 @@ func (a *app) dashboardCommand() *cobra.Command {
 			}
 			index := slices.IndexFunc(reply.Daemons, func(daemon supervisor.Status) bool { return daemon.Name == "dashboard" })
 			if index < 0 {
-				return errors.New("the dashboard is off: run `shoal down`, then `shoal up --dashboard 127.0.0.1`")
+				return errors.New("the dashboard is off: run `shoal down`, then `shoal up --dashboard on`")
 			}
 			if daemon := reply.Daemons[index]; daemon.State != supervisor.Running {
 				return fmt.Errorf("the dashboard is %s: %s", daemon.State, cmp.Or(daemon.Error, "run `shoal daemon start dashboard`"))

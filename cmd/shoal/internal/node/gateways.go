@@ -24,7 +24,7 @@ import (
 const (
 	s3Name  = "s3"
 	nbdName = "nbd"
-	// GatewayOff is the wish to run a gateway no longer.
+	// GatewayOff is the wish to run a gateway no longer, or as S3Cert to serve S3 without TLS.
 	GatewayOff = "off"
 	// The ports of an address that names none. That of NBD is registered for it.
 	defaultS3Port  = 7480
@@ -39,7 +39,7 @@ const (
 // means no change.
 type Gateways struct {
 	S3 string `json:"s3,omitempty"`
-	// S3Cert and S3Key are the files for TLS, if S3 has that.
+	// S3Cert and S3Key are the files for TLS, if S3 has that. They outlast any change of S3, even to none.
 	S3Cert string `json:"s3_cert,omitempty"`
 	S3Key  string `json:"s3_key,omitempty"`
 	// NBD may be the absolute path of a Unix socket.
@@ -49,12 +49,13 @@ type Gateways struct {
 // follow takes on the wishes, after trying what can be tried without starting.
 func (g *Gateways) follow(wishes Gateways) (err error) {
 	if wishes.S3 != "" {
-		g.S3Cert, g.S3Key = "", ""
 		if g.S3, err = placeGateway(wishes.S3, g.S3, defaultS3Port); err != nil {
 			return fmt.Errorf("--s3: %w", err)
 		}
 	}
-	if wishes.S3Cert != "" {
+	if wishes.S3Cert == GatewayOff {
+		g.S3Cert, g.S3Key = "", ""
+	} else if wishes.S3Cert != "" {
 		if g.S3 == "" {
 			return errors.New("--s3-cert is for the S3 server: start one with --s3 ADDR")
 		}
@@ -133,7 +134,7 @@ func restrictSocket(_, _ string, socket syscall.RawConn) (err error) {
 func (g Gateways) certificate() (tls.Certificate, error) {
 	pair, err := tls.LoadX509KeyPair(g.S3Cert, g.S3Key)
 	if err != nil {
-		return pair, fmt.Errorf("cannot use %q and %q for TLS (%w): --s3-cert and --s3-key take PEM files", g.S3Cert, g.S3Key, err)
+		return pair, fmt.Errorf("cannot use %q and %q for TLS (%w): --s3-cert and --s3-key take PEM files, and --s3-cert off serves plain HTTP", g.S3Cert, g.S3Key, err)
 	}
 	return pair, nil
 }

@@ -8,7 +8,6 @@ import (
 	"os"
 	"slices"
 	"strconv"
-	"strings"
 )
 
 const (
@@ -101,23 +100,24 @@ const (
 	DashboardOn  = "on"
 )
 
-// placeDashboard never fails: a dashboard with no place says so itself.
+// placeDashboard never fails: a dashboard with no place says so itself. An address with no port keeps the
+// port that the dashboard has there, if it can.
 func (s *Settings) placeDashboard(wish string) {
 	switch wish {
 	case "":
 	case DashboardOff:
 		s.NoDashboard = true
 	case DashboardOn:
-		if s.DashboardFixed {
+		if s.DashboardFixed || !isLoopback(s.Dashboard) {
 			s.Dashboard = ""
 		}
 		s.NoDashboard, s.DashboardFixed = false, false
 	default:
-		_, port, err := net.SplitHostPort(wish)
-		if err != nil {
-			wish, port = net.JoinHostPort(strings.Trim(wish, "[]"), "0"), "0"
+		host, port, _ := splitAddress(wish)
+		if was, _, err := net.SplitHostPort(s.Dashboard); err != nil || was != host || port != 0 {
+			s.Dashboard = net.JoinHostPort(host, strconv.Itoa(port))
 		}
-		s.Dashboard, s.NoDashboard, s.DashboardFixed = wish, false, port != "0"
+		s.NoDashboard, s.DashboardFixed = false, port != 0
 	}
 	host, port, err := net.SplitHostPort(s.Dashboard)
 	if err != nil {
