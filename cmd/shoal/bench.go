@@ -51,9 +51,7 @@ func (a *app) benchCommand() *cobra.Command {
 			if err := b.parse(args[1], args[2]); err != nil {
 				return usageError{err}
 			}
-			if settings, err := a.dir.Load(); err == nil {
-				settings.ShareCores(false)
-			}
+			a.dir.ShareCores()
 			return b.on(b.run)(ctx, args[:1])
 		})
 	command.Long = `Writes new objects, reads each once (seq), or reads them at random (rand), and checks every byte read.

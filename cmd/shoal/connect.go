@@ -72,9 +72,7 @@ func (a *app) connect(ctx context.Context) (*client.Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, node.QuorumPatience)
-	defer cancel()
-	return client.Connect(ctx, config)
+	return node.Connect(ctx, config)
 }
 
 func findPool(current *osdmap.Map, name string) (*osdmap.Pool, error) {

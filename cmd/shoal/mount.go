@@ -88,6 +88,7 @@ func (a *app) mount(ctx context.Context, path string, options mount.Options, man
 		}
 		return announce()
 	}
+	a.dir.ShareCores()
 	options.Level = new(slog.LevelVar)
 	options.Level.Set(slog.LevelWarn)
 	options.Logger = slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: options.Level}))

@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"shoal/cluster/client"
 	"shoal/cmd/shoal/internal/node"
 	"shoal/cmd/shoal/internal/supervisor"
 	"shoal/fs/mount"
@@ -25,9 +24,7 @@ func (a *app) serveWithKey(ctx context.Context, path string, options mount.Optio
 		return err
 	}
 	config.Logger = options.Logger
-	limited, cancel := context.WithTimeout(ctx, node.QuorumPatience)
-	defer cancel()
-	cluster, err := client.Connect(limited, config)
+	cluster, err := node.Connect(ctx, config)
 	if err != nil {
 		return err
 	}
@@ -47,13 +44,14 @@ func (a *app) keyMountProcess(path string) (supervisor.Command, error) {
 	if err := os.MkdirAll(dir.Path("logs"), 0o700); err != nil {
 		return supervisor.Command{}, fmt.Errorf("the mount has nowhere to log: %w; set XDG_CACHE_HOME, or leave out --detach", err)
 	}
-	return supervisor.Command{Args: []string{"mount-with-key", path, "--key", key, "--dir", string(dir)}, Log: dir.Log(node.ExtraMountsName)}, nil
+	return supervisor.Command{Args: []string{"mount-with-key", path, string(a.dir), "--key", key, "--dir", string(dir)}, Log: dir.Log(node.ExtraMountsName)}, nil
 }
 
 func (a *app) keyMountCommand() *cobra.Command {
 	var options mount.Options
-	command := leaf("mount-with-key PATH", "Serve a detached mount with a credential's file", "", func(ctx context.Context, args []string) error {
+	command := leaf("mount-with-key PATH DIR", "Serve a detached mount with a credential's file, beside any OSDs of DIR", "", func(ctx context.Context, args []string) error {
 		return a.asChild(ctx, fmt.Sprint("mount.", os.Getpid()), func(ctx context.Context, parent *supervisor.Parent) error {
+			node.Dir(args[1]).ShareCores()
 			options.Logger, options.Level = slog.With("mount", args[0]), &logLevel
 			options.Ready = func() { parent.Tell(supervisor.Event{Ready: true}) }
 			return a.serveWithKey(ctx, args[0], options)

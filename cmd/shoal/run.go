@@ -29,6 +29,7 @@ func (a *app) runCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			a.dir.ShareCores()
 			options.Logger, options.Level = slog.With("mount", args[0]), &logLevel
 			options.Ready = func() { parent.Tell(supervisor.Event{Ready: true}) }
 			return a.dir.ServeMount(ctx, settings, args[0], options)

@@ -94,10 +94,13 @@ func (d Dir) Serve(ctx context.Context, name string, process Process) error {
 	if err != nil {
 		return err
 	}
-	settings.ShareCores(slices.ContainsFunc(settings.Disks, func(disk Disk) bool { return disk.OSD.String() == name }))
+	settings.shareCores(slices.ContainsFunc(settings.Disks, func(disk Disk) bool { return disk.OSD.String() == name }))
 	switch name {
 	case mountName:
-		return d.serveOwnMount(ctx, settings, process)
+		options := mount.Options{Logger: process.Logger, Level: process.Level, Ready: func() { process.Ready("") }}
+		return d.untilQuorum(ctx, process, func(present *Settings) error {
+			return d.ServeMount(ctx, present, d.absolute(present.Mount), options)
+		})
 	case dashboardName:
 		return d.serveDashboard(ctx, settings, process)
 	case s3Name, nbdName:
@@ -116,8 +119,8 @@ func (d Dir) Serve(ctx context.Context, name string, process Process) error {
 	return fmt.Errorf("%s has no daemon %q", d, name)
 }
 
-// ShareCores fits this process to the machine: its OSDs divide the cores, and anything beside them may take half.
-func (s *Settings) ShareCores(osd bool) {
+// shareCores fits this process to the machine: its OSDs divide the cores, and anything beside them may take half.
+func (s *Settings) shareCores(osd bool) {
 	if osd {
 		cores.Share(len(s.Disks))
 	} else if len(s.Disks) > 0 {
@@ -125,17 +128,25 @@ func (s *Settings) ShareCores(osd bool) {
 	}
 }
 
-// serveOwnMount waits for a quorum without limit: after a power cut the other machines may be minutes behind.
-func (d Dir) serveOwnMount(ctx context.Context, settings *Settings, process Process) error {
+// ShareCores is for a busy process that is not a daemon. It leaves room for the directory's OSDs, if there are any.
+func (d Dir) ShareCores() {
+	if settings, err := d.Load(); err == nil {
+		settings.shareCores(false)
+	}
+}
+
+// untilQuorum repeats an attempt for as long as it finds no quorum: after a power cut the other machines may be
+// minutes behind. Each attempt gets the settings afresh, in case the monitors have moved.
+func (d Dir) untilQuorum(ctx context.Context, process Process, attempt func(*Settings) error) error {
 	for {
-		err := d.ServeMount(ctx, settings, d.absolute(settings.Mount), mount.Options{Logger: process.Logger, Level: process.Level, Ready: func() { process.Ready("") }})
+		settings, err := d.Load()
+		if err == nil {
+			err = attempt(settings)
+		}
 		if !errors.Is(err, monclient.ErrNoQuorum) || ctx.Err() != nil {
 			return err
 		}
-		process.Logger.Warn("waiting to mount", "error", err)
-		if settings, err = d.Load(); err != nil {
-			return err
-		}
+		process.Logger.Warn("waiting for a quorum", "error", err)
 	}
 }
 

@@ -12,6 +12,7 @@
 package node
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -134,4 +135,11 @@ func (d Dir) ClientConfig(settings *Settings, logger *slog.Logger) (client.Confi
 		return client.Config{}, fmt.Errorf("cannot read this machine's credential: %w", err)
 	}
 	return client.Config{Monitors: settings.monitorAddrs(), Credential: credential, Logger: logger}, nil
+}
+
+// Connect is client.Connect with a bound on the wait for a quorum.
+func Connect(ctx context.Context, config client.Config) (*client.Client, error) {
+	ctx, cancel := context.WithTimeout(ctx, QuorumPatience)
+	defer cancel()
+	return client.Connect(ctx, config)
 }

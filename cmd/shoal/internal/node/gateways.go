@@ -14,7 +14,6 @@ import (
 	"syscall"
 
 	"shoal/cluster/client"
-	"shoal/cluster/monclient"
 	"shoal/cmd/shoal/internal/supervisor"
 	"shoal/fs"
 	"shoal/fs/nbd"
@@ -191,7 +190,14 @@ func (d Dir) serveGateway(ctx context.Context, settings *Settings, name string, 
 		}
 		secured = &tls.Config{Certificates: []tls.Certificate{pair}}
 	}
-	cluster, config, err := d.awaitCluster(ctx, process)
+	var config client.Config
+	var cluster *client.Client
+	err = d.untilQuorum(ctx, process, func(present *Settings) (err error) {
+		if config, err = d.ClientConfig(present, process.Logger); err == nil {
+			cluster, err = Connect(ctx, config)
+		}
+		return err
+	})
 	if err != nil {
 		return err
 	}
@@ -208,24 +214,4 @@ func (d Dir) serveGateway(ctx context.Context, settings *Settings, name string, 
 	limited, cancel := context.WithTimeout(context.WithoutCancel(ctx), gatewayFlushPatience)
 	defer cancel()
 	return cmp.Or(err, files.Close(limited))
-}
-
-// awaitCluster waits for a quorum without limit, and reads the settings again in case the monitors have moved.
-func (d Dir) awaitCluster(ctx context.Context, process Process) (*client.Client, client.Config, error) {
-	for {
-		settings, err := d.Load()
-		if err != nil {
-			return nil, client.Config{}, err
-		}
-		config, err := d.ClientConfig(settings, process.Logger)
-		if err != nil {
-			return nil, config, err
-		}
-		limited, cancel := context.WithTimeout(ctx, QuorumPatience)
-		cluster, err := client.Connect(limited, config)
-		if cancel(); !errors.Is(err, monclient.ErrNoQuorum) || ctx.Err() != nil {
-			return cluster, config, err
-		}
-		process.Logger.Warn("waiting to serve", "error", err)
-	}
 }

@@ -14,7 +14,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"shoal/cluster/client"
 	"shoal/fs/mount"
 )
 
@@ -90,12 +89,10 @@ func (d Dir) CheckMountPoint(settings *Settings, path string) error {
 
 // ServeMount serves a mount in this process until the context ends or the path is unmounted.
 func (d Dir) ServeMount(ctx context.Context, settings *Settings, path string, options mount.Options) error {
-	settings.ShareCores(false)
 	config, err := d.ClientConfig(settings, options.Logger)
 	if err != nil {
 		return err
 	}
-	options.ReadOnly = options.ReadOnly || config.Credential.Grant().ReadOnly
 	err = d.withReserve(func() (err error) {
 		ownRecord, err = os.CreateTemp(d.Path("run", "mounts"), "")
 		return err
@@ -113,9 +110,7 @@ func (d Dir) ServeMount(ctx context.Context, settings *Settings, path string, op
 	})
 	defer os.Remove(ownRecord.Name())
 
-	limited, cancel := context.WithTimeout(ctx, QuorumPatience)
-	defer cancel()
-	cluster, err := client.Connect(limited, config)
+	cluster, err := Connect(ctx, config)
 	if ctx.Err() != nil && err != nil {
 		return nil
 	}
