@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
 	"slices"
 	"strings"
@@ -14,39 +13,20 @@ import (
 	"github.com/spf13/cobra"
 
 	"shoal/cluster/auth"
-	"shoal/cluster/client"
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/display"
 	"shoal/cmd/shoal/internal/units"
 )
 
-func (a *app) accessCommands() []*cobra.Command {
-	return []*cobra.Command{
-		group("token", "Let another machine join", a.tokenCreateCommand()),
-		group("auth", "Make, list and revoke credentials", a.authCreateCommand(),
-			leaf("ls", "List the credentials and what each may do", "shoal auth ls", a.listKeys),
-			a.destructive(leaf("rm NAME", "Revoke a credential and cut its connections", "shoal auth rm backup", a.removeKey))),
-	}
+func (a *app) tokenCommand() *cobra.Command {
+	return group("token", "Let another machine join", a.tokenCreateCommand())
 }
 
-// keyFileConfig says how to reach the cluster with the file that --key or $SHOAL_KEY names, if one is given.
-func (a *app) keyFileConfig() (_ client.Config, given bool, _ error) {
-	path := a.keyFlag
-	if a.dirFlag == "" {
-		path = cmp.Or(path, os.Getenv("SHOAL_KEY"))
-	}
-	if path == "" {
-		return client.Config{}, false, nil
-	}
-	credential, err := auth.LoadCredential(path)
-	if err == nil && len(credential.Monitors()) == 0 {
-		err = fmt.Errorf("%q names no monitors", path)
-	}
-	if err != nil {
-		return client.Config{}, true, fmt.Errorf("no usable credential, and nothing connects without one: %w; `shoal auth create` makes a key file", err)
-	}
-	return client.Config{Monitors: credential.Monitors(), Credential: credential, Logger: slog.New(slog.DiscardHandler)}, true, nil
+func (a *app) authCommand() *cobra.Command {
+	return group("auth", "Make, list and revoke credentials", a.authCreateCommand(),
+		leaf("ls", "List the credentials and what each may do", "shoal auth ls", a.listKeys),
+		a.destructive(leaf("rm NAME", "Revoke a credential and cut its connections", "shoal auth rm backup", a.removeKey)))
 }
 
 // rightsFlags are the flags that narrow a client's rights.

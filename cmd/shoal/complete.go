@@ -17,16 +17,15 @@ import (
 // completionPatience keeps the shell from hanging on a cluster that has no quorum.
 const completionPatience = 2 * time.Second
 
-// addCompletion lets the shell complete the arguments of some commands and all under them, by the words of
-// their usage lines. It leaves alone a command that completes its own.
-func (a *app) addCompletion(commands ...*cobra.Command) []*cobra.Command {
-	for _, command := range commands {
-		a.addCompletion(command.Commands()...)
-		if !command.HasSubCommands() && command.ValidArgsFunction == nil && command.ValidArgs == nil {
-			command.ValidArgsFunction = a.completeArgument
-		}
+// addCompletion lets the shell complete the arguments of a command and all under it, by the words of their
+// usage lines. It leaves alone a command that completes its own.
+func (a *app) addCompletion(command *cobra.Command) {
+	for _, child := range command.Commands() {
+		a.addCompletion(child)
 	}
-	return commands
+	if !command.HasSubCommands() && command.ValidArgsFunction == nil && command.ValidArgs == nil {
+		command.ValidArgsFunction = a.completeArgument
+	}
 }
 
 func (a *app) completeArgument(command *cobra.Command, args []string, prefix string) ([]cobra.Completion, cobra.ShellCompDirective) {

@@ -1,15 +1,37 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
+	"os"
 
+	"shoal/cluster/auth"
 	"shoal/cluster/client"
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/node"
 )
+
+// keyFileConfig says how to reach the cluster with the file that --key or $SHOAL_KEY names, if one is given.
+func (a *app) keyFileConfig() (_ client.Config, given bool, _ error) {
+	path := a.keyFlag
+	if a.dirFlag == "" {
+		path = cmp.Or(path, os.Getenv("SHOAL_KEY"))
+	}
+	if path == "" {
+		return client.Config{}, false, nil
+	}
+	credential, err := auth.LoadCredential(path)
+	if err == nil && len(credential.Monitors()) == 0 {
+		err = fmt.Errorf("%q names no monitors", path)
+	}
+	if err != nil {
+		return client.Config{}, true, fmt.Errorf("no usable credential, and nothing connects without one: %w; `shoal auth create` makes a key file", err)
+	}
+	return client.Config{Monitors: credential.Monitors(), Credential: credential, Logger: slog.New(slog.DiscardHandler)}, true, nil
+}
 
 func (a *app) clientConfig() (client.Config, error) {
 	if config, given, err := a.keyFileConfig(); given {

@@ -148,7 +148,3 @@ func parseShare(text string) (crush.Weight, error) {
 	}
 	return weight, nil
 }
-
-func (a *app) offlineCommands() []*cobra.Command {
-	return []*cobra.Command{a.crushCommand(), a.storeCommand()}
-}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
 
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
@@ -22,6 +23,10 @@ func describeLimit(limit uint64, spell func(uint64) string) string {
 }
 
 func commas(count uint64) string { return humanize.Comma(int64(min(count, math.MaxInt64))) }
+
+func (a *app) usageCommand() *cobra.Command {
+	return leaf("df [detail]", "Show the space of the cluster and of each pool", "shoal df\nshoal df -f json", a.showUsage)
+}
 
 func (a *app) showUsage(ctx context.Context, args []string) error {
 	if len(args) > 0 && args[0] != "detail" {

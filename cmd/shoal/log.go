@@ -10,11 +10,9 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"shoal/cluster/monclient"
-	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/display"
 )
 
@@ -106,46 +104,4 @@ func (a *app) streamLog(entries []monclient.LogEntry) error {
 		fmt.Fprintln(a.out, line.String())
 	}
 	return a.out.Flush()
-}
-
-func parseEpoch(text string) (osdmap.Epoch, error) {
-	epoch, err := strconv.ParseUint(strings.TrimPrefix(text, "e"), 10, 32)
-	if err != nil || epoch == 0 {
-		return 0, fmt.Errorf("%q is not an epoch: epochs are whole numbers from 1", text)
-	}
-	return osdmap.Epoch(epoch), nil
-}
-
-func (a *app) diffMaps(ctx context.Context, args []string) error {
-	epochs, err := parseAll(args, parseEpoch)
-	if err != nil {
-		return err
-	}
-	diff, err := ask(ctx, a, func(monitors *monclient.Client, ctx context.Context) (monclient.Diff, error) {
-		return monitors.Diff(ctx, epochs[0], append(epochs, 0)[1])
-	})
-	if err != nil {
-		return err
-	}
-	return a.report(diff, func() {
-		a.line("from epoch %d to epoch %d%s", diff.From, diff.To, either(len(diff.Changes) == 0, ": no difference", ":"))
-		for _, change := range diff.Changes {
-			a.line("  %s", change)
-		}
-		if diff.Movement.MovedPGs > 0 {
-			a.line("  %s", describeMovement(diff.Movement, "move"))
-		}
-		if len(diff.Epochs) > 0 {
-			a.line("causes:")
-		}
-		for _, entry := range diff.Epochs {
-			a.line("  %s", formatLogEntry(entry))
-		}
-	})
-}
-
-func describeMovement(moved osdmap.Movement, verb string) string {
-	return fmt.Sprintf("%d of %d pgs %s: %d of %d copies (%.1f%%), about %s", moved.MovedPGs, moved.PGs, verb, moved.MovedCopies, moved.Copies,
-		100*fraction(uint64(moved.MovedCopies), uint64(moved.Copies)), humanize.IBytes(moved.MovedBytes)) +
-		either(moved.DroppedCopies > 0, fmt.Sprintf("; %d copies have no place", moved.DroppedCopies), "")
 }

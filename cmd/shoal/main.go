@@ -116,13 +116,15 @@ func (a *app) rootCommand() *cobra.Command {
 			root.AddCommand(command)
 		}
 	}
-	section("This machine", append(a.machineCommands(), a.mountCommand(), a.umountCommand())...)
-	section("The cluster", slices.Concat([]*cobra.Command{status}, a.clusterCommands(), []*cobra.Command{a.pgCommand()})...)
+	section("This machine", a.upCommand(), a.downCommand(), a.daemonCommand(), a.diskCommand(), a.mountCommand(), a.umountCommand())
+	section("The cluster", status, a.healthCommand(), a.usageCommand(), a.logCommand(), a.waitCommand(),
+		a.osdCommand(), a.balancerCommand(), a.configCommand(), a.pgCommand())
 	section("Watching", watch, a.dashboardCommand(), a.demoCommand())
-	section("Members and credentials", append(a.nodeCommands(), a.accessCommands()...)...)
-	section("Data", slices.Concat(a.objectCommands(), []*cobra.Command{a.volumeCommand()}, a.s3Commands(), a.fileCommands())...)
-	section("Offline", append(a.offlineCommands(), a.versionCommand())...)
-	root.AddCommand(a.runCommand())
+	section("Members and credentials", a.nodeCommand(), a.monCommand(), a.tokenCommand(), a.authCommand())
+	section("Data", a.objectCommand(), a.benchCommand(), a.volumeCommand(), a.s3Command(), a.fileCommand(), a.fsckCommand())
+	section("Offline", a.crushCommand(), a.storeCommand(), a.versionCommand())
+	// These are for other programs to run, and are hidden.
+	root.AddCommand(a.runCommand(), a.mountHelperCommand(), a.keyMountCommand(), a.manualCommand())
 	a.addCompletion(root)
 	root.SetCompletionCommandGroupID("Offline")
 	root.SetHelpCommandGroupID("Offline")

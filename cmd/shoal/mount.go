@@ -114,7 +114,3 @@ func (a *app) umountCommand() *cobra.Command {
 	command.Aliases = []string{"unmount"}
 	return command
 }
-
-func (a *app) fileCommands() []*cobra.Command {
-	return []*cobra.Command{a.fileCommand(), a.fsckCommand(), a.mountHelperCommand(), a.keyMountCommand()}
-}

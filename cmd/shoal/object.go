@@ -222,7 +222,3 @@ func removeAll(ctx context.Context, pool *client.Pool, namespace string, names i
 	err = calls.drain()
 	return removed, err
 }
-
-func (a *app) objectCommands() []*cobra.Command {
-	return []*cobra.Command{a.objectCommand(), a.benchCommand(), a.manualCommand()}
-}

@@ -8,20 +8,14 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize"
+
 	"shoal/cluster/monclient"
 	"shoal/cluster/object"
 	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/display"
 	"shoal/crush"
 )
-
-// either picks the first of two values if a condition holds.
-func either[T any](condition bool, yes, no T) T {
-	if condition {
-		return yes
-	}
-	return no
-}
 
 func (a *app) dumpMap(ctx context.Context, args []string) error {
 	var epoch uint64
@@ -97,6 +91,48 @@ func (a *app) writeMap(m *osdmap.Map) {
 	for _, address := range m.Blocklist {
 		a.line("blocklist %s", address)
 	}
+}
+
+func parseEpoch(text string) (osdmap.Epoch, error) {
+	epoch, err := strconv.ParseUint(strings.TrimPrefix(text, "e"), 10, 32)
+	if err != nil || epoch == 0 {
+		return 0, fmt.Errorf("%q is not an epoch: epochs are whole numbers from 1", text)
+	}
+	return osdmap.Epoch(epoch), nil
+}
+
+func (a *app) diffMaps(ctx context.Context, args []string) error {
+	epochs, err := parseAll(args, parseEpoch)
+	if err != nil {
+		return err
+	}
+	diff, err := ask(ctx, a, func(monitors *monclient.Client, ctx context.Context) (monclient.Diff, error) {
+		return monitors.Diff(ctx, epochs[0], append(epochs, 0)[1])
+	})
+	if err != nil {
+		return err
+	}
+	return a.report(diff, func() {
+		a.line("from epoch %d to epoch %d%s", diff.From, diff.To, either(len(diff.Changes) == 0, ": no difference", ":"))
+		for _, change := range diff.Changes {
+			a.line("  %s", change)
+		}
+		if diff.Movement.MovedPGs > 0 {
+			a.line("  %s", describeMovement(diff.Movement, "move"))
+		}
+		if len(diff.Epochs) > 0 {
+			a.line("causes:")
+		}
+		for _, entry := range diff.Epochs {
+			a.line("  %s", formatLogEntry(entry))
+		}
+	})
+}
+
+func describeMovement(moved osdmap.Movement, verb string) string {
+	return fmt.Sprintf("%d of %d pgs %s: %d of %d copies (%.1f%%), about %s", moved.MovedPGs, moved.PGs, verb, moved.MovedCopies, moved.Copies,
+		100*fraction(uint64(moved.MovedCopies), uint64(moved.Copies)), humanize.IBytes(moved.MovedBytes)) +
+		either(moved.DroppedCopies > 0, fmt.Sprintf("; %d copies have no place", moved.DroppedCopies), "")
 }
 
 // describePlacement gives the primary of an empty set as -1, as Ceph does.

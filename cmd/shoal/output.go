@@ -75,6 +75,14 @@ func osdList[ID ~int32](ids []ID) string {
 	return "[" + strings.Join(texts, ",") + "]"
 }
 
+// either picks the first of two values if a condition holds.
+func either[T any](condition bool, yes, no T) T {
+	if condition {
+		return yes
+	}
+	return no
+}
+
 // orEmpty makes JSON show a list with no items as [], not null.
 func orEmpty[T any](items []T) []T {
 	if items == nil {

@@ -11,7 +11,7 @@ import (
 	"shoal/cmd/shoal/internal/display"
 )
 
-func (a *app) s3Commands() []*cobra.Command {
+func (a *app) s3Command() *cobra.Command {
 	remove := a.destructive(leaf("rm NAME", "Remove an S3 key; no gateway accepts it afterwards", "shoal s3 key rm backup", a.removeS3Key))
 	remove.ValidArgsFunction = func(command *cobra.Command, args []string, prefix string) ([]cobra.Completion, cobra.ShellCompDirective) {
 		var names []string
@@ -22,9 +22,9 @@ func (a *app) s3Commands() []*cobra.Command {
 		}
 		return matching(names, prefix)
 	}
-	return []*cobra.Command{group("s3", "Manage access through the S3 gateways",
+	return group("s3", "Manage access through the S3 gateways",
 		group("key", "Make, list and remove S3 keys", a.s3KeyCreateCommand(),
-			leaf("ls", "List the S3 keys and what each may do", "shoal s3 key ls", a.listS3Keys), remove))}
+			leaf("ls", "List the S3 keys and what each may do", "shoal s3 key ls", a.listS3Keys), remove))
 }
 
 func (a *app) s3KeyCreateCommand() *cobra.Command {

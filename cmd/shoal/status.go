@@ -161,8 +161,3 @@ func (a *app) writeHealth(health monclient.Health, detail bool) {
 		}
 	}
 }
-
-func (a *app) clusterCommands() []*cobra.Command {
-	usage := leaf("df [detail]", "Show the space of the cluster and of each pool", "shoal df\nshoal df -f json", a.showUsage)
-	return a.addCompletion(a.healthCommand(), usage, a.logCommand(), a.waitCommand(), a.osdCommand(), a.balancerCommand(), a.configCommand())
-}

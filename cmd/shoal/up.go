@@ -223,11 +223,3 @@ func (a *app) downCommand() *cobra.Command {
 A mount that cannot flush is ended all the same; the command then says so and fails.`
 	return command
 }
-
-func (a *app) machineCommands() []*cobra.Command {
-	return []*cobra.Command{a.upCommand(), a.downCommand(), a.daemonCommand(), a.diskCommand()}
-}
-
-func (a *app) nodeCommands() []*cobra.Command {
-	return []*cobra.Command{a.nodeCommand(), a.monCommand()}
-}
