@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -74,20 +75,53 @@ func (a *app) showLog(ctx context.Context, lines int, follow bool, unwanted func
 		return err
 	}
 	defer monitors.Close()
-	for cursor, lost := page.Next, false; ; pause(ctx, maxPollInterval) {
-		if err := a.streamLog(entries); err != nil {
-			return err
-		}
+	if err := a.streamLog(entries); err != nil {
+		return err
+	}
+	return a.followLog(ctx, monitors, page.Next, logView{
+		interval: maxPollInterval,
+		news: func(entries []monclient.LogEntry, _ bool) ([]monclient.LogEntry, error) {
+			return slices.DeleteFunc(entries, unwanted), nil
+		},
+		loss: func(err error) []monclient.LogEntry {
+			note("waiting: %v", err)
+			return nil
+		},
+	})
+}
+
+// logView says what to print while the log is followed.
+type logView struct {
+	interval time.Duration
+	// news gets the entries since the last look that succeeded, and whether the quorum was lost in between.
+	news func(entries []monclient.LogEntry, wasLost bool) ([]monclient.LogEntry, error)
+	// loss is called once each time that the quorum is lost.
+	loss func(error) []monclient.LogEntry
+}
+
+// followLog prints the log from a cursor until the context ends. It outlasts a loss of the quorum.
+func (a *app) followLog(ctx context.Context, monitors *monclient.Client, cursor monclient.LogCursor, view logView) error {
+	for lost := false; ; {
+		pause(ctx, view.interval)
+		var shown []monclient.LogEntry
 		page, err := monitors.Log(ctx, cursor, monclient.MaxLogEntries)
-		switch entries = slices.DeleteFunc(page.Entries, unwanted); {
+		if err == nil {
+			shown, err = view.news(page.Entries, lost)
+		}
+		switch {
+		case ctx.Err() != nil:
+			return nil
 		case err == nil:
 			cursor = page.Next
 		case !errors.Is(err, monclient.ErrNoQuorum):
 			return err
 		case !lost:
-			note("waiting: %v", err)
+			shown = view.loss(err)
 		}
 		lost = err != nil
+		if err := a.streamLog(shown); err != nil {
+			return err
+		}
 	}
 }
 

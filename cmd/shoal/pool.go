@@ -70,7 +70,7 @@ func describePool(current *osdmap.Map, pool osdmap.Pool) fields {
 		"type": either(pool.IsErasure(), 3, 1), "erasure_code_profile": either(pool.IsErasure(), pool.Erasure.String(), ""),
 		"pg_num_target": pool.WantedPGNum(), "pg_placement_num_target": pool.WantedPGPNum(), "pg_autoscale_mode": pool.Scaling.Mode.String(),
 		"target_size_bytes": pool.Scaling.TargetBytes, "target_size_ratio": pool.Scaling.TargetRatio, "pg_num_min": pool.Scaling.PGNumMin,
-		"snap_seq": pool.SnapSeq, "pool_snaps": describePoolSnapshots(current, pool.ID),
+		"snap_seq": pool.SnapSeq, "pool_snaps": describePoolSnapshots(poolSnapshots(current, pool.ID)),
 	}
 	if e := pool.Erasure; pool.IsErasure() {
 		described["erasure"] = fields{"k": e.K, "m": e.M, "stripe_unit": e.StripeUnit, "technique": e.Matrix}

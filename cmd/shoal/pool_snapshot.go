@@ -89,9 +89,9 @@ func poolSnapshots(current *osdmap.Map, pool osdmap.PoolID) (named []osdmap.Snap
 	return named
 }
 
-func describePoolSnapshots(current *osdmap.Map, pool osdmap.PoolID) []fields {
+func describePoolSnapshots(snapshots []osdmap.Snapshot) []fields {
 	described := []fields{}
-	for _, snapshot := range poolSnapshots(current, pool) {
+	for _, snapshot := range snapshots {
 		described = append(described, fields{"snapid": snapshot.ID, "name": snapshot.Name, "stamp": time.Unix(0, snapshot.Taken), "epoch": snapshot.Created})
 	}
 	return described
@@ -107,7 +107,7 @@ func (a *app) listPoolSnapshots(ctx context.Context, args []string) error {
 		return err
 	}
 	named := poolSnapshots(current, pool.ID)
-	return a.report(describePoolSnapshots(current, pool.ID), func() {
+	return a.report(describePoolSnapshots(named), func() {
 		table := display.NewTable(a.out, "ID", "NAME", "TAKEN")
 		for _, snapshot := range named {
 			table.Row(snapshot.ID, display.Name(snapshot.Name), time.Unix(0, snapshot.Taken).Format(time.DateTime))

@@ -98,19 +98,21 @@ func (a *app) listVolumes(ctx context.Context, dirs []string) error {
 				return err
 			}
 		}
+		var volumes []volume.Volume
 		devices, values := a.attachedVolumes(), []fields{}
 		for _, dir := range dirs {
 			for v, err := range volume.List(ctx, files, strings.TrimSuffix(dir, "/")) {
 				if err != nil {
 					return fmt.Errorf("cannot list %q: %w", dir, err)
 				}
+				volumes = append(volumes, v)
 				values = append(values, withBytes(fields{"size": v.Size, "used": v.Allocated, "device": devices[v.Name].Path}, "name", v.Name))
 			}
 		}
 		return a.report(values, func() {
 			table := display.NewTable(a.out, "NAME", "SIZE", "USED", "DEVICE")
-			for _, v := range values {
-				table.Row(display.Name(v["name"].(string)), units.Size(v["size"].(int64)), units.Size(v["used"].(int64)), v["device"])
+			for _, v := range volumes {
+				table.Row(display.Name(v.Name), units.Size(v.Size), units.Size(v.Allocated), devices[v.Name].Path)
 			}
 			table.End()
 		})

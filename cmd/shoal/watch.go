@@ -43,53 +43,44 @@ func (a *app) watchCommand() *cobra.Command {
 // printEvents writes the status once, and then follows the cluster log. To that it adds a line when the PGs'
 // states change, and when contact is lost or regained.
 func (a *app) printEvents(ctx context.Context, monitors *monclient.Client) error {
-	ticker := time.NewTicker(watchInterval)
-	defer ticker.Stop()
-	var (
-		cursor        monclient.LogCursor
-		last          *monclient.Status
-		lost, started bool
-	)
-	for {
-		page, err := monitors.Log(ctx, cursor, either(started, monclient.MaxLogEntries, 1))
-		var status *monclient.Status
-		if err == nil {
-			status, err = monitors.Status(ctx)
-		}
-		var events []monclient.LogEntry
-		own := func(level, kind, message string) {
-			events = append(events, monclient.LogEntry{Time: time.Now(), Level: level, Kind: kind, Epoch: last.OSDMap.Epoch, Message: message})
-		}
-		switch {
-		case ctx.Err() != nil:
-			return nil
-		case err != nil && (!started || !errors.Is(err, monclient.ErrNoQuorum)):
-			return err
-		case err != nil:
-			if !lost {
-				own(monclient.LogError, "contact", "lost the cluster: "+err.Error())
-			}
-		case !started:
-			if started, last, cursor = true, status, page.Next; a.format != "json" {
-				a.writeStatus(status)
-				a.line("")
-			}
-		default:
-			changed := !slices.Equal(status.PGMap.PGsByState, last.PGMap.PGsByState)
-			if last, cursor = status, page.Next; lost {
-				own(monclient.LogInfo, "contact", "found the cluster again")
-			}
-			events = append(events, page.Entries...)
-			if changed {
-				own(monclient.LogInfo, "pgs", describePGs(status.PGMap))
-			}
-		}
-		lost = err != nil
-		if err := a.streamLog(events); err != nil {
-			return err
-		}
-		<-ticker.C
+	var last *monclient.Status
+	page, err := monitors.Log(ctx, monclient.LogCursor{}, 1)
+	if err == nil {
+		last, err = monitors.Status(ctx)
 	}
+	if err != nil {
+		return either(ctx.Err() != nil, nil, err)
+	}
+	if a.format != "json" {
+		a.writeStatus(last)
+		a.line("")
+	}
+	if err := a.out.Flush(); err != nil {
+		return err
+	}
+	own := func(level, kind, message string) monclient.LogEntry {
+		return monclient.LogEntry{Time: time.Now(), Level: level, Kind: kind, Epoch: last.OSDMap.Epoch, Message: message}
+	}
+	return a.followLog(ctx, monitors, page.Next, logView{
+		interval: watchInterval,
+		news: func(entries []monclient.LogEntry, wasLost bool) ([]monclient.LogEntry, error) {
+			status, err := monitors.Status(ctx)
+			if err != nil {
+				return nil, err
+			}
+			changed := !slices.Equal(status.PGMap.PGsByState, last.PGMap.PGsByState)
+			if last = status; wasLost {
+				entries = slices.Insert(entries, 0, own(monclient.LogInfo, "contact", "found the cluster again"))
+			}
+			if changed {
+				entries = append(entries, own(monclient.LogInfo, "pgs", describePGs(status.PGMap)))
+			}
+			return entries, nil
+		},
+		loss: func(err error) []monclient.LogEntry {
+			return []monclient.LogEntry{own(monclient.LogError, "contact", "lost the cluster: "+err.Error())}
+		},
+	})
 }
 
 func (a *app) dashboardCommand() *cobra.Command {
