@@ -157,3 +157,18 @@ func expectSecretsHidden(token string, machines ...*cluster) {
 		}
 	}
 }
+
+func TestAKeyNeedsNoDirectory(t *testing.T) {
+	t.Parallel()
+	c := startCluster(t, "--osds", "1", "--mons", "1", "--no-mount")
+	key := c.makeKey("operator", "--admin")
+	elsewhere := &cluster{t: t, scratch: c.scratch, dir: filepath.Join(c.scratch, "nowhere"), binary: binary}
+	long := noiseText(1, chunkSize+1)
+	elsewhere.pipe(long, "--key", key, "object", "put", "data", "piped", "-")
+	c.expectObject("data", "piped", long)
+
+	elsewhere.run("--key", key, "wait", "clean", "--timeout", patience.String())
+	c.run("daemon", "kill", "mon.a")
+	elsewhere.refuse(exitFailure, "no quorum", "--key", key, "wait", "clean", "--timeout", "2")
+	c.run("daemon", "start", "mon.a")
+}

@@ -117,6 +117,9 @@ func (a *app) replaceDisk(ctx context.Context, name, path string, leaving depart
 		return err
 	}
 	return a.depart(ctx, leaving, func(ctx context.Context, d *drain) error {
+		if d.current.Cluster != settings.Cluster {
+			return fmt.Errorf("the key is for another cluster than the disks in %s: leave out --key, and unset SHOAL_KEY", a.dir)
+		}
 		// Once the map has another disk, the old one is given up, and only erasing it can lose more.
 		if disk := settings.Disks[settings.DiskOf(id)]; erases || !disk.Replaces || d.current.OSD(id).Disk != disk.ID {
 			if err := d.release(ctx, id); err != nil {

@@ -89,6 +89,10 @@ func TestTwoClustersAtOnce(t *testing.T) {
 	one.write(one.file("name"), "one")
 	other.write(filepath.Join(elsewhere, "data", "name"), "other")
 
+	// What one cluster can spare says nothing of the other's disks.
+	key := one.makeKey("operator", "--admin")
+	other.refuse(exitFailure, "another cluster", "--key", key, "disk", "replace", "osd.0", other.disk(0))
+
 	other.run("down")
 	one.expectFile(one.file("name"), "one")
 	other.refuse(exitFailure, "disk add", "up", "--detach", "--osds", "5")

@@ -148,6 +148,10 @@ func measure(file *os.File, spoolDir string) (source io.ReadCloser, size int64, 
 		return io.NopCloser(&head), size, err
 	}
 	spool, err := os.CreateTemp(spoolDir, "put")
+	if errors.Is(err, os.ErrNotExist) || errors.Is(err, os.ErrPermission) {
+		// A key's holder need have no state directory.
+		spool, err = os.CreateTemp("", "shoal-put")
+	}
 	if err != nil {
 		return nil, 0, err
 	}

@@ -43,7 +43,11 @@ func (a *app) wait(ctx context.Context, goal string, reached func(*monclient.Sta
 		ctx, cancel = context.WithTimeout(ctx, timeout)
 		defer cancel()
 	}
-	a.awaitCreation(ctx)
+	// The directory says nothing of a cluster that is reached with a key.
+	_, withKey, _ := a.keyFileConfig()
+	if !withKey {
+		a.awaitCreation(ctx)
+	}
 	monitors, err := a.dialMonitors()
 	if err != nil {
 		return err
@@ -71,7 +75,7 @@ func (a *app) wait(ctx context.Context, goal string, reached func(*monclient.Sta
 				state += "; " + status.PGMap.Pending[0]
 			}
 		case ctx.Err() == nil || state == "":
-			if _, err := a.dir.Running(); err != nil {
+			if _, err := a.dir.Running(); err != nil && !withKey {
 				return err
 			}
 			state = err.Error()
