@@ -75,7 +75,7 @@ type Load struct {
 	Meter *Meter
 }
 
-// run hands out the numbers below limit, each once, until one of them fails.
+// run hands out the numbers below limit, each once, until one of them fails. However short the time, it hands out one.
 func (l Load) run(ctx context.Context, limit int64, do func(ctx context.Context, turn int64) (time.Duration, error)) (started int64, err error) {
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
@@ -83,7 +83,7 @@ func (l Load) run(ctx context.Context, limit int64, do func(ctx context.Context,
 	var workers sync.WaitGroup
 	for range l.InFlight {
 		workers.Go(func() {
-			for ctx.Err() == nil && !l.stopped() {
+			for ctx.Err() == nil && (!l.stopped() || next.Load() == 0) {
 				turn := next.Add(1) - 1
 				if turn >= limit {
 					return
