@@ -20,7 +20,8 @@ import (
 // connect opens the trial pool with the Go client, as docs/client.md describes.
 func (c *cluster) connect() (context.Context, *client.Client, *client.Pool) {
 	c.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	// The context lasts through many of the test's waits.
+	ctx, cancel := context.WithTimeout(context.Background(), 3*patience)
 	c.t.Cleanup(cancel)
 	credential, err := auth.LoadCredential(filepath.Join(c.dir, "keys", "admin.key"))
 	c.must(err)

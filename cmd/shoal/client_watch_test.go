@@ -72,7 +72,7 @@ func checkNotifyGathersAnswers(c *cluster) {
 	}
 	receive(ctx, c.t, "the handler", entered)
 
-	// This wait is longer than the test's patience, so only the watcher's going can end it.
+	// This wait is longer than the context's life, so only the watcher's going can end it.
 	defer time.AfterFunc(50*time.Millisecond, watcher.Close).Stop()
 	if answers, err = pool.Notify(ctx, name, nil, wire.MaxNotifyTimeout); err != nil || answers.Acks != nil {
 		c.t.Errorf("a watcher that went away gave %+v, %v", answers, err)

@@ -123,6 +123,8 @@ func TestDashboardShowsAFailureHeal(t *testing.T) {
 	c.expectMetrics(base, `shoal_osd_up\{host=".*",osd="osd.1"\} 0`, `shoal_pgs_in_state\{state="clean"\} 65`, `shoal_osd_write_duration_seconds_count\{.*\} [1-9]`)
 
 	b.press("start osd.1")
+	// The row is laid out anew when the OSD comes up, which would move the button from under the pointer.
+	b.see("#tree", `osd\.1 up, out`)
 	b.press("in osd.1")
 	b.see("#tree", `osd\.1 up, in`)
 	b.press("pull osd.2")

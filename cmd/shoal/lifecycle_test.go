@@ -20,7 +20,8 @@ import (
 // written a line that mentions Ctrl-C. The function that it returns signals the group and waits.
 func (c *cluster) foreground(args ...string) (greeting string, end func(syscall.Signal) error) {
 	c.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	// The command runs through many of the test's waits.
+	ctx, cancel := context.WithTimeout(context.Background(), 3*patience)
 	c.t.Cleanup(cancel)
 	command := c.command(ctx, append(args, "--dir", c.dir)...)
 	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -146,6 +147,19 @@ func checkBench(c *cluster) {
 	c.refuse(exitUsage, "lower -t to 64", "bench", "data", "1", "write", "-b", "8M", "-t", "65")
 }
 
+// freeze returns once every thread of a process has stopped, which is some time after the signal.
+func (c *cluster) freeze(pid int) {
+	c.t.Helper()
+	c.must(syscall.Kill(pid, syscall.SIGSTOP))
+	c.until("the process is frozen", func() bool {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", pid))
+		return !slices.ContainsFunc(threads, func(path string) bool {
+			status, err := os.ReadFile(path)
+			return err == nil && !strings.Contains(string(status), "State:\tT")
+		})
+	})
+}
+
 // Writes that wait for a frozen replica are listed and reported, and do not starve their primary's other PGs.
 func checkHungReplica(c *cluster) {
 	const hung, primary, writes = 1, 0, 16
@@ -169,12 +183,14 @@ func checkHungReplica(c *cluster) {
 	replica := c.daemon(osdName(hung)).PID
 	// Together they are more than the OSD has room for.
 	data := make([]byte, 4<<20)
-	// A primary whose figures of a member's room are old asks first, and would wait for that instead of the sync.
-	_, err := pool.Do(ctx, names[true][writes], object.NewOp().Write(0, data))
+	doomed := names[true][writes]
+	_, err := pool.Do(ctx, doomed, object.NewOp().Create())
 	c.must(err)
-	c.must(syscall.Kill(replica, syscall.SIGSTOP))
 	resume := func() { _ = syscall.Kill(replica, syscall.SIGCONT) }
 	defer resume()
+	c.freeze(replica)
+	// An append may wait for a promise of room first, by the age of the primary's figures. A delete needs none.
+	removal := pool.Start(ctx, doomed, object.NewOp().Delete())
 	var calls []*client.Call
 	for _, name := range names[true][:writes] {
 		calls = append(calls, pool.Start(ctx, name, object.NewOp().Append(data)))
@@ -182,10 +198,20 @@ func checkHungReplica(c *cluster) {
 	_, err = pool.Do(ctx, names[false][0], object.NewOp().Write(0, data))
 	c.must(err)
 
-	slow := decode[listing](c, "osd", "ops", osdName(primary), "--slow")
-	c.expectText(fmt.Sprint(slow.Ops), "append 0~4194304", osdName(hung)+" to sync")
+	var slow string
+	defer func() {
+		if c.t.Failed() {
+			c.t.Logf("the slow requests were %s", slow)
+		}
+	}()
+	c.until("the slow requests are listed with what they wait for", func() bool {
+		slow = fmt.Sprint(decode[listing](c, "osd", "ops", osdName(primary), "--slow").Ops)
+		return strings.Contains(slow, "append 0~4194304") && strings.Contains(slow, "{delete "+osdName(hung)+" to sync}")
+	})
 	c.until("health says so", func() bool { return c.status().Health.Checks["SLOW_OPS"] != nil })
 	resume()
+	_, err = removal.Wait(ctx)
+	c.must(err)
 	for _, call := range calls {
 		result, err := call.Wait(ctx)
 		if c.must(err); result.Size != int64(len(data)) {

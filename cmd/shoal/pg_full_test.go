@@ -118,6 +118,8 @@ func TestTheMountSaysWhenThereIsNoRoom(t *testing.T) {
 	}
 	c.must(os.Remove(c.file("large")))
 	c.run("osd", "pool", "set-quota", "data", "max_bytes", "0")
+	// A primary goes on refusing until it has the new map, and this waits for all to report from that.
+	c.waitClean()
 	if err := fillFile(c.file("large"), 2*diskBytes); !errors.Is(err, syscall.ENOSPC) {
 		t.Fatalf("writing past the end of the disks: %v", err)
 	}

@@ -4,8 +4,6 @@ import (
 	"flag"
 	"fmt"
 	"log/slog"
-	"os"
-	"strings"
 	"testing"
 	"time"
 
@@ -20,13 +18,7 @@ var objectCount = flag.Int("objects", 0, "how many objects TestOSDWithManyObject
 
 // peakMebibytes is the most that a daemon has had resident since it started, in MiB.
 func (c *cluster) peakMebibytes(name string) float64 {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", c.daemon(name).PID))
-	c.must(err)
-	_, rest, _ := strings.Cut(string(status), "VmHWM:")
-	var kibibytes float64
-	_, err = fmt.Sscan(rest, &kibibytes)
-	c.must(err)
-	return kibibytes / 1024
+	return float64(c.peakMemory(c.daemon(name).PID)) / mebibyte
 }
 
 // onEachObject runs an operation on every step'th object, 256 at a time.

@@ -26,6 +26,8 @@ func (c *cluster) fingerprint(dir string) string {
 func TestAPGIsRescuedByExportAndImport(t *testing.T) {
 	t.Parallel()
 	c := startCluster(t, "--osds", "3", "--mons", "1", "--no-mount")
+	// However long the source is down, the PG must not move, or the target may have a copy of its own.
+	c.run("osd", "set", "noout")
 	c.run("osd", "pool", "create", "single", "1", "--size", "1")
 	contents := map[string]string{"large": noiseText(1, 9<<20), "odd\n\xffname": "odd", "empty": "", "rotten": noiseText(2, 8192)}
 	for name, content := range contents {

@@ -16,6 +16,8 @@ func TestWatch(t *testing.T) {
 	c := startCluster(t, "--no-mount", "--mons", "1")
 	c.run("config", "set", "global", "mon_osd_down_out_interval", "600")
 	c.waitClean()
+	// The piped output has the status only once.
+	c.awaitHealthy()
 
 	log, err := os.Create(filepath.Join(c.scratch, "events"))
 	c.must(err)
