@@ -137,7 +137,9 @@ func (s *storm) startClient(name string, rest time.Duration, work workload) {
 			default:
 				c.reads.Add(1)
 			}
-			time.Sleep(time.Duration(random.Int64N(int64(2 * rest))))
+			if !*chaosBusy {
+				time.Sleep(time.Duration(random.Int64N(int64(2 * rest))))
+			}
 		}
 	}()
 }

@@ -28,6 +28,7 @@ var (
 	chaosLength = flag.Duration("chaos", 2*time.Minute, "how long the storm's faults go on")
 	chaosSeed   = flag.Uint64("chaos-seed", 1, "the storm's seed; 0 draws one")
 	chaosFaults = flag.String("chaos-faults", "", "inject only these kinds of fault, separated by commas")
+	chaosBusy   = flag.Bool("chaos-busy", false, "let the storm's clients work with no rest")
 )
 
 const (
@@ -99,7 +100,8 @@ func hostStorm(t *testing.T) {
 
 	// The shell is the namespace's first process. It reaps the orphans, and no mount can hold up its death.
 	inner := exec.CommandContext(ctx, "sh", "-c", `mount -t proc proc /proc && "$@"; exit $?`, "sh",
-		self, "-test.v", "-test.run=^TestChaos$", "-chaos="+chaosLength.String(), fmt.Sprint("-chaos-seed=", seed), "-chaos-faults="+*chaosFaults)
+		self, "-test.v", "-test.run=^TestChaos$", "-chaos="+chaosLength.String(), fmt.Sprint("-chaos-seed=", seed),
+		"-chaos-faults="+*chaosFaults, fmt.Sprint("-chaos-busy=", *chaosBusy))
 	inner.Env = append(os.Environ(), roleVariable+"="+builder, binaryVariable+"="+binary, stormDirVariable+"="+dir, "TMPDIR="+filepath.Join(dir, "tmp"), "LC_ALL=C")
 	inner.Stdout, inner.Stderr = t.Output(), t.Output()
 	inner.SysProcAttr = &syscall.SysProcAttr{
