@@ -35,6 +35,9 @@ func init() {
 		return usage, o.gatheredLocked(now)
 	})
 	verbs[monclient.VerbPoolUsage] = reading(func(o *office, r request, now time.Time) (any, error) {
+		if err := o.history.Map.Permits(r.grant, r.call.Pool.ID, false); err != nil {
+			return nil, refuse(monclient.RefusalDenied, "permission denied: %v", err)
+		}
 		usage, found := o.table.PoolUsage(r.call.Pool.ID)
 		if !found {
 			return nil, refuse(monclient.RefusalNotFound, "there is no pool with id %d", r.call.Pool.ID)
@@ -87,10 +90,7 @@ func (o *office) surroundingsLocked(now time.Time) stats.Surroundings {
 
 func (o *office) statusLocked(now time.Time) *monclient.Status {
 	around := o.surroundingsLocked(now)
-	around.Clocks, around.Checks = o.renewals.clocks, map[string]monclient.Check{}
-	for _, check := range healthChecks {
-		check(o, around.Checks, now)
-	}
+	around.Clocks, around.Checks = o.renewals.clocks, o.checkMonitorsLocked()
 	return o.table.Status(around)
 }
 

@@ -31,15 +31,6 @@ func init() {
 		}
 		return nil, o.editAccess(r, answer, func(draft *osdmap.Draft) error { return draft.NameFirstMachine(args.Name) })
 	})
-	gates = append(gates, func(o *office, r request) error {
-		if r.call.Verb != monclient.VerbPoolUsage {
-			return nil
-		}
-		if err := o.daemon.machine.History().Map.Permits(r.grant, r.call.Pool.ID, false); err != nil {
-			return refuse(monclient.RefusalDenied, "permission denied: %v", err)
-		}
-		return nil
-	})
 	duties = append(duties, func(o *office, draft *osdmap.Draft, now time.Time) { o.daemon.calendar.review(o, draft, now) })
 }
 

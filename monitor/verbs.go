@@ -35,12 +35,8 @@ type verb struct {
 // The leader's work, to which each file adds its own part in an init function.
 var (
 	verbs = map[monclient.Verb]verb{}
-	// gates see every call before its verb does, and may refuse it.
-	gates []func(o *office, r request) error
 	// duties may add to each epoch. They run at least every failure.ReviewEvery with o.mu held, so must not block.
 	duties []func(o *office, draft *osdmap.Draft, now time.Time)
-	// healthChecks add the checks that fail, by code. They run with o.mu held, so must not block.
-	healthChecks []func(o *office, failing map[string]monclient.Check, now time.Time)
 )
 
 func anyone(request) bool { return true }
@@ -99,11 +95,6 @@ func (o *office) serve(r request) (monclient.Answer, []byte) {
 }
 
 func (o *office) dispatch(r request, answer *monclient.Answer) (any, error) {
-	for _, gate := range gates {
-		if err := gate(o, r); err != nil {
-			return nil, err
-		}
-	}
 	known, found := verbs[r.call.Verb]
 	if !found {
 		known = verb{serve: serveEdit}

@@ -14,7 +14,6 @@ const lowBytes, lowShares = 1 << 30, 10
 
 func init() {
 	verbs[monclient.VerbMonitorStats] = reading(func(o *office, _ request, _ time.Time) (any, error) { return o.monitorStatsLocked(), nil })
-	healthChecks = append(healthChecks, checkMonitors)
 }
 
 func (o *office) monitorStatsLocked() []monclient.MonitorStat {
@@ -45,7 +44,9 @@ func (o *office) monitorStatsLocked() []monclient.MonitorStat {
 	return all
 }
 
-func checkMonitors(o *office, failing map[string]monclient.Check, _ time.Time) {
+// checkMonitorsLocked returns the health checks of the monitors' disks and clocks that fail, by code.
+func (o *office) checkMonitorsLocked() map[string]monclient.Check {
+	failing := map[string]monclient.Check{}
 	note := func(code, severity, what, advice, format string, args ...any) {
 		check := failing[code]
 		check.Severity, check.Advice = severity, advice
@@ -77,4 +78,5 @@ func checkMonitors(o *office, failing map[string]monclient.Check, _ time.Time) {
 				"the clock of mon.%s is %s %s that of mon.%s", monitor.Name, seen.skew.Abs().Round(time.Second), direction, o.daemon.initial.Name)
 		}
 	}
+	return failing
 }

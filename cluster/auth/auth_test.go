@@ -44,7 +44,9 @@ func shake(client, server *tls.Config) (seen Identity, clientErr, serverErr erro
 	}()
 	secure := tls.Server(far, server)
 	if serverErr = secure.Handshake(); serverErr == nil {
-		seen, serverErr = PeerIdentity(secure.ConnectionState())
+		var grant Grant
+		grant, serverErr = PeerGrant(secure.ConnectionState())
+		seen = grant.Identity
 	}
 	_ = secure.Close()
 	return seen, <-done, serverErr

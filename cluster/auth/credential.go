@@ -163,14 +163,8 @@ func verifyUnder(authority, certificate *x509.Certificate) (Grant, error) {
 	return grant, nil
 }
 
-// PeerIdentity returns who is at the other end of a connection that has completed its handshake under
+// PeerGrant returns what the other end's certificate says, once a connection has completed its handshake under
 // ServerConfig or ClientConfig.
-func PeerIdentity(state tls.ConnectionState) (Identity, error) {
-	grant, err := PeerGrant(state)
-	return grant.Identity, err
-}
-
-// PeerGrant is PeerIdentity with all the rest that the certificate says.
 func PeerGrant(state tls.ConnectionState) (Grant, error) {
 	if !state.HandshakeComplete || len(state.PeerCertificates) == 0 {
 		return Grant{}, fmt.Errorf("%w: the peer has proved no identity", ErrUntrusted)

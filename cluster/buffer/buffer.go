@@ -10,8 +10,8 @@ import "sync/atomic"
 const (
 	// Alignment is the boundary on which buffers of at least this size start.
 	Alignment = 4 << 10
-	// MaxPooled is the size of the largest buffer that is reused.
-	MaxPooled = 16 << 20
+	// maxPooled is the size of the largest buffer that is reused.
+	maxPooled = 16 << 20
 )
 
 // Buffer is a counted reference to bytes. Neither it nor its bytes may be used after the last Release.
@@ -29,7 +29,7 @@ func Get(size int) *Buffer {
 	if size == 0 {
 		return Wrap(nil)
 	}
-	if size > MaxPooled {
+	if size > maxPooled {
 		return Wrap(allocate(size))
 	}
 	b := classes[classIndex(size)].get()

@@ -6,7 +6,7 @@ import (
 )
 
 func TestEverySizeGetsTheSmallestClassThatFits(t *testing.T) {
-	for size := 1; size <= MaxPooled; size++ {
+	for size := 1; size <= maxPooled; size++ {
 		index := classIndex(size)
 		if classes[index].size < size || index > 0 && classes[index-1].size >= size {
 			t.Fatalf("size %d got the class of %d", size, classes[index].size)
@@ -15,7 +15,7 @@ func TestEverySizeGetsTheSmallestClassThatFits(t *testing.T) {
 }
 
 func TestLengthAndAlignment(t *testing.T) {
-	for _, size := range []int{0, 1, 4095, 4096, 4097, 20000, 100000, 4<<20 + 1, MaxPooled, MaxPooled + 1} {
+	for _, size := range []int{0, 1, 4095, 4096, 4097, 20000, 100000, 4<<20 + 1, maxPooled, maxPooled + 1} {
 		b := Get(size)
 		if b.Len() != size || cap(b.Bytes()) != size || size >= Alignment && misalignment(b.Bytes()) != 0 {
 			t.Errorf("size %d: length %d, misaligned by %d", size, b.Len(), misalignment(b.Bytes()))
@@ -81,8 +81,8 @@ func TestIdleMemoryIsBoundedAndTrimmed(t *testing.T) {
 		return idle.bytes
 	}
 	var held []*Buffer
-	for range maxIdleBytes/MaxPooled + 2 {
-		held = append(held, Get(MaxPooled))
+	for range maxIdleBytes/maxPooled + 2 {
+		held = append(held, Get(maxPooled))
 	}
 	for _, b := range held {
 		b.Release()

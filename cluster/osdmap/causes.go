@@ -23,9 +23,6 @@ type causes struct {
 // Changed reports whether the draft differs from the map that it started from.
 func (d *Draft) Changed() bool { return len(d.notes)+len(d.upThrus)+len(d.temps) > 0 }
 
-// Note adds a cause to the epoch, which is then made even if nothing else changes.
-func (d *Draft) Note(cause string) { d.note("%s", cause) }
-
 // By names who asked for the changes that follow. Nobody is named after By("").
 func (d *Draft) By(who string) { d.by = who }
 

@@ -166,12 +166,8 @@ func Moved(from, to *Map, bytes func(PGID) uint64) (movement Movement) {
 		if !from.HasPG(pg) {
 			continue
 		}
-		pool, was, is, moved := to.Pool(pg.Pool), from.Raw(pg), to.Raw(pg), 0
-		for position, id := range is {
-			if id != NoOSD && !pool.Holds(was, position, id) {
-				moved++
-			}
-		}
+		pool, was, is := to.Pool(pg.Pool), from.Raw(pg), to.Raw(pg)
+		moved := int(pool.newcomers(was, is))
 		was, is = Members(was), Members(is)
 		if movement.PGs++; moved > 0 || len(is) != len(was) {
 			movement.MovedPGs++

@@ -13,8 +13,8 @@ import (
 
 // Limits on credentials. The second counts revoked ones too, so revoking is never refused for lack of room.
 const (
-	MaxKeys     = 4096
-	MaxKeysEver = 1 << 16
+	maxKeys     = 4096
+	maxKeysEver = 1 << 16
 	maxKeyName  = 64
 )
 
@@ -165,8 +165,8 @@ func (d *Draft) AddKey(key Key) error {
 	if _, used := d.next.Key(key.ID); used || key.ID <= auth.FirstMachine || slices.Contains(revoked, key.ID) {
 		return fmt.Errorf("the id %s is not free", key.ID)
 	}
-	if len(keys) >= MaxKeys || len(keys)+len(revoked) >= MaxKeysEver {
-		return fmt.Errorf("a cluster holds %d credentials, and issues %d in all: revoke unused ones with `shoal auth rm`", MaxKeys, MaxKeysEver)
+	if len(keys) >= maxKeys || len(keys)+len(revoked) >= maxKeysEver {
+		return fmt.Errorf("a cluster holds %d credentials, and issues %d in all: revoke unused ones with `shoal auth rm`", maxKeys, maxKeysEver)
 	}
 	access := d.editAccess()
 	access.Keys = append(access.Keys, key)
@@ -220,7 +220,7 @@ func (d *Draft) RevokeKey(name string) error {
 	if key.ID == auth.FirstMachine {
 		name = unnamedFounder.Name
 	}
-	d.EndSessionsOf(name, "its credential was revoked")
+	d.endSessionsOf(name, "its credential was revoked")
 	return nil
 }
 

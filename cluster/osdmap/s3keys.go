@@ -9,8 +9,8 @@ import (
 	"shoal/cluster/auth"
 )
 
-// MaxS3Keys limits the S3 keys of a cluster.
-const MaxS3Keys = 1024
+// maxS3Keys limits the S3 keys of a cluster.
+const maxS3Keys = 1024
 
 var s3AccessKey = regexp.MustCompile(`^[A-Z0-9]{20}$`)
 
@@ -41,8 +41,8 @@ func (k S3Key) Rights() auth.Rights {
 // S3Keys returns the S3 keys, oldest first.
 func (m *Map) S3Keys() []S3Key { return m.access().S3Keys }
 
-// S3KeyNamed returns the S3 key with a name.
-func (m *Map) S3KeyNamed(name string) (S3Key, bool) {
+// s3KeyNamed returns the S3 key with a name.
+func (m *Map) s3KeyNamed(name string) (S3Key, bool) {
 	return find(m.S3Keys(), func(key S3Key) bool { return key.Name == name })
 }
 
@@ -51,15 +51,15 @@ func (d *Draft) AddS3Key(key S3Key) error {
 	if err := cmp.Or(CheckKeyName(key.Name), d.checkRights(Key{Role: auth.Client, Rights: key.Rights()})); err != nil {
 		return err
 	}
-	if _, taken := d.next.S3KeyNamed(key.Name); taken {
+	if _, taken := d.next.s3KeyNamed(key.Name); taken {
 		return fmt.Errorf("%w: there is an S3 key %q already; choose another name, or remove it with `shoal s3 key rm`", ErrNameTaken, key.Name)
 	}
 	keys := d.next.S3Keys()
 	if !s3AccessKey.MatchString(key.ID) || slices.ContainsFunc(keys, func(other S3Key) bool { return other.ID == key.ID }) {
 		return fmt.Errorf("the access key %.40q is malformed or in use", key.ID)
 	}
-	if len(keys) >= MaxS3Keys {
-		return fmt.Errorf("a cluster holds %d S3 keys: remove unused ones with `shoal s3 key rm`", MaxS3Keys)
+	if len(keys) >= maxS3Keys {
+		return fmt.Errorf("a cluster holds %d S3 keys: remove unused ones with `shoal s3 key rm`", maxS3Keys)
 	}
 	access := d.editAccess()
 	access.S3Keys = append(access.S3Keys, key)
@@ -69,7 +69,7 @@ func (d *Draft) AddS3Key(key S3Key) error {
 
 // RemoveS3Key forgets an S3 key.
 func (d *Draft) RemoveS3Key(name string) error {
-	if _, found := d.next.S3KeyNamed(name); !found {
+	if _, found := d.next.s3KeyNamed(name); !found {
 		return fmt.Errorf("there is no S3 key %.80q: `shoal s3 key ls` lists them", name)
 	}
 	access := d.editAccess()

@@ -10,8 +10,8 @@ import (
 
 // Limits on sessions and barred addresses. Every epoch carries both lists whole.
 const (
-	MaxSessions  = 1024
-	MaxBlocklist = 1024
+	maxSessions  = 1024
+	maxBlocklist = 1024
 )
 
 // SessionTimeout is how long the leader waits for a renewal before it ends a session.
@@ -75,8 +75,8 @@ func (d *Draft) OpenSession(session Session) (SessionID, error) {
 	switch {
 	case slices.Contains(d.next.Blocklist, session.Addr):
 		return 0, fmt.Errorf("%s is blocklisted: `shoal osd blocklist rm %[1]s` lets it in again", session.Addr)
-	case len(d.next.Sessions) >= MaxSessions:
-		return 0, fmt.Errorf("a cluster has at most %d sessions: `shoal osd blocklist ls` lists them", MaxSessions)
+	case len(d.next.Sessions) >= maxSessions:
+		return 0, fmt.Errorf("a cluster has at most %d sessions: `shoal osd blocklist ls` lists them", maxSessions)
 	}
 	d.next.LastSession++
 	session.ID, session.Opened = d.next.LastSession, d.next.Epoch
@@ -96,8 +96,8 @@ func (d *Draft) EndSession(id SessionID, cause string) {
 	}
 }
 
-// EndSessionsOf ends the sessions that were opened with the credential of a name.
-func (d *Draft) EndSessionsOf(owner, cause string) {
+// endSessionsOf ends the sessions that were opened with the credential of a name.
+func (d *Draft) endSessionsOf(owner, cause string) {
 	for _, session := range d.next.Sessions {
 		if session.Owner == owner {
 			d.EndSession(session.ID, cause)
@@ -113,8 +113,8 @@ func (d *Draft) Block(address netip.Addr) error {
 		return nil
 	case plain == "":
 		return fmt.Errorf("%s cannot be blocklisted", address)
-	case len(d.next.Blocklist) >= MaxBlocklist:
-		return fmt.Errorf("the blocklist holds at most %d addresses: remove one with `shoal osd blocklist rm ADDRESS`", MaxBlocklist)
+	case len(d.next.Blocklist) >= maxBlocklist:
+		return fmt.Errorf("the blocklist holds at most %d addresses: remove one with `shoal osd blocklist rm ADDRESS`", maxBlocklist)
 	}
 	d.next.Blocklist = append(slices.Clip(d.next.Blocklist), plain)
 	d.note("%s blocklisted", plain)

@@ -22,7 +22,7 @@ func TestAnEndedSessionStaysEnded(t *testing.T) {
 		t.Errorf("an id was used again: %+v", again.Sessions)
 	}
 	crowded := again.Draft()
-	for range MaxSessions - 2 {
+	for range maxSessions - 2 {
 		open(crowded, "")
 	}
 	if _, err := crowded.OpenSession(Session{}); err == nil {

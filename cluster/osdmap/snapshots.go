@@ -11,8 +11,8 @@ import (
 
 // Limits on the live snapshots of one pool.
 const (
-	MaxPoolSnapshots        = 1024
-	MaxSelfManagedSnapshots = 16384
+	maxPoolSnapshots        = 1024
+	maxSelfManagedSnapshots = 16384
 	MaxSnapshotOwner        = 64
 )
 
@@ -113,8 +113,8 @@ func (d *Draft) MakeSnapshot(poolName, name string, now time.Time) (SnapID, erro
 	if known, taken := d.next.SnapshotNamed(pool.ID, name); taken {
 		return known.ID, fmt.Errorf("%w: %q in pool %q; choose another name, or remove it with `shoal osd pool rmsnap`", ErrSnapshotExists, name, pool.Name)
 	}
-	if len(d.next.PoolSnapIDs(pool.ID)) >= MaxPoolSnapshots {
-		return 0, fmt.Errorf("a pool has at most %d snapshots: remove one with `shoal osd pool rmsnap`", MaxPoolSnapshots)
+	if len(d.next.PoolSnapIDs(pool.ID)) >= maxPoolSnapshots {
+		return 0, fmt.Errorf("a pool has at most %d snapshots: remove one with `shoal osd pool rmsnap`", maxPoolSnapshots)
 	}
 	if err := d.next.checkSnapshotRoom(name); err != nil {
 		return 0, err
@@ -132,8 +132,8 @@ func (d *Draft) MakeSelfManagedSnapshot(id PoolID, owner string, now time.Time) 
 	if len(owner) > MaxSnapshotOwner {
 		return 0, fmt.Errorf("a snapshot's owner has at most %d bytes, and this has %d", MaxSnapshotOwner, len(owner))
 	}
-	if len(d.next.Snapshots(id))-len(d.next.PoolSnapIDs(id)) >= MaxSelfManagedSnapshots {
-		return 0, fmt.Errorf("a pool has at most %d snapshots of files and volumes: remove one", MaxSelfManagedSnapshots)
+	if len(d.next.Snapshots(id))-len(d.next.PoolSnapIDs(id)) >= maxSelfManagedSnapshots {
+		return 0, fmt.Errorf("a pool has at most %d snapshots of files and volumes: remove one", maxSelfManagedSnapshots)
 	}
 	if err := d.next.checkSnapshotRoom(owner); err != nil {
 		return 0, err

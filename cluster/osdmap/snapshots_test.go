@@ -52,7 +52,7 @@ func TestSnapshotsShareOneRisingSequence(t *testing.T) {
 
 func TestAnotherSnapshotCostsTheSameUpToTheLimit(t *testing.T) {
 	m := change(t, withPool(t, 3), func(d *Draft) {
-		for index := range MaxPoolSnapshots - 1 {
+		for index := range maxPoolSnapshots - 1 {
 			must[SnapID](t)(d.MakeSnapshot("data", fmt.Sprint(index), time.Now()))
 		}
 	})

@@ -9,7 +9,7 @@ import (
 
 // Limits on tokens. Spent ones are kept, oldest out first, only so that their refusal can say why.
 const (
-	MaxTokens    = 256
+	maxTokens    = 256
 	MaxTokenLife = 30 * 24 * time.Hour
 )
 
@@ -37,10 +37,10 @@ func (d *Draft) AddToken(token Token) error {
 	if err := d.checkRights(token.Key); err != nil {
 		return err
 	}
-	if tokens := d.next.Tokens(); len(tokens) >= MaxTokens {
+	if tokens := d.next.Tokens(); len(tokens) >= maxTokens {
 		spent := slices.IndexFunc(tokens, func(token Token) bool { return !token.Open() })
 		if spent < 0 {
-			return fmt.Errorf("%d tokens wait to be used, which is the limit: let some expire", MaxTokens)
+			return fmt.Errorf("%d tokens wait to be used, which is the limit: let some expire", maxTokens)
 		}
 		access := d.editAccess()
 		access.Tokens = slices.Delete(access.Tokens, spent, spent+1)
@@ -101,8 +101,5 @@ func (d *Draft) UseToken(digest, joiner, wished string) error {
 // machineNameTaken looks in the CRUSH map too, where a machine's name is its host's.
 func (d *Draft) machineNameTaken(name string) bool {
 	_, taken := d.next.KeyNamed(name)
-	return taken || name == unnamedFounder.Name || slices.ContainsFunc(d.next.OSDs, func(osd OSD) bool {
-		host, _ := d.next.Crush.Ancestor(int32(osd.ID), "host")
-		return host == name
-	})
+	return taken || name == unnamedFounder.Name || slices.ContainsFunc(d.next.OSDs, func(osd OSD) bool { return d.next.Host(osd.ID) == name })
 }

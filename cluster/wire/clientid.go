@@ -14,8 +14,7 @@ type ClientID uint64
 // ClientIDOf returns the id of the client that connects with a credential and an instance number. An id gives
 // access to the kept results of requests, so it is a hash of both, and nobody can choose another's.
 //
-// The founding admin's clients keep their odd instance numbers, under which the first release stored their
-// results. Every other id is even.
+// The founding admin's clients are known by their odd instance numbers. Every other id is even.
 func ClientIDOf(holder auth.Grant, instance uint64) ClientID {
 	if holder.Role == auth.Admin && holder.ID == auth.FirstMachine && instance%2 == 1 {
 		return ClientID(instance)

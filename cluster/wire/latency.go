@@ -58,21 +58,3 @@ func (h Histogram) Count() (total uint64) {
 	}
 	return total
 }
-
-// Quantile estimates the time within which a fraction of the requests were answered, taking them to be
-// spread evenly within each bucket. It is zero for an empty histogram, and at most the last bound.
-func (h Histogram) Quantile(fraction float64) time.Duration {
-	if h.Count() == 0 {
-		return 0
-	}
-	rank := fraction * float64(h.Count())
-	var lower time.Duration
-	for bucket, upper := range LatencyBounds {
-		count := float64(h.Counts[bucket])
-		if count > 0 && rank <= count {
-			return lower + time.Duration(float64(upper-lower)*rank/count)
-		}
-		lower, rank = upper, rank-count
-	}
-	return lower
-}

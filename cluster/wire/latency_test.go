@@ -18,9 +18,6 @@ func TestHistogram(t *testing.T) {
 	if since.Count() != 10 || since.Sum != 10*time.Millisecond || since.Add(early) != late || early.Sub(late) != early {
 		t.Errorf("between %v and %v came %v", early, late, since)
 	}
-	if median, worst, none := since.Quantile(0.5), late.Quantile(1), (Histogram{}).Quantile(1); median != 750*time.Microsecond || worst != 30*time.Second || none != 0 {
-		t.Errorf("the median is %s, the worst %s, and that of nothing %s", median, worst, none)
-	}
 	var received Histogram
 	encoded, err := codec.Marshal(late)
 	if err == nil {

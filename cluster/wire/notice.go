@@ -89,7 +89,7 @@ type Report struct {
 
 	ReadLatency  Histogram `msgpack:"read_latency"`
 	WriteLatency Histogram `msgpack:"write_latency"`
-	// SlowOps counts the requests that have waited for SlowOp or more, and OldestOp is the longest wait.
+	// SlowOps counts the requests that have waited for osdmap.ComplaintTime or more, and OldestOp is the longest wait.
 	SlowOps  int           `msgpack:"slow_ops"`
 	OldestOp time.Duration `msgpack:"oldest_op"`
 }
