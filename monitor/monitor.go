@@ -4,6 +4,9 @@
 //
 // A map leaves a monitor only once a majority has synced it. Programs talk to monitors through
 // shoal/cluster/monclient. Any number of monitors may run in one process, each in its own directory.
+//
+// A daemon is one running monitor, and an office is one of its terms as leader. Each call runs in a goroutine of
+// its own (verbs.go), and hands its change to the office's one goroutine that makes epochs (epoch.go).
 package monitor
 
 import (
@@ -84,9 +87,9 @@ type daemon struct {
 	// office is nil unless this monitor leads.
 	office atomic.Pointer[office]
 
-	mu        sync.Mutex
-	sessions  map[*transport.Conn]*session
-	sightings map[string]sighting
+	mu          sync.Mutex
+	connections map[*transport.Conn]*connection
+	sightings   map[string]sighting
 	// visitedBy holds when each monitor last brought its card.
 	visitedBy map[string]time.Time
 }
@@ -181,8 +184,8 @@ func newDaemon(ctx context.Context, config Config) (*daemon, error) {
 		dir: config.Dir, initial: initial, logger: config.Logger, level: config.Level, machine: state.New(initial.Cluster),
 		transport: transport.Config{Credential: config.Credential, Instance: rand.Uint64(), Logger: config.Logger},
 		book:      openBook(config.Dir, initial), seeds: config.Peers,
-		calendar: calendar{dayLength: cmp.Or(config.dayLength, 24*time.Hour), dayBegan: time.Now(), tokenSeen: map[string]time.Time{}},
-		sessions: map[*transport.Conn]*session{}, sightings: map[string]sighting{}, visitedBy: map[string]time.Time{},
+		calendar:    calendar{dayLength: cmp.Or(config.dayLength, 24*time.Hour), dayBegan: time.Now(), tokenSeen: map[string]time.Time{}},
+		connections: map[*transport.Conn]*connection{}, sightings: map[string]sighting{}, visitedBy: map[string]time.Time{},
 	}
 	was, _ := d.book.find(initial.Name)
 	d.self = osdmap.Monitor{Name: initial.Name, Addr: cmp.Or(config.Addr, was.Addr), Gossip: cmp.Or(config.Gossip, was.Gossip)}

@@ -14,14 +14,6 @@ const (
 	VerbMonitorStats  Verb = "mon stat"
 )
 
-// Hello is what a client says of itself.
-type Hello struct {
-	// Addr is where an OSD listens.
-	Addr string `msgpack:"addr"`
-	// MapFormat is the newest format of maps that it reads. The programs that leave it out read format 2.
-	MapFormat int `msgpack:"map_format"`
-}
-
 // MonitorArgs are the arguments of the verbs of membership.
 type MonitorArgs struct {
 	Monitor osdmap.Monitor `json:"monitor"`

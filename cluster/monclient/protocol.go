@@ -6,8 +6,8 @@ import (
 	"shoal/crush"
 )
 
-// The frames between this package and the monitors. Programs that only use a Client need nothing in this
-// file. A monitor refuses a Verb that it does not know, which is how the protocol grows.
+// The frames between this package and the monitors. A monitor refuses a Verb that it does not know, which is how
+// the protocol grows.
 const (
 	// KindHello, with a Hello or no header, asks a monitor for KindBeacon: now, at each change, and every BeaconSeconds.
 	KindHello = wire.FirstMonitorKind + iota
@@ -29,6 +29,14 @@ const (
 	// PGStatsPerAnswer is the size of a page of PG statistics.
 	PGStatsPerAnswer = 2048
 )
+
+// Hello is what a client says of itself.
+type Hello struct {
+	// Addr is where an OSD listens.
+	Addr string `msgpack:"addr"`
+	// MapFormat is the newest format of maps that it reads. The programs that leave it out read format 2.
+	MapFormat int `msgpack:"map_format"`
+}
 
 // Beacon is a monitor's account of itself.
 type Beacon struct {

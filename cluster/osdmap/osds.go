@@ -94,6 +94,38 @@ func (d *Draft) RemoveOSD(id OSDID) error {
 	return nil
 }
 
+// PurgeOSD marks an OSD down and removes it, and its host too if that is then empty. One that is up must
+// hold no PG.
+func (d *Draft) PurgeOSD(id OSDID) error {
+	osd, err := d.osd(id)
+	if err != nil {
+		return err
+	}
+	if osd.Up {
+		for pg := range d.base.PGs() {
+			if d.base.Place(pg).Has(id) {
+				return fmt.Errorf("%s still holds pg %s: drain it first", id, pg)
+			}
+		}
+	}
+	// A rule may take the device, and a refusal must leave it up.
+	if _, placed := d.next.Crush.Device(int32(id)); placed {
+		if _, err := d.next.Crush.WithoutDevice(int32(id)); err != nil {
+			return err
+		}
+	}
+	host := d.next.Host(id)
+	d.MarkDown(id, osd.UpFrom, "it is being removed")
+	if err := d.RemoveOSD(id); err != nil {
+		return err
+	}
+	if shrunk, err := d.next.Crush.WithoutBucket(host); err == nil {
+		d.useCrush(shrunk)
+		d.note("host %q removed with its last disk", host)
+	}
+	return nil
+}
+
 // MarkLost declares that a down OSD will not return, so that PGs stop waiting for what only it holds.
 func (d *Draft) MarkLost(id OSDID) error {
 	osd, err := d.downOSD(id)

@@ -16,9 +16,9 @@ import (
 	"shoal/cluster/wire"
 )
 
-// session is one client's connection. Errors of Send are dropped throughout: they mean that the connection
-// has closed, and the client then starts again.
-type session struct {
+// connection is what is kept for one connected program. Errors of Send are dropped throughout: they mean that the
+// connection has closed, and the client then starts again.
+type connection struct {
 	calls atomic.Int32
 	// hello is written by the connection's reader, under the daemon's lock.
 	hello monclient.Hello
@@ -29,9 +29,9 @@ type session struct {
 
 // Frame handles a client's frame, and cuts off a client that breaks the protocol.
 func (d *daemon) Frame(conn *transport.Conn, frame transport.Frame) {
-	client, greeted := conn.Value().(*session)
+	client, greeted := conn.Value().(*connection)
 	if !greeted {
-		client = &session{unsubscribe: func() {}}
+		client = &connection{unsubscribe: func() {}}
 		conn.SetValue(client)
 	}
 	var payload string
@@ -47,7 +47,7 @@ func (d *daemon) Frame(conn *transport.Conn, frame transport.Frame) {
 			err = codec.Unmarshal(frame.Header, &hello)
 		}
 		d.mu.Lock()
-		d.sessions[conn], client.hello = client, hello
+		d.connections[conn], client.hello = client, hello
 		_ = conn.Send(monclient.KindBeacon, d.beacon())
 		d.mu.Unlock()
 	case monclient.KindCall:
@@ -69,11 +69,11 @@ func (d *daemon) Frame(conn *transport.Conn, frame transport.Frame) {
 
 // Closed forgets a client. If it was an OSD, this is the first sign that its process may have died.
 func (d *daemon) Closed(conn *transport.Conn, _ error) {
-	if client, ok := conn.Value().(*session); ok {
+	if client, ok := conn.Value().(*connection); ok {
 		client.unsubscribe()
 	}
 	d.mu.Lock()
-	delete(d.sessions, conn)
+	delete(d.connections, conn)
 	d.mu.Unlock()
 	if id, err := osdmap.ParseOSDID(conn.Peer().Name); err == nil && conn.Peer().Role == auth.OSD {
 		d.witness.doubt(id)
@@ -85,7 +85,7 @@ func (d *daemon) Closed(conn *transport.Conn, _ error) {
 func (d *daemon) datedClient() string {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for conn, client := range d.sessions {
+	for conn, client := range d.connections {
 		if client.hello.MapFormat < osdmap.Format() {
 			return fmt.Sprintf("%s at %s", conn.Peer(), conn.RemoteAddr())
 		}
@@ -116,7 +116,7 @@ func (d *daemon) announce() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	beacon := d.beacon()
-	for conn := range d.sessions {
+	for conn := range d.connections {
 		_ = conn.Send(monclient.KindBeacon, beacon)
 	}
 }
@@ -134,7 +134,7 @@ func (d *daemon) sendBeacons() {
 }
 
 // subscribe replaces a client's subscription. A follower ignores it, as its beacon tells the client to move on.
-func (d *daemon) subscribe(conn *transport.Conn, client *session, header []byte) error {
+func (d *daemon) subscribe(conn *transport.Conn, client *connection, header []byte) error {
 	var want wire.GetMaps
 	if err := codec.Unmarshal(header, &want); err != nil {
 		return err
@@ -184,7 +184,7 @@ func isOSD(peer auth.Identity, id osdmap.OSDID) bool {
 	return peer.Role == auth.OSD && peer.Name == id.String()
 }
 
-func (d *daemon) takeNotice(peer auth.Identity, client *session, header []byte) error {
+func (d *daemon) takeNotice(peer auth.Identity, client *connection, header []byte) error {
 	notice := new(wire.Notice)
 	if err := codec.Unmarshal(header, notice); err != nil {
 		return err
@@ -198,7 +198,7 @@ func (d *daemon) takeNotice(peer auth.Identity, client *session, header []byte) 
 	return nil
 }
 
-func (d *daemon) takeCall(conn *transport.Conn, client *session, header []byte, payload string) error {
+func (d *daemon) takeCall(conn *transport.Conn, client *connection, header []byte, payload string) error {
 	var call monclient.Call
 	if err := codec.Unmarshal(header, &call); err != nil {
 		return err
