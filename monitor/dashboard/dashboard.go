@@ -50,12 +50,15 @@ type Config struct {
 	Machine Machine
 	// Facts gathers what the explanation of a PG rests on.
 	Facts func(context.Context, *client.Client, osdmap.PGID) (explain.Facts, error)
+	// AddPaths, unless nil, searches for the files that the facts' objects belong to. Its outcome is used for a minute.
+	AddPaths func(context.Context, *client.Client, *explain.Facts)
 	// Logger may be nil.
 	Logger *slog.Logger
 }
 
 type server struct {
 	Config
+	paths knownPaths
 
 	mu       sync.Mutex
 	client   *client.Client
@@ -71,7 +74,7 @@ func Serve(ctx context.Context, listener net.Listener, config Config) error {
 	if config.Logger == nil {
 		config.Logger = slog.New(slog.DiscardHandler)
 	}
-	s := &server{Config: config}
+	s := &server{Config: config, paths: knownPaths{byPG: map[osdmap.PGID]foundPaths{}}}
 	defer s.disconnect()
 	web := &http.Server{
 		Handler: s.routes(), BaseContext: func(net.Listener) context.Context { return ctx },
@@ -196,6 +199,9 @@ func (s *server) story(ctx context.Context, r *http.Request) (any, error) {
 	facts, err := s.Facts(ctx, cluster, pg)
 	if err != nil {
 		return nil, err
+	}
+	if s.AddPaths != nil {
+		s.paths.fill(ctx, &facts, time.Now(), func() { s.AddPaths(ctx, cluster, &facts) })
 	}
 	return map[string]any{"explanation": explain.Explain(facts), "query": facts.Query}, nil
 }
