@@ -31,6 +31,8 @@ const (
 	clusterID = "test-cluster"
 	// processVariable makes the test binary run the monitor in the directory that it names.
 	processVariable = "SHOAL_TEST_MONITOR"
+	// patience bounds a wait. On a busy machine, starting monitors or electing one can outlast a client's default.
+	patience = 45 * time.Second
 )
 
 func TestMain(m *testing.M) {
@@ -54,7 +56,7 @@ func must[T any](value T, err error) T {
 
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(45 * time.Second); !holds(); time.Sleep(5 * time.Millisecond) {
+	for deadline := time.Now().Add(patience); !holds(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}
@@ -217,7 +219,7 @@ func (c *cluster) connectAs(credential *auth.Credential, config monclient.Config
 			config.Monitors = append(config.Monitors, monitor.Addr)
 		}
 	}
-	config.Credential = credential
+	config.Credential, config.Patience = credential, patience
 	client := monclient.New(config)
 	c.Cleanup(client.Close)
 	return client

@@ -49,6 +49,11 @@ func TestCallsTakeEffectOnceAcrossKilledLeaders(t *testing.T) {
 	watcher := c.subscribe(osdmap.Empty(clusterID), true)
 	var callers sync.WaitGroup
 	done := make(chan struct{})
+	stopCallers := sync.OnceFunc(func() {
+		close(done)
+		callers.Wait()
+	})
+	defer stopCallers()
 	for caller := range 4 {
 		callers.Go(func() {
 			// Either call would fail if it were applied twice.
@@ -72,14 +77,12 @@ func TestCallsTakeEffectOnceAcrossKilledLeaders(t *testing.T) {
 		c.stops[killed]()
 		eventually(t, "another monitor leads", func() bool { return c.status().Leader != killed })
 		t.Log("failover after SIGKILL took", time.Since(start))
-		if check := c.status().Health.Checks["MON_DOWN"]; check.Summary.Count == 0 {
-			t.Errorf("mon.%s is not missed", killed)
-		}
+		// If it had just lost the lead, its successor has yet to find it gone.
+		eventually(t, "mon."+killed+" is missed", func() bool { return c.failing("MON_DOWN") })
 		c.spawn(killed)
 		eventually(t, "it has rejoined", func() bool { return len(c.status().QuorumNames) == 3 })
 	}
-	close(done)
-	callers.Wait()
+	stopCallers()
 	last := c.newest()
 	watcher.await(last.Epoch)
 	if len(last.Pools) != 0 || watcher.current.Load().Hash != last.Hash {
@@ -169,7 +172,12 @@ func TestNoQuorumNamesTheMissing(t *testing.T) {
 			stop()
 		}
 	}
-	_, err := c.admin.SetFlag(c.ctx, osdmap.NoOut, true)
+	// This one has the default patience.
+	hasty := monclient.New(monclient.Config{
+		Monitors: []string{c.monitors[0].Addr, c.monitors[1].Addr, c.monitors[2].Addr}, Credential: c.credential(auth.Admin, "admin"),
+	})
+	defer hasty.Close()
+	_, err := hasty.SetFlag(c.ctx, osdmap.NoOut, true)
 	if !errors.Is(err, monclient.ErrNoQuorum) {
 		t.Fatalf("got %v", err)
 	}

@@ -36,6 +36,8 @@ type Config struct {
 	Credential *auth.Credential
 	// Instance tells this client from others with its credential, so no two may share one. Zero picks one.
 	Instance uint64
+	// Patience is how long after its start a call fails with ErrNoQuorum if there is no leader. Zero is 8 s.
+	Patience time.Duration
 	// Logger may be nil.
 	Logger *slog.Logger
 

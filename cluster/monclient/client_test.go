@@ -131,3 +131,16 @@ func TestAnotherClustersMonitorIsNamedAsSuch(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestPatienceBoundsTheWaitForALeader(t *testing.T) {
+	t.Parallel()
+	follower := newPuppet(t, "a", 0)
+	credential := must(authority.Issue(auth.Identity{Role: auth.Admin, Name: "admin"}))
+	client := New(Config{Monitors: []string{follower.address}, Credential: credential, Patience: time.Nanosecond})
+	defer client.Close()
+	ctx, cancel := context.WithTimeout(t.Context(), quorumPatience-time.Second)
+	defer cancel()
+	if err := <-startCall(ctx, client); !errors.Is(err, ErrNoQuorum) || errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("got %v", err)
+	}
+}

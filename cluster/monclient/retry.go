@@ -1,6 +1,7 @@
 package monclient
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -17,7 +18,7 @@ import (
 )
 
 const (
-	// quorumPatience is how long after its start a call gives up if there is no leader.
+	// quorumPatience is the default of Config.Patience. It lets a command say within 10 s that there is no quorum.
 	quorumPatience = 8 * time.Second
 	retryPause     = 25 * time.Millisecond
 )
@@ -63,7 +64,7 @@ func (r refused) Unwrap() error {
 
 // call sends a call to one leader after another until one answers it.
 func (c *Client) call(ctx context.Context, call Call, payload []byte) (answer, error) {
-	giveUp := time.Now().Add(quorumPatience)
+	giveUp := time.Now().Add(cmp.Or(c.config.Patience, quorumPatience))
 	call.ID = rand.Text()
 	for {
 		current, changed := c.currentLeader()
