@@ -127,7 +127,7 @@ func TestRetryAfterRestartGetsTheFirstAnswer(t *testing.T) {
 }
 
 func TestChangesAndTheirRefusals(t *testing.T) {
-	c := startCluster(t, 1, nil)
+	c := startCluster(t, 1, patient)
 	admin, ctx, id := c.admin, c.ctx, c.bootOSD("disk").id
 	pool, _, err := admin.CreatePool(ctx, osdmap.Pool{Name: "data"})
 	c.check(err)
@@ -183,7 +183,7 @@ func TestChangesAndTheirRefusals(t *testing.T) {
 }
 
 func TestRoles(t *testing.T) {
-	c := startCluster(t, 1, nil)
+	c := startCluster(t, 1, patient)
 	one, other := c.bootOSD("one"), c.bootOSD("other")
 	client := c.connect(auth.Client, other.id.String(), monclient.Config{})
 	must(client.Status(c.ctx))

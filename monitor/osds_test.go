@@ -89,7 +89,8 @@ func TestSilentOSDTimesOut(t *testing.T) {
 }
 
 func TestOldReportsNeverCountAsClean(t *testing.T) {
-	c := startCluster(t, 3, patient)
+	// With several monitors, an election that the test did not cause would forget the reports.
+	c := startCluster(t, 1, patient)
 	osds := []*testOSD{c.bootOSD("0"), c.bootOSD("1"), c.bootOSD("2")}
 	const pgs = monclient.PGStatsPerAnswer + 8
 	pool, _, err := c.admin.CreatePool(c.ctx, osdmap.Pool{Name: "data", PGNum: pgs})
