@@ -106,6 +106,8 @@ type network struct {
 	log     *watchedLog
 	reserve *reserve.Reserve
 	raft    atomic.Pointer[raft.Raft]
+	// handling is held for reading while a heartbeat is in its handler.
+	handling sync.RWMutex
 
 	mu       sync.Mutex
 	answered map[raft.ServerID]time.Time
@@ -113,6 +115,16 @@ type network struct {
 	stored map[raft.ServerID]uint64
 	// loyalAt is when the last message was sent to which each peer answered that it knew no later term.
 	loyalAt map[raft.ServerID]time.Time
+}
+
+// SetHeartbeatHandler lets Member.Close wait for the handler. Raft's shutdown does not, since it runs on the
+// goroutine of a stream, and it writes to the store when a heartbeat brings a new term.
+func (n *network) SetHeartbeatHandler(handle func(raft.RPC)) {
+	n.NetworkTransport.SetHeartbeatHandler(func(heartbeat raft.RPC) {
+		n.handling.RLock()
+		defer n.handling.RUnlock()
+		handle(heartbeat)
+	})
 }
 
 // AppendEntries keeps trying for as long as this monitor leads. Raft would back off for up to ten seconds,

@@ -114,7 +114,11 @@ func Start(config Config) (*Member, error) {
 func (m *Member) Close() error {
 	stopped := m.raft.Shutdown()
 	// Raft waits for its calls to peers, which closing the network cuts short.
-	return errors.Join(m.network.Close(), stopped.Error(), m.store.Close())
+	err := errors.Join(m.network.Close(), stopped.Error())
+	// A heartbeat that comes after this finds Raft shut down, and is dropped.
+	m.network.handling.Lock()
+	defer m.network.handling.Unlock()
+	return errors.Join(err, m.store.Close())
 }
 
 // Changes signals that this monitor has gained or lost the lead. It is for one reader.
