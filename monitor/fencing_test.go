@@ -90,11 +90,22 @@ func TestSessionsAndTheLogOutlastALeader(t *testing.T) {
 	}
 }
 
+// despiteElections repeats a call of the object client, whose patience a busy machine's election can outlast.
+func despiteElections[T any](t *testing.T, call func() (T, error)) (value T) {
+	var err error
+	eventually(t, "the monitors have a leader", func() bool {
+		value, err = call()
+		return !errors.Is(err, monclient.ErrNoQuorum)
+	})
+	return must(value, err)
+}
+
 func TestARenewedSessionOutlivesOneThatIsNot(t *testing.T) {
 	c := startCluster(t, 3, patient)
-	holder := must(client.Connect(c.ctx, client.Config{Monitors: []string{c.monitors[0].Addr}, Credential: c.credential(auth.Client, "holder")}))
+	config := client.Config{Monitors: []string{c.monitors[0].Addr}, Credential: c.credential(auth.Client, "holder")}
+	holder := despiteElections(t, func() (*client.Client, error) { return client.Connect(c.ctx, config) })
 	defer holder.Close()
-	kept := must(holder.OpenSession(c.ctx))
+	kept := despiteElections(t, func() (*client.Session, error) { return holder.OpenSession(c.ctx) })
 	asked := time.Now()
 	silent, _, err := c.admin.OpenSession(c.ctx, "")
 	c.check(err)
