@@ -74,12 +74,9 @@ func (d Dir) serveDashboard(ctx context.Context, settings *Settings, process Pro
 	process.Ready(listener.Addr().String())
 	return dashboard.Serve(ctx, listener, dashboard.Config{
 		Token: token, HostName: host, Machine: drills{d}, Logger: process.Logger,
-		Facts: func(ctx context.Context, cluster *client.Client, pg osdmap.PGID) (explain.Facts, error) {
-			facts, err := pgfacts.Gather(ctx, cluster, pg)
-			if err == nil {
-				pgfacts.AddPaths(ctx, cluster, &facts, pathPatience)
-			}
-			return facts, err
+		Facts: pgfacts.Gather,
+		AddPaths: func(ctx context.Context, cluster *client.Client, facts *explain.Facts) {
+			pgfacts.AddPaths(ctx, cluster, facts, pathPatience)
 		},
 		Cluster: func() (client.Config, error) {
 			// The monitors may have moved since this process started.
