@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"maps"
@@ -16,6 +17,7 @@ import (
 	"shoal/cluster/monclient"
 	"shoal/cluster/osdmap"
 	"shoal/monitor/internal/raftstore"
+	"shoal/monitor/internal/state"
 )
 
 // A monitor keeps all that it has in one folder of its directory, which appears whole or not at all:
@@ -36,8 +38,12 @@ const (
 	reserveFile   = "reserve"
 	removedFile   = "removed"
 
+	// directoryFormat covers all of the folder but the key file, the log's commands and the snapshots.
 	directoryFormat = 1
 )
+
+// ErrNewerFormat means that a later release of Shoal wrote something in a monitor's directory.
+var ErrNewerFormat = state.ErrNewerFormat
 
 // Initial describes one monitor of a new cluster. All but Name must be the same on each.
 type Initial struct {
@@ -113,7 +119,7 @@ func format(dir string, initial Initial, fill func(store string) error) (err err
 	}
 	store := filepath.Join(dir, storeFolder)
 	if _, err := os.Lstat(store); !errors.Is(err, fs.ErrNotExist) {
-		found, err := readIdentity(dir)
+		found, err := readIdentityFile(dir)
 		if err == nil && (found.Cluster != initial.Cluster || found.Name != initial.Name) {
 			err = fmt.Errorf("%w: it holds mon.%s of cluster %s", fs.ErrExist, found.Name, found.Cluster)
 		}
@@ -168,7 +174,65 @@ func syncPath(path string) error {
 	return errors.Join(file.Sync(), file.Close())
 }
 
+// readIdentity is the first look at a monitor that is to run. It refuses a newer format anywhere in the directory
+// before Pebble or Raft has written there. Any other trouble with the log or the snapshots is left for them to find.
 func readIdentity(dir string) (Initial, error) {
+	initial, err := readIdentityFile(dir)
+	if err != nil {
+		return Initial{}, err
+	}
+	store := filepath.Join(dir, storeFolder)
+	for _, err := range []error{checkSnapshot(store, initial.Cluster), checkLog(filepath.Join(store, logFolder))} {
+		if errors.Is(err, ErrNewerFormat) || errors.Is(err, osdmap.ErrNewerFormat) {
+			return Initial{}, fmt.Errorf("%s: %w", dir, err)
+		}
+	}
+	return initial, nil
+}
+
+// checkSnapshot reads the newest snapshot.
+func checkSnapshot(store, cluster string) error {
+	snapshots, err := raft.NewFileSnapshotStore(store, 1, io.Discard)
+	if err != nil {
+		return err
+	}
+	kept, err := snapshots.List()
+	if err != nil || len(kept) == 0 {
+		return err
+	}
+	_, source, err := snapshots.Open(kept[0].ID)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	return state.New(cluster).Restore(source)
+}
+
+// checkLog decodes the commands in the log.
+func checkLog(dir string) error {
+	log, err := raftstore.OpenReadOnly(dir, slog.Default())
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	first, firstErr := log.FirstIndex()
+	last, lastErr := log.LastIndex()
+	if err := errors.Join(firstErr, lastErr); err != nil {
+		return err
+	}
+	for index := max(first, 1); index <= last; index++ {
+		var entry raft.Log
+		if err = log.GetLog(index, &entry); err == nil && entry.Type == raft.LogCommand {
+			err = state.CheckCommand(entry.Data)
+		}
+		if err != nil {
+			return fmt.Errorf("entry %d of the Raft log: %w", index, err)
+		}
+	}
+	return nil
+}
+
+func readIdentityFile(dir string) (Initial, error) {
 	path := filepath.Join(dir, storeFolder, identityFile)
 	encoded, err := os.ReadFile(path)
 	if err != nil {
@@ -177,7 +241,7 @@ func readIdentity(dir string) (Initial, error) {
 	var found identity
 	err = json.Unmarshal(encoded, &found)
 	if found.Format > directoryFormat {
-		return Initial{}, fmt.Errorf("%s was written by a newer Shoal: it has format %d, and this program reads up to %d", dir, found.Format, directoryFormat)
+		return Initial{}, fmt.Errorf("%s: %w (it has format %d, and this program reads up to %d)", path, ErrNewerFormat, found.Format, directoryFormat)
 	}
 	if err == nil {
 		err = found.check()

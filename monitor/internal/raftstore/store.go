@@ -42,7 +42,7 @@ type entry struct {
 
 // Create makes an empty store.
 func Create(dir string, logger *slog.Logger) (*Store, error) {
-	return open(vfs.Default, dir, logger, true)
+	return open(dir, options(vfs.Default, logger, true))
 }
 
 // Open opens a store. A missing one is an error: a monitor that forgot its votes could elect two leaders.
@@ -50,11 +50,19 @@ func Open(dir string, logger *slog.Logger) (*Store, error) { return OpenOn(vfs.D
 
 // OpenOn is Open on a given file system.
 func OpenOn(disk vfs.FS, dir string, logger *slog.Logger) (*Store, error) {
-	return open(disk, dir, logger, false)
+	return open(dir, options(disk, logger, false))
 }
 
-func open(disk vfs.FS, dir string, logger *slog.Logger, create bool) (*Store, error) {
-	db, err := pebble.Open(dir, options(disk, logger, create))
+// OpenReadOnly opens a store without changing its files. Damage gives errors, and does not end the process.
+func OpenReadOnly(dir string, logger *slog.Logger) (*Store, error) {
+	readOnly := options(vfs.Default, logger, false)
+	readOnly.ReadOnly = true
+	readOnly.EventListener = &pebble.EventListener{DataCorruption: func(pebble.DataCorruptionInfo) {}}
+	return open(dir, readOnly)
+}
+
+func open(dir string, options *pebble.Options) (*Store, error) {
+	db, err := pebble.Open(dir, options)
 	if err != nil {
 		return nil, fmt.Errorf("opening the Raft log in %s: %w", dir, err)
 	}

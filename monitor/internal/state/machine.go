@@ -60,6 +60,16 @@ func Command(base *osdmap.Map, incremental []byte, receipts []Receipt) ([]byte, 
 	return codec.Marshal(command{format, base.Hash[:], incremental, receipts})
 }
 
+// CheckCommand decodes a log entry and its incremental without applying them.
+func CheckCommand(encoded []byte) error {
+	var change command
+	if err := decodeVersioned(encoded, &change); err != nil {
+		return err
+	}
+	_, err := osdmap.DecodeIncremental(change.Incremental)
+	return err
+}
+
 // Machine is the raft.FSM of a monitor.
 type Machine struct {
 	failed chan struct{}
