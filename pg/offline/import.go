@@ -1,6 +1,7 @@
 package offline
 
 import (
+	"errors"
 	"io"
 	"slices"
 
@@ -31,6 +32,12 @@ type ImportOptions struct {
 // start or to import to again. A copy is replaced only by an export that has been read through and found sound, for
 // which in must be able to seek.
 func Import(dir string, in io.Reader, options ImportOptions) (done Transfer, err error) {
+	// Opening a disk for writing replays its journal, which must not be done to one that is then refused.
+	if d, err := open(dir, options.store, journal.OpenReadOnly); errors.Is(err, journal.ErrNewerFormat) {
+		return done, err
+	} else if err == nil {
+		_ = d.Close() // It has written nothing.
+	}
 	d, err := open(dir, options.store, journal.Open)
 	if err != nil {
 		return done, err

@@ -53,8 +53,8 @@ func open(dir string, options journal.Options, how func(string, journal.Options)
 	// A superblock that is unreadable is left to whatever needs it.
 	var super disk.Superblock
 	if catch(func() { super = d.superblock() }) == nil && super.Format > disk.StoreFormat {
-		return nil, errors.Join(fmt.Errorf("%w: its PGs have format %d, and this program reads up to %d",
-			journal.ErrNewerFormat, super.Format, disk.StoreFormat), d.Close())
+		return nil, errors.Join(fmt.Errorf("open %s: %w: its PGs have format %d, and this program reads up to %d",
+			dir, journal.ErrNewerFormat, super.Format, disk.StoreFormat), d.Close())
 	}
 	return d, nil
 }
