@@ -57,7 +57,14 @@ type Incremental struct {
 func DecodeIncremental(encoded []byte) (*Incremental, error) {
 	var change Incremental
 	if err := codec.Unmarshal(encoded, &change); err != nil {
-		return nil, fmt.Errorf("reading an OSD map: %w", err)
+		// The other fields of a newer map may not fit.
+		var version struct {
+			Format int `msgpack:"format"`
+		}
+		if codec.Unmarshal(encoded, &version) != nil || version.Format <= format {
+			return nil, fmt.Errorf("reading an OSD map: %w", err)
+		}
+		change.Format = version.Format
 	}
 	if change.Format > format {
 		return nil, fmt.Errorf("%w: it has format %d, and this program reads up to %d", ErrNewerFormat, change.Format, format)
