@@ -23,7 +23,7 @@ func loadMapHistory(n *Node) (*mapHistory, *osdmap.Map) {
 	h := &mapHistory{node: n, unsynced: map[string][]byte{}}
 	disk.Load(n.Store, []byte{disk.KeySuperblock}, &h.Superblock)
 	if h.Format > disk.StoreFormat {
-		disk.Check(fmt.Errorf("the disk's PGs have format %d, and this program reads up to %d: run a newer Shoal", h.Format, disk.StoreFormat))
+		disk.Check(fmt.Errorf("%w: its PGs have format %d, and this program reads up to %d", journal.ErrNewerFormat, h.Format, disk.StoreFormat))
 	}
 	h.Format = disk.StoreFormat
 	return h, h.at(h.Newest)

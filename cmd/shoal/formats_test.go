@@ -187,6 +187,9 @@ func checkNewerLabel(c *cluster, path, export string) {
 			c.t.Fatalf("one disk kept the machine down: %+v", result)
 		}
 		c.expectText(c.run("status"), laterMention)
+		if daemon := c.daemon("osd.0"); daemon.State != "failed" || daemon.Fault != "newer" {
+			c.t.Errorf("the OSD is to be tried again: %+v", daemon)
+		}
 	}, "osd.0")
 }
 

@@ -11,6 +11,7 @@ import (
 
 	"shoal/cluster/auth"
 	"shoal/cluster/monclient"
+	"shoal/cluster/osdmap"
 	"shoal/cmd/shoal/internal/cores"
 	"shoal/cmd/shoal/internal/supervisor"
 	"shoal/fs/mount"
@@ -175,6 +176,9 @@ func (d Dir) serveMonitor(ctx context.Context, settings *Settings, member Monito
 	config.Level, config.Ready = process.Level, func() { process.Ready(member.Addr) }
 	if err = monitor.Run(ctx, config); errors.Is(err, monitor.ErrRemoved) {
 		return &supervisor.Fault{Kind: faultRemoved, Text: err.Error(), Final: true}
+	}
+	if errors.Is(err, monitor.ErrNewerFormat) || errors.Is(err, osdmap.ErrNewerFormat) {
+		return newer(err)
 	}
 	return err
 }

@@ -20,6 +20,7 @@ const (
 	FaultFailing = "failing"
 	FaultDamaged = "damaged"
 	faultRemoved = "removed"
+	faultNewer   = "newer"
 )
 
 // diskRetry is how soon a disk that has come back is found.
@@ -27,6 +28,11 @@ const diskRetry = 2 * time.Second
 
 func missing(format string, args ...any) error {
 	return &supervisor.Fault{Kind: FaultMissing, Text: fmt.Sprintf(format, args...), Retry: diskRetry}
+}
+
+// newer is final, since the supervisor can only start the program that has just refused.
+func newer(err error) error {
+	return &supervisor.Fault{Kind: faultNewer, Final: true, Text: fmt.Sprintf("%v; install the newer Shoal, then run `shoal down` and `shoal up`", err)}
 }
 
 // diagnose turns the error that ended an OSD into what the operator and the supervisor need to know.
@@ -41,6 +47,8 @@ func (d Dir) diagnose(disk Disk, err error) error {
 	switch {
 	case errors.Is(err, osd.ErrUnformatted):
 		return missing("its disk is missing from %q, and nothing will be written there: mount the disk or put it back, or run `shoal disk replace %s PATH`", path, disk.OSD)
+	case errors.Is(err, journal.ErrNewerFormat), errors.Is(err, osdmap.ErrNewerFormat):
+		return newer(err)
 	case errors.Is(err, journal.ErrDiskFailed):
 		return &supervisor.Fault{Kind: FaultFailing, Text: fmt.Sprintf("its disk at %q has failed (%v): it starts again if the disk comes back, or run `shoal disk replace %s PATH`", path, err, disk.OSD)}
 	case errors.Is(err, journal.ErrCorrupt):
