@@ -10,6 +10,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 
 	"shoal/cluster/codec"
@@ -17,6 +18,8 @@ import (
 
 // JoinProtocol is the application protocol that a joiner names in its TLS handshake.
 const JoinProtocol = "shoal-join-1"
+
+var laterToken = regexp.MustCompile(`^\s*shoal([1-9]\d{0,8})\.`)
 
 // A token reads tokenPrefix, a storedToken in MessagePack and base64, a dot, and the record's checksum.
 const (
@@ -69,6 +72,9 @@ func (t *Token) Text() string {
 // ParseToken is the inverse of Text. Its errors quote nothing of the text.
 func ParseToken(text string) (*Token, error) {
 	rest, ok := strings.CutPrefix(strings.TrimSpace(text), tokenPrefix)
+	if version := laterToken.FindStringSubmatch(text); !ok && version != nil {
+		return nil, fmt.Errorf("the join token was made by a newer Shoal: it has format %s, and this program reads only 1", version[1])
+	}
 	if !ok || len(rest) > maxTokenBytes {
 		return nil, errors.New("that is not a join token: make one with `shoal token create` on a machine of the cluster")
 	}

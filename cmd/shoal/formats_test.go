@@ -131,7 +131,7 @@ func TestUpRefusesNewerFormatsAndChangesNothing(t *testing.T) {
 func TestANewerJoinTokenIsRefused(t *testing.T) {
 	t.Parallel()
 	c := newCluster(t)
-	c.refuse(exitFailure, "join token", "up", "--detach", "--join", "shoal99.gA.3fba6cad")
+	c.refuse(exitFailure, "made by a newer Shoal: it has format 99", "up", "--detach", "--join", "shoal99.gA.3fba6cad")
 	if _, err := os.Stat(c.dir); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("the directory was made (%v)", err)
 	}

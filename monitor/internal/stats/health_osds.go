@@ -51,7 +51,7 @@ func (c checks) osds(t *Table, around Surroundings) {
 		}
 	}
 	c.warn("OSD_DOWN", down, counted(down.count, "osd")+" down"+either(down.count == 1, ": ", ", among them ")+first,
-		"Run `shoal daemon start NAME` on its machine, or `shoal osd out NAME` to rebuild its data elsewhere now.")
+		"If its disk is sound, run `shoal daemon start NAME` on its machine. Or run `shoal osd out NAME` to rebuild its data elsewhere now.")
 	c.warn("OSD_FLAPPING", flapping, counted(flapping.count, "osd")+" held down for flapping",
 		"Check its network and disk. To end the wait, run `shoal daemon stop NAME` and `shoal daemon start NAME`.")
 }
