@@ -72,7 +72,6 @@ func releaseOthersMounts(t *testing.T, dir string) {
 }
 
 func hostStorm(t *testing.T) {
-	t.Parallel()
 	for _, program := range []string{"ip", "nft", "nsenter", "mkfs.ext4"} {
 		if _, err := exec.LookPath(program); err != nil {
 			t.Fatalf("a storm needs the packages iproute2, nftables, util-linux and e2fsprogs: %v", err)
@@ -118,7 +117,11 @@ func hostStorm(t *testing.T) {
 		t.Error(err)
 	}
 	must(err)
-	err = inner.Wait()
+	ended := make(chan error, 1)
+	go func() { ended <- inner.Wait() }()
+	// The storm is under way by now, so it overlaps the tests that run one at a time, and is not the last to end.
+	t.Parallel()
+	err = <-ended
 	select {
 	case <-released:
 	case <-time.After(patience):
