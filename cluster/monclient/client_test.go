@@ -101,6 +101,28 @@ func TestSilentLeaderIsDialledAgain(t *testing.T) {
 	}
 }
 
+// expiring is a context whose deadline passes when the test cancels it.
+type expiring struct{ context.Context }
+
+func (e expiring) Err() error {
+	if e.Context.Err() != nil {
+		return context.DeadlineExceeded
+	}
+	return nil
+}
+
+func TestALeaderThatAnswersTooLateIsNamedAsTheCause(t *testing.T) {
+	t.Parallel()
+	slow := newPuppet(t, "a", 2)
+	ctx, expire := context.WithCancel(t.Context())
+	ended := startCall(expiring{ctx}, connect(t, authority, slow.address))
+	<-slow.calls
+	expire()
+	if err := <-ended; !errors.Is(err, context.DeadlineExceeded) || !strings.Contains(err.Error(), "the lead monitor has not answered") {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestTwoAddressesOfOneMonitorSettle(t *testing.T) {
 	t.Parallel()
 	only := newPuppet(t, "a", 2)

@@ -95,9 +95,25 @@ func (c *Client) call(ctx context.Context, call Call, payload []byte) (answer, e
 			if current == nil {
 				return answer{}, fmt.Errorf("%w: %w", ctx.Err(), c.noQuorum())
 			}
-			return answer{}, ctx.Err()
+			return answer{}, unanswered(ctx)
 		}
 	}
+}
+
+// lateLeader is a deadline that has passed while a monitor led.
+type lateLeader struct{}
+
+func (lateLeader) Error() string {
+	return "the lead monitor has not answered in time, and a change may still take effect: check its machine's load and disk, and try again"
+}
+
+func (lateLeader) Unwrap() error { return context.DeadlineExceeded }
+
+func unanswered(ctx context.Context) error {
+	if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		return lateLeader{}
+	}
+	return ctx.Err()
 }
 
 // ask makes one attempt. Whatever ends it without an answer counts as a request to retry.
@@ -127,7 +143,7 @@ func (c *Client) ask(ctx context.Context, current *leader, changed <-chan struct
 		case <-ctx.Done():
 		}
 	}
-	return answer{}, ctx.Err()
+	return answer{}, unanswered(ctx)
 }
 
 func sendCall(conn *transport.Conn, call Call, payload []byte) error {
