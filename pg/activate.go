@@ -73,7 +73,9 @@ func (p *PG) takeActivate(message *activate) {
 	if message.Restart != nil {
 		p.log.Restart(txn, &message.Restart.Info, &message.Restart.Results)
 	}
-	if message.Last {
+	// A record of trimming goes with the log that has its deletions.
+	if p.log.Info.History.Trimmed = (pglog.Trimmed{}); message.Last {
+		p.log.Info.History.Trimmed = message.History.Trimmed
 		p.noteStarted(message.Started)
 	}
 	p.merge(txn, &message.Page)

@@ -249,7 +249,10 @@ func (p *PG) takeInfo(from peer, news *notify) {
 	}
 	p.peering.asked[from] = &answer{upFrom: p.node.osdmap.OSD(from.OSD).UpFrom, info: &news.Info}
 	p.peering.leasesEnd = max(p.peering.leasesEnd, p.node.now+stretched(news.Leased))
-	p.mergeHistory(news.Info.History)
+	// What another copy has trimmed holds only for its log, which may yet be rolled back.
+	history := news.Info.History
+	history.Trimmed = pglog.Trimmed{}
+	p.mergeHistory(history)
 	p.advancePeering()
 }
 
@@ -294,6 +297,10 @@ func (p *PG) merge(txn *journal.Txn, page *logPage) {
 	was := p.log.Info.LastUpdate
 	if len(page.Entries) == 0 {
 		p.noteRewind(page.After)
+	}
+	if page.After != was {
+		// After `osd lost`, what is rolled back can include the deletions of a finished trim.
+		p.log.Info.History.Trimmed = pglog.Trimmed{}
 	}
 	for _, divergence := range p.log.Merge(txn, page.After, page.Entries) {
 		p.trace(divergenceMarks[divergence], "the log goes back from %s to %s", was, page.After)

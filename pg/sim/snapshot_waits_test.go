@@ -209,3 +209,31 @@ func TestASnapshotIsNotRevertedToAWriteThatFollowedIt(t *testing.T) {
 	s.expectAt(id, "text", "first")
 	s.expect("text", "last!")
 }
+
+func TestACloneThatOnlyALostOSDHadTrimmedIsTrimmedAgain(t *testing.T) {
+	for lostAt, role := range []string{"primary", "member"} {
+		t.Run("it returns as "+role, func(t *testing.T) {
+			s := newScript(t, shape{osds: 2, size: 2, minSize: 1, logEntries: 100})
+			s.do("text", writing("first")())
+			snap := s.snap()
+			s.do("text", writing("later")())
+			s.awaitClones(uint64(snap))
+			lost, heir := s.acting()[lostAt], s.acting()[1-lostAt]
+			s.kill(heir)
+			s.unsnap(snap)
+			s.until("the trim", func() bool { return s.marks[pg.MarkTrimmed] > 0 })
+			s.run(time.Second)
+
+			// The pause keeps the heir from trimming by itself.
+			s.flag(osdmap.Pause, true)
+			s.kill(lost)
+			s.monitor.change(func(d *osdmap.Draft) error { return d.MarkLost(lost.id) })
+			heir.start()
+			s.state(wire.Active | wire.Undersized | wire.Degraded | wire.SnapTrim)
+			lost.start()
+			s.run(5 * time.Second)
+			s.flag(osdmap.Pause, false)
+			s.awaitClones()
+		})
+	}
+}

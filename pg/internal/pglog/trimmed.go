@@ -3,7 +3,7 @@ package pglog
 import "shoal/cluster/osdmap"
 
 // Trimmed says that no clone in a range of hashes serves only snapshots that were among the first so many
-// to be removed from the pool. That stays true, whatever PGs the range is later part of.
+// to be removed from the pool. That stays true, whatever PGs the range is later part of, unless the log is rolled back.
 type Trimmed struct {
 	Removed uint64 `msgpack:"r"`
 	// The range is that of the hashes whose low Bits are Seed.
